@@ -1,0 +1,252 @@
+"""The entry points."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from didbayes import pipeline
+from didbayes.errors import DidBayesWarning, check_choice
+from didbayes.estimators.options import GIVEN, BayesOptions, ClassicOptions, Options
+from didbayes.gp.settings import GP
+from didbayes.panel.build import build_panel
+from didbayes.panel.plan import Plan
+from didbayes.panel.spec import Spec
+from didbayes.parallel import check_run_options
+from didbayes.report.fit import Fit
+
+
+def did_bayes(
+    formula: str,
+    data: Any,
+    *,
+    treat: str | None = None,
+    cohort: str | None = None,
+    time: str | None = None,
+    unit: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    method: str = "dr",
+    inference: str = "robust",
+    family: str = "gaussian",
+    propensity: Any = "logit",
+    pilot: Any = "gp",
+    folds: Any = "auto",
+    trim: float | None = None,
+    control_group: str = "never_treated",
+    base_period: str = "universal",
+    anticipation: int = 0,
+    never_treated: Any = None,
+    differenced: bool = False,
+    gp: GP | None = None,
+    draws: int = 5000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> Fit:
+    """Estimate average treatment effects on the treated by Bayesian difference-in-differences.
+
+    The controls' mean outcome change is a Gaussian process in the covariates, so no functional
+    form has to be guessed.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + C(region)"``, or ``"y ~ 1"``. With `time` the left side is a level, which is
+        differenced; without, it is the change itself. A formula is code, and can call your own
+        functions: never build one from text that you do not trust.
+    data : pandas, polars or Arrow frame
+        It is never modified.
+    treat : str, optional
+        Column with a 0/1 group flag or treatment status.
+    cohort : str, optional
+        Column with each unit's first treated period; 0, infinity or missing if there is none.
+    time : str, optional
+        Column with each row's period. Leave it out for data with one row per unit.
+    unit : str, optional
+        Column that identifies units. Defaults to a (unit, time) index, and then to `cluster`.
+    cluster : str, optional
+        Column of groups within which units may be dependent. Defaults to the unit.
+    weights : str, optional
+        Column of sampling or population weights, read in each cell's base period.
+    method : {"dr", "or"}
+        Doubly robust, or outcome regression.
+    inference : {"robust", "model"}
+        "model" runs the paper's algorithms. "robust" also allows for heteroskedasticity,
+        dependence among controls, a weak signal and few clusters.
+    family : {"gaussian", "poisson", "bernoulli", "exponential"}
+        The controls' likelihood. The last three need one row per unit and an outcome in levels.
+    propensity : {"logit", "forest"}, classifier or array
+        The propensity model, or known scores with one per row. Scores are capped at 0.99.
+    pilot : {"gp", "forest", "neural_net"} or regressor
+        The pilot estimate of the outcome mean in the posterior correction.
+    folds : "auto", int or array
+        Cross-fitting folds, or a fold label per row. "auto" is 5 where each arm has 100 units and
+        20 clusters, and otherwise 1, which is the full sample.
+    trim : float, optional
+        Drop units whose propensity score exceeds ``1 - trim``. This changes the estimand.
+    control_group : {"never_treated", "not_yet_treated"}
+        Which units a cohort is compared with.
+    base_period : {"universal", "varying"}
+        Compare pre-treatment periods with the last one before treatment, or each with the one
+        before it.
+    anticipation : int
+        Periods before treatment in which units may already react.
+    never_treated : scalar, optional
+        The value of `cohort` that means never treated, where the usual codes do not serve.
+    differenced : bool
+        The left side of a long panel already holds first differences.
+    gp : GP, optional
+        Solver and hyperparameters.
+    draws : int
+        The number of posterior draws.
+    seed : int
+        Seeds the folds, the learners and the draws.
+    n_jobs : int, optional
+        Workers over which joblib spreads the cohorts. Results do not depend on it.
+    progress : "auto" or bool
+        "auto" shows a bar on long work, in a terminal or notebook only.
+
+    Returns
+    -------
+    Fit
+        One term, ``"ATT"``, for two periods; otherwise one per cohort and period, which
+        ``aggregate()`` averages.
+
+    Raises
+    ------
+    DataError
+        If the data cannot give an estimate; the message names the cause.
+    ValueError
+        If an option is unknown or cannot apply.
+
+    Warns
+    -----
+    DidBayesWarning
+        Once per cause, when rows were dropped or the result needs care.
+
+    Examples
+    --------
+    >>> from didbayes import did_bayes, simulate
+    >>> data = simulate.staggered(effect=1.0, seed=0)
+    >>> fit = did_bayes("y ~ x1 + x2", data, cohort="cohort", time="time", unit="unit")
+    >>> list(fit.aggregate("event", min_e=0, max_e=1).params.index)
+    ['ATT(e=0)', 'ATT(e=1)']
+    """
+    given = dict(locals())
+    options = BayesOptions(**_common_options(given), family=family, gp=GP() if gp is None else gp)
+    return _announce(pipeline.fit_bayes(_prepare(given, options, _callers_names()), options))
+
+
+def did_classic(
+    formula: str,
+    data: Any,
+    *,
+    treat: str | None = None,
+    cohort: str | None = None,
+    time: str | None = None,
+    unit: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    method: str = "dr",
+    inference: str = "analytic",
+    propensity: Any = None,
+    pilot: Any = None,
+    folds: Any = "auto",
+    trim: float | None = None,
+    control_group: str = "never_treated",
+    base_period: str = "universal",
+    anticipation: int = 0,
+    never_treated: Any = None,
+    differenced: bool = False,
+    draws: int = 5000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> Fit:
+    """Estimate the same effects as `did_bayes` by a classical method, for comparison.
+
+    Parameters
+    ----------
+    formula, data, treat, cohort, time, unit, cluster, weights
+        As in `did_bayes`.
+    method : {"dr", "dr_improved", "or", "ipw", "twfe", "dml"}
+        Sant'Anna and Zhao's doubly robust estimator, or its improved form; linear outcome
+        regression; Hájek inverse probability weighting; two-way fixed effects, which gives one
+        coefficient and no cells; or cross-fitted double machine learning.
+    inference : {"analytic", "bayesian_bootstrap"}
+        Influence-function standard errors, or a refit under each draw of Bayesian-bootstrap
+        weights (not for "twfe" or "dml").
+    propensity : {"logit", "forest"}, classifier or array, optional
+        For "dml" (default "forest"), and for the scores that `trim` uses (default "logit").
+    pilot : {"forest", "neural_net", "gp"} or regressor, optional
+        The outcome model of "dml" (default "forest").
+    folds : "auto", int or array
+        For "dml": the number of folds, or a label per row. "auto" is 5, or as many as the smaller
+        arm has clusters.
+    trim, control_group, base_period, anticipation, never_treated, differenced
+        As in `did_bayes`.
+    draws : int
+        Bootstrap refits, or the normal draws behind simultaneous bands.
+    seed, n_jobs, progress
+        As in `did_bayes`.
+
+    Returns
+    -------
+    Fit
+        With standard errors and confidence intervals.
+
+    Examples
+    --------
+    >>> from didbayes import did_classic, simulate
+    >>> data = simulate.paper_dgp(1, n=500, seed=0)
+    >>> did_classic("dy ~ x1 + x2 + x3 + x4", data, treat="treat", method="or").nobs
+    500
+    """
+    given = dict(locals())
+    options = ClassicOptions(**_common_options(given))
+    return _announce(pipeline.fit_classic(_prepare(given, options, _callers_names()), options))
+
+
+def _per_row(value: Any) -> Any:
+    """The value, if it is an array of one entry per row and not a name, a count or a learner."""
+    return None if hasattr(value, "fit") or np.ndim(value) == 0 else value
+
+
+def _common_options(given: dict[str, Any]) -> dict[str, Any]:
+    options = {name: given[name] for name in Options.__annotations__ if name != "defaults"}
+    for name, choices in (("propensity", ["logit", "forest"]), ("folds", ["auto"])):
+        if isinstance(options[name], str):
+            check_choice(name, options[name], choices)
+        elif _per_row(options[name]) is not None:
+            options[name] = GIVEN
+    return options
+
+
+def _callers_names() -> Mapping[str, Any]:
+    """What is visible where the entry point was called, for the formula to use."""
+    frame = sys._getframe(2)
+    names = {**frame.f_globals, **frame.f_locals}
+    # A constant that happens to be called C must not hide the formula's C().
+    return {k: v for k, v in names.items() if k not in ("C", "I", "Q") or callable(v)}
+
+
+def _prepare(given: dict[str, Any], options: Options, names: Mapping[str, Any]) -> pipeline.Run:
+    check_run_options(given["n_jobs"], given["progress"])
+    spec = Spec(**{name: given[name] for name in Spec.__annotations__})
+    notices: list[str] = []
+    scores, folds = _per_row(given["propensity"]), _per_row(given["folds"])
+    panel = build_panel(given["data"], spec, names, notices, scores=scores, folds=folds)
+    if not panel.column_names:
+        options.refuse_without_covariates()
+    return pipeline.Run(
+        spec, Plan(panel, spec), options, notices, given["n_jobs"], given["progress"]
+    )
+
+
+def _announce(fit: Fit) -> Fit:
+    for message in fit.warnings:
+        warnings.warn(message, DidBayesWarning, stacklevel=3)
+    return fit

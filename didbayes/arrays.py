@@ -1,0 +1,61 @@
+"""Array types and the few helpers that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def chunks(length: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` that cover `range(length)`."""
+    size = max(size, 1)
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def grouping(codes: Ints, weights: Floats | None = None) -> tuple[Ints, Any]:
+    """The distinct codes, and the sparse matrix that sums (weighted) rows within each."""
+    distinct, position = np.unique(codes, return_inverse=True)
+    entries = np.ones(len(codes)) if weights is None else weights
+    shape = (len(distinct), len(codes))
+    return distinct, sparse.csr_array((entries, (position, np.arange(len(codes)))), shape=shape)
+
+
+def apply(matrix: Any, values: Floats) -> Floats:
+    """`matrix @ values` along the first axis of `values`, whatever axes follow."""
+    product = matrix @ values.reshape(len(values), -1)
+    return product.reshape(matrix.shape[0], *values.shape[1:])
+
+
+def effective_count(weights: Floats) -> Floats:
+    """Kish's effective number of rows, (Σw)²/Σw², for each column."""
+    return ratio(weights.sum(axis=0) ** 2, (weights**2).sum(axis=0))
+
+
+def ratio(numerator: Any, denominator: Any) -> Floats:
+    """Elementwise quotient that is zero where the denominator is."""
+    numerator, denominator = np.broadcast_arrays(numerator, denominator)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator != 0)
+
+
+def standardise(values: Floats) -> Floats:
+    """Columns with mean zero and s.d. one; a constant column becomes zero."""
+    return ratio(values - values.mean(axis=0), values.std(axis=0))
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """A matrix B with B'B = `covariance`, which may be singular.
+
+    The symmetric root of the correlation matrix is unique, so draws made with it do not depend on
+    the signs that LAPACK gives to eigenvectors.
+    """
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(sd, sd)))
+    values[values < 1e-12 * values.max(initial=0.0)] = 0.0
+    return (vectors * np.sqrt(values)) @ vectors.T * sd

@@ -1,0 +1,111 @@
+"""The training covariance at trial hyperparameters, with what the likelihood needs of it.
+
+Both classes hold C = W½RW½ + λI and act on values that are already multiplied by W½.
+Derivatives are with respect to the log inverse length-scales and then log λ.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from didbayes.arrays import Floats, apply, chunks
+from didbayes.gp import kernel
+from didbayes.gp.linalg import (
+    CHUNK_ENTRIES,
+    cholesky,
+    cholesky_solve,
+    lower_inverse,
+    pair_sums,
+    times_lower_transposed,
+)
+from didbayes.gp.pivots import independent_pivots
+
+
+class ExactCovariance:
+    """The dense matrix."""
+
+    def __init__(self, inputs: Floats, root_weights: Floats, noise: float) -> None:
+        self._inputs, self._noise = inputs, noise
+        self._signal = kernel.correlation(inputs, inputs)
+        if np.ptp(root_weights) > 0:
+            self._signal *= root_weights
+            self._signal *= root_weights[:, None]
+        self._lower = cholesky(self._signal.copy(), noise)
+        self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
+
+    def forms(self, values: Floats) -> Floats:
+        """v' C⁻¹ u for each outcome and each pair of its right-hand sides."""
+        return pair_sums(values, cholesky_solve(self._lower, values))
+
+    def traces(self) -> Floats:
+        """tr(C⁻¹ ∂C) for each parameter."""
+        # LAPACK fills one triangle, and the derivative's diagonal is zero: twice that is the sum.
+        triangle = lapack.dpotri(self._lower, lower=True)[0].T
+        noise_trace = self._noise * np.trace(triangle)
+        np.fill_diagonal(triangle, 0.0)
+        triangle *= self._signal
+        return np.append(
+            2 * kernel.derivative_sums(triangle, self._inputs, self._inputs), noise_trace
+        )
+
+    def directions(self, values: Floats) -> Floats:
+        """∂C C⁻¹ values for each parameter."""
+        solved = cholesky_solve(self._lower, values)
+        signal = kernel.derivatives_times(self._signal, self._inputs, self._inputs, solved)
+        return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
+
+
+class LowRankCovariance:
+    """The Nyström approximation on fixed pivots Z: R ≈ R[:, Z] R[Z, Z]⁻¹ R[Z, :] = FF'."""
+
+    def __init__(self, inputs: Floats, root_weights: Floats, noise: float, pivots: Floats) -> None:
+        self._inputs, self._noise = inputs, noise
+        self._pivots, lower = independent_pivots(pivots)
+        self._whiten = lower_inverse(lower)
+        self._among_pivots = kernel.correlation(self._pivots, self._pivots)
+        self._cross = kernel.correlation(inputs, self._pivots)
+        self._cross *= root_weights[:, None]
+        self._features = times_lower_transposed(self._cross, self._whiten)
+        self._lower = cholesky(blas.dsyrk(1.0, self._features.T, lower=True), noise)
+        self._beyond_rank = len(inputs) - len(self._pivots)
+        self.log_determinant = float(
+            2 * np.log(np.diag(self._lower)).sum() + self._beyond_rank * np.log(noise)
+        )
+
+    def forms(self, values: Floats) -> Floats:
+        """v' C⁻¹ u, as penalised least squares: rounding then enters at second order."""
+        coefficients = self._coefficients(values)
+        residuals = values - apply(self._features, coefficients)
+        return pair_sums(residuals, residuals) / self._noise + pair_sums(coefficients, coefficients)
+
+    def traces(self) -> Floats:
+        """tr(C⁻¹ ∂C) for each parameter, from C⁻¹F = FA⁻¹ with A = F'F + λI."""
+        triangle = lapack.dpotri(self._lower, lower=True)[0]
+        inverse = triangle + np.tril(triangle, -1).T
+        to_pivots = blas.dtrmm(1.0, self._whiten, inverse.T, side=1, lower=True)
+        total = np.zeros(self._inputs.shape[1])
+        for part in chunks(len(self._inputs), CHUNK_ENTRIES // len(self._pivots)):
+            product = self._features[part] @ to_pivots
+            product *= self._cross[part]
+            total += 2 * kernel.derivative_sums(product, self._inputs[part], self._pivots)
+        inner = self._whiten - self._noise * to_pivots
+        inner = blas.dtrmm(1.0, self._whiten, inner, lower=True, trans_a=True)
+        total -= kernel.derivative_sums(inner * self._among_pivots, self._pivots, self._pivots)
+        return np.append(total, self._beyond_rank + self._noise * np.trace(inverse))
+
+    def directions(self, values: Floats) -> Floats:
+        """∂C C⁻¹ values for each parameter."""
+        inputs, pivots = self._inputs, self._pivots
+        coefficients = self._coefficients(values)
+        solved = (values - self._features @ coefficients) / self._noise
+        on_pivots = self._whiten.T @ coefficients
+        inner = kernel.derivatives_times(self._cross.T, pivots, inputs, solved)
+        inner -= kernel.derivatives_times(self._among_pivots, pivots, pivots, on_pivots)
+        signal = kernel.derivatives_times(self._cross, inputs, pivots, on_pivots)
+        signal += apply(self._features, apply(self._whiten, inner))
+        return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
+
+    def _coefficients(self, values: Floats) -> Floats:
+        return cholesky_solve(self._lower, apply(self._features.T, values))
+
+
+Covariance = ExactCovariance | LowRankCovariance

@@ -1,0 +1,109 @@
+"""The Gaussian marginal likelihood, with the level μ and the scale ν profiled out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Floats, chunks
+from didbayes.gp.covariance import Covariance, ExactCovariance, LowRankCovariance
+from didbayes.gp.linalg import CHUNK_ENTRIES
+from didbayes.gp.settings import GP
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Profile:
+    """For each outcome: the best μ and ν², and the loss at them without the log determinant."""
+
+    level: Floats
+    signal_variance: Floats
+    loss: Floats
+
+
+def profile(forms: Floats, noise: Floats | float, rows: int, fixed: GP) -> Profile:
+    """Profile the likelihood, given the 2 × 2 matrix [y, 1]' C⁻¹ [y, 1] of each outcome.
+
+    A mean that the user fixed has been subtracted from y.
+    """
+    squares, cross, ones = forms[:, 0, 0], forms[:, 0, 1], forms[:, 1, 1]
+    level = cross / np.maximum(ones, 1e-3 / (1 + noise)) * (fixed.mean is None)
+    quadratic = np.maximum(squares - level * cross, _TINY)
+    if fixed.signal_sd is not None:
+        variance = np.full_like(quadratic, fixed.signal_sd**2)
+    elif fixed.noise_sd is not None:
+        variance = np.ones_like(quadratic) * fixed.noise_sd**2 / noise
+    else:
+        variance = quadratic / rows
+    loss = (quadratic / variance + rows * np.log(2 * np.pi * variance)) / 2
+    return Profile(level, variance, loss)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Training rows on which hyperparameters are compared; `pivots` selects the low-rank model."""
+
+    inputs: Floats
+    outcomes: Floats
+    weights: Floats
+    fixed: GP
+    pivots: Floats | None = None
+
+
+class Evaluation:
+    """Minus the log marginal likelihood at θ = (log inverse length-scales, log λ).
+
+    The outcomes count as independent and share θ. Derivatives cost twice as much as the loss, so
+    they wait until a step has been accepted.
+    """
+
+    def __init__(self, sample: Sample, parameters: Floats) -> None:
+        rates, noise = np.exp(parameters[:-1]), float(np.exp(parameters[-1]))
+        root = np.sqrt(sample.weights)
+        inputs = sample.inputs * rates
+        self._covariance: Covariance = (
+            ExactCovariance(inputs, root, noise)
+            if sample.pivots is None
+            else LowRankCovariance(inputs, root, noise, sample.pivots * rates)
+        )
+        outcomes = root[:, None] * sample.outcomes
+        values = np.stack([outcomes, np.broadcast_to(root[:, None], outcomes.shape)], axis=1)
+        self.profile = profile(self._covariance.forms(values), noise, len(root), sample.fixed)
+        self._residuals = outcomes - root[:, None] * self.profile.level
+        self._fixed = sample.fixed
+        determinant = self._covariance.log_determinant - 2 * np.log(root).sum()
+        self.loss = float((self.profile.loss + determinant / 2).sum())
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient, and the average-information approximation to the Hessian.
+
+        That approximation (Gilmour, Thompson and Cullis, 1995) is ½ (∂C α)' C⁻¹ (∂C α) with
+        α = C⁻¹(y - μ). It needs no further factorisation.
+        """
+        rows, outcomes = self._residuals.shape
+        scaled = self._residuals / np.sqrt(self.profile.signal_variance)
+        gradient = outcomes * self._covariance.traces() / 2
+        curvature = np.zeros((len(gradient), len(gradient)))
+        for part in chunks(outcomes, CHUNK_ENTRIES // (rows * len(gradient))):
+            # The last direction is that of log ν², for which ∂C α is the residual itself.
+            directions = np.concatenate(
+                [self._covariance.directions(scaled[:, part]), scaled[:, None, part]], axis=1
+            )
+            for information in self._covariance.forms(directions) / 2:
+                slope, bend = self._eliminate_scale((information + information.T) / 2, rows)
+                gradient += slope
+                curvature += bend
+        return gradient, curvature
+
+    def _eliminate_scale(self, information: Floats, rows: int) -> tuple[Floats, Floats]:
+        """One outcome's share of the gradient and curvature, given how ν² follows θ."""
+        with_scale, scale = information[:-1, -1], information[-1, -1]
+        if self._fixed.signal_sd is not None:
+            return -with_scale, information[:-1, :-1]
+        if self._fixed.noise_sd is None:
+            return -with_scale, information[:-1, :-1] - np.outer(with_scale, with_scale) / scale
+        chain = np.eye(len(information))[:-1]
+        chain[-1, -1] = -1.0  # With σ fixed, log ν² falls as log λ rises.
+        slope = -information[:, -1]
+        slope[-1] += rows / 2
+        return chain @ slope, chain @ information @ chain.T

@@ -1,0 +1,58 @@
+"""Choose the rows that span a low-rank kernel, as many as its accuracy needs."""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from didbayes.arrays import Floats, Ints
+from didbayes.gp import kernel
+
+ACCURACY = 1e-3
+"""The prior variance that the features may leave out, as a share of the noise variance."""
+
+_MOST_CANDIDATES = 30_000
+_PROPOSALS = 96
+_ROUNDING = 1e-13
+
+
+def choose_pivots(inputs: Floats, noise: float, max_rank: int) -> Ints:
+    """Rows whose Nyström features leave a mean residual variance under `ACCURACY` × `noise`.
+
+    This is a pivoted Cholesky factorisation in blocks. Proposals are drawn in proportion to their
+    residual variance: always taking the largest would spend the rank on outliers. The generator
+    is fixed, so the kernel does not depend on the user's seed.
+    """
+    rng = np.random.default_rng(0)
+    candidates = rng.permutation(len(inputs))[:_MOST_CANDIDATES]
+    points = inputs[candidates]
+    max_rank = min(max_rank, len(points))
+    # Half the allowance is kept for rows that were not candidates.
+    allowance = ACCURACY * min(noise, 1.0) * (1.0 if len(points) == len(inputs) else 0.5)
+    tolerance = max(allowance, _ROUNDING)
+    features = np.empty((max_rank, len(points)))
+    residual = np.ones(len(points))
+    pivots: list[int] = []
+    while len(pivots) < max_rank and residual.mean() > tolerance:
+        rank = len(pivots)
+        priority = residual / rng.standard_exponential(len(points))
+        proposed = np.argsort(-priority, kind="stable")[: min(_PROPOSALS, rank + 8)]
+        known = features[:rank, proposed]
+        block = kernel.correlation(points[proposed], points[proposed]) - known.T @ known
+        lower, order, accepted, _ = lapack.dpstrf(block, tol=residual.mean(), lower=True)
+        accepted = min(accepted, max_rank - rank)
+        if accepted == 0:
+            break
+        order = order[:accepted] - 1
+        rows = kernel.correlation(points[proposed[order]], points)
+        rows -= known[:, order].T @ features[:rank]
+        rows = solve_triangular(lower[:accepted, :accepted], rows, lower=True, check_finite=False)
+        features[rank : rank + accepted] = rows
+        residual = np.maximum(residual - np.einsum("ij,ij->j", rows, rows), 0.0)
+        pivots.extend(proposed[order])
+    return candidates[pivots]
+
+
+def independent_pivots(pivots: Floats) -> tuple[Floats, Floats]:
+    """The pivots that are not redundant at these length-scales, and their Cholesky factor."""
+    matrix = kernel.correlation(pivots, pivots)
+    lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=_ROUNDING, lower=True, overwrite_a=True)
+    return pivots[order[:rank] - 1], np.asfortranarray(np.tril(lower[:rank, :rank]))

@@ -1,0 +1,90 @@
+"""The posterior of a Gaussian regression's mean function."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints, apply, grouping
+from didbayes.gp.model import Linearisation
+from didbayes.gp.solver import Smoother
+
+if TYPE_CHECKING:
+    from didbayes.gp.regression import GaussianRegression
+
+
+class GaussianPosterior:
+    """The posterior N(m̄, V) of the mean function at some rows.
+
+    The flat level and the added direction are explicit basis functions H, handled on top of the
+    zero-mean smoother as in Rasmussen and Williams (2006), section 2.7.
+    """
+
+    def __init__(
+        self,
+        model: "GaussianRegression",
+        smoother: Smoother,
+        at: Ints,
+        direction: tuple[Floats, Floats] | None,
+    ) -> None:
+        self._rows = smoother.rows
+        self._model, self._smoother, self._at, self._direction = model, smoother, at, direction
+        basis = self._basis(self._rows)
+        values = np.concatenate([model.residuals[self._rows, None], basis], axis=1)
+        fitted, solved, forms = smoother.predict(values, at)
+        self._solved_basis = solved[:, 1:]
+        self._unfitted_basis = self._basis(at) - fitted[:, 1:]
+        moments = forms[:, 1:]
+        precision = moments[:, :, 1:]
+        if direction is not None:
+            precision[:, -1, -1] += 1.0
+        if model.flat_level:
+            # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
+            precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 1e-3 / (1 + model.noise))
+        self._basis_covariance = np.linalg.inv(precision)
+        coefficients = np.einsum("mab,mb->am", self._basis_covariance, moments[:, :, 0])
+        self.mean = model.level + fitted[:, 0] + (self._unfitted_basis * coefficients).sum(axis=1)
+
+    def linearise(self, functional: Floats) -> Linearisation:
+        repeated = np.repeat(functional[:, None], len(self._model.noise), axis=1)
+        gap = np.tensordot(functional, self._unfitted_basis, axes=1)
+        through_basis = np.einsum("mab,bm->am", self._basis_covariance, gap)
+        weights = np.zeros_like(self._model.residuals)
+        weights[self._rows] = self._smoother.weights(repeated, self._at)
+        weights[self._rows] += (self._solved_basis * through_basis).sum(axis=1)
+        contrast = np.zeros((self._model.rows, weights.shape[1]))
+        contrast[self._at] = repeated
+        contrast[: len(weights)] -= weights
+        return Linearisation(weights, contrast)
+
+    def variance(self, functional: Floats) -> Floats:
+        """ℓ'Vℓ, as the squared error of the linear predictor: a sum of non-negative terms."""
+        model = self._model
+        weights, contrast = self.linearise(functional)
+        variance = model.noise * ((1 / model.weights) @ weights**2)
+        if self._direction is not None:
+            direction, scale = self._direction
+            variance += (scale * (direction @ contrast)) ** 2
+        return model.signal_variance * variance + model.prior_variance(contrast)
+
+    def spread(self, shares: Floats, groups: Ints) -> Floats:
+        used = np.flatnonzero(shares)
+        distinct, by_group = grouping(groups[used], shares[used])
+        each = self._smoother.summed_variance(by_group, self._at[used])
+        gaps = apply(by_group, self._unfitted_basis[used])
+        each = each + np.einsum("jam,mab,jbm->m", gaps, self._basis_covariance, gaps)
+        group_shares = by_group.sum(axis=1)
+        concentration = group_shares @ group_shares
+        tilted = np.zeros(len(shares))
+        tilted[used] = shares[used] * group_shares[np.searchsorted(distinct, groups[used])]
+        tilted /= concentration
+        # The cross term with m, by polarisation.
+        cross = concentration * (self.variance(shares - tilted) - self.variance(tilted))
+        return np.maximum(self._model.signal_variance * each + cross, 0.0)
+
+    def _basis(self, rows: Ints) -> Floats:
+        count = self._model.flat_level + (self._direction is not None)
+        basis = np.ones((len(rows), count, len(self._model.noise)))
+        if self._direction is not None:
+            direction, scale = self._direction
+            basis[:, -1] = direction[rows, None] * scale
+        return basis

@@ -1,0 +1,58 @@
+"""The interface that the exact and the low-rank solver share.
+
+With S the rows that a smoother is trained on and W their weights, C = R[S, S] + λW⁻¹.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+from didbayes.arrays import Floats, Ints
+
+
+class Prediction(NamedTuple):
+    """What a smoother makes of training values v."""
+
+    fitted: Floats
+    """R[at, S] C⁻¹ v."""
+    solved: Floats
+    """C⁻¹ v."""
+    forms: Floats
+    """v' C⁻¹ u for each outcome (first axis) and each pair of its right-hand sides."""
+
+
+class Smoother(Protocol):
+    """A zero-mean Gaussian process conditioned on some of the training rows."""
+
+    rows: Ints
+
+    def predict(self, values: Floats, at: Ints) -> Prediction:
+        """Smooth the training values onto the rows `at`."""
+
+    def weights(self, functional: Floats, at: Ints) -> Floats:
+        """C⁻¹ R[S, at] functional: how the training values enter a sum of predictions."""
+
+    def summed_variance(self, groups: Any, at: Ints) -> Floats:
+        """The posterior variances of the sparse functionals `groups`, added up."""
+
+
+class Solver(Protocol):
+    """A kernel on all the rows, with the factorisations that its smoothers share."""
+
+    name: str
+    rank: int
+    unexplained: float
+    """The mean prior variance that the solver's approximation leaves out."""
+
+    def spectrum(self) -> tuple[Floats, Floats]:
+        """Eigenvalues Λ of W½RW½, and a column t for each v of the solver's training values.
+
+        Then v'C⁻¹u = (v'Wu - Σ tᵥtᵤ/(Λ + λ))/λ for any λ.
+        """
+
+    def smoother(self, noise: Floats, fold: int | None = None, outside: bool = False) -> Smoother:
+        """Trained on all training rows, on those of one fold, or on those outside it."""
+
+    def prior_variance(self, functional: Floats, at: Ints) -> Floats:
+        """c' R[at, at] c for each outcome's functional c."""
+
+    def leave_out(self, noise: Floats, groups: Ints, values: Floats) -> Floats:
+        """Solve with each group's diagonal block of C⁻¹, for C on all training rows."""

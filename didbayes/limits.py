@@ -1,0 +1,12 @@
+"""Sizes past which a call is refused before it allocates; docs/troubleshooting.md lists them."""
+
+DESIGN_COLUMNS = 500
+CELLS = 5_000
+MIN_DRAWS = 100
+DRAWS = 1_000_000
+DRAWS_TIMES_CELLS = 100_000_000
+UNITS_TIMES_CELLS = 200_000_000
+UNITS_TIMES_PERIODS = 200_000_000
+EXACT_UNITS = 20_000
+LAPLACE_UNITS = 6_000
+RANK = 10_000

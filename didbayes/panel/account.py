@@ -1,0 +1,57 @@
+"""Where every row and unit of the user's frame went."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Flags, Ints
+from didbayes.errors import count
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Rows dropped for one reason, and the units that this left without any row."""
+
+    reason: str
+    rows: int
+    units: int
+
+
+class Account:
+    """Drops rows, and remembers why. `notices` become the warnings of the fit."""
+
+    def __init__(self, units: Ints, notices: list[str]) -> None:
+        self._units, self._notices = units, notices
+        self.kept = np.ones(len(units), dtype=bool)
+        self.rows_in, self.units_in = len(units), self._count_units()
+        self.losses: list[Loss] = []
+
+    def drop(self, rows: Flags, reason: str, advice: str | None = "") -> bool:
+        """Drop those of `rows` that are still kept, and say whether there were any.
+
+        `advice` of None makes no warning.
+        """
+        dropped = int((rows & self.kept).sum())
+        if dropped == 0:
+            return False
+        before = self._count_units()
+        self.kept = self.kept & ~rows
+        loss = Loss(reason, dropped, before - self._count_units())
+        self.losses.append(loss)
+        if advice is not None:
+            units = f" ({count(loss.units, 'unit')})" if loss.units else ""
+            self._notices.append(
+                f"Dropped {count(dropped, 'row')}{units}: {reason}. {advice}".strip()
+            )
+        return True
+
+    def blame(self, rows: Flags) -> str:
+        """A sentence on what has been dropped, if any of `rows` was."""
+        if not (rows & ~self.kept).any():
+            return ""
+        reasons = (f"{count(loss.rows, 'row')} for {loss.reason}" for loss in self.losses)
+        return f" Dropped so far: {'; '.join(reasons)}."
+
+    def _count_units(self) -> int:
+        units = self._units[self.kept]
+        return int(np.count_nonzero(np.bincount(units[units >= 0])))

@@ -1,0 +1,69 @@
+"""Read one value as a moment in time, only where its spelling leaves no doubt."""
+
+import calendar
+import datetime as dt
+import re
+from typing import Any
+
+import pandas as pd
+
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_NAMES.split(), start=1)
+    for spelling in (name, name[:3], name[:4])
+}
+_YEAR, _DAY, _GAP = r"(?P<year>\d{4})", r"(?P<day>\d{1,2})", r"[-/.,:\s]*"
+_SPELLINGS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"{_YEAR}[-/](?P<month>\d{{1,2}})(?:[-/]{_DAY})?",
+        rf"{_YEAR}\.(?P<month>\d{{1,2}})\.{_DAY}",
+        rf"{_YEAR}{_GAP}m(?P<month>\d{{1,2}})",
+        rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])",
+        rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}",
+        rf"(?:{_DAY}{_GAP})?(?P<name>[a-z]+){_GAP}{_YEAR}",
+        rf"(?P<name>[a-z]+){_GAP}{_DAY}[,\s]+{_YEAR}",
+        rf"{_YEAR}{_GAP}(?P<name>[a-z]+)(?:{_GAP}{_DAY})?",
+    )
+]
+_ISO_WITH_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d.*")
+
+
+def parse_date(value: Any) -> dt.datetime | None:
+    """The start of the date, timestamp or period that a value names, or None."""
+    if isinstance(value, pd.Period):
+        start = value.asfreq("s", how="start")
+        return dt.datetime(start.year, start.month, start.day, start.hour, start.minute)
+    if isinstance(value, pd.Timestamp):
+        return value.to_pydatetime(warn=False)
+    if isinstance(value, dt.datetime):
+        return value
+    if isinstance(value, dt.date):
+        return dt.datetime(value.year, value.month, value.day)
+    try:
+        return _parse_text(value.lower()) if isinstance(value, str) else None
+    except (ValueError, KeyError):
+        return None
+
+
+def _parse_text(text: str) -> dt.datetime | None:
+    if _ISO_WITH_TIME.fullmatch(text):
+        return pd.Timestamp(text.upper()).to_pydatetime(warn=False)
+    for spelling in _SPELLINGS:
+        if match := spelling.fullmatch(text):
+            parts = match.groupdict()
+            if "quarter" in parts:
+                month = 3 * int(parts["quarter"]) - 2
+            else:
+                month = _MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
+            return dt.datetime(int(parts["year"]), month, int(parts.get("day") or 1))
+    return None
+
+
+def on_a_monthly_grid(moments: list[dt.datetime]) -> bool:
+    """Whether the moments lie in different months, on one day of the month or all on its last."""
+    months = {(moment.year, moment.month) for moment in moments}
+    same_day = len({moment.day for moment in moments}) == 1
+    month_ends = all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments)
+    return len(months) == len(moments) and (same_day or month_ends)

@@ -1,0 +1,191 @@
+"""Read a column as numbers, flags, identifiers or a factor, whatever its dtype.
+
+Work on text is done once per distinct value. No function here writes to its input.
+"""
+
+import datetime
+import re
+from collections import Counter
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
+
+from didbayes.arrays import Floats, Ints
+from didbayes.errors import DataError, examples
+
+_MISSING = {"", ".", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL"}
+# These could be real labels, so they count as missing only among numbers.
+_MISSING_NUMBER = re.compile(r"na|n/a|n\.a\.|nan|null|none|\.[a-z]", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
+_DECORATED_NUMBER = re.compile(r"[(+\-$€£¥\s]*[\d.,'\s]*\d[)%$€£¥\s]*")
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
+_THOUSANDS_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?([eE][+-]?\d+)?")
+_FLAGS = {"yes": 1.0, "true": 1.0, "y": 1.0, "treated": 1.0}
+_FLAGS |= {"no": 0.0, "false": 0.0, "n": 0.0, "control": 0.0, "untreated": 0.0}
+
+
+def distinct_values(column: pd.Series) -> tuple[Ints, list[Any]]:
+    """A code for each row (-1 where missing) and the distinct values, text stripped of spaces."""
+    try:
+        codes, uniques = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {column.name!r} must hold single values, not lists.") from None
+    if is_numeric_dtype(column.dtype):
+        values = uniques.tolist()
+        # Nullable and Arrow floats keep NaN apart from their own missing value.
+        if not np.isnan(uniques.to_numpy(dtype=float)).any():
+            return codes, values
+    position: dict[Any, int] = {}
+    renumbered = []
+    for value in uniques.tolist():
+        if isinstance(value, str):
+            value = value.strip().strip("\ufeff")
+        missing = value in _MISSING if isinstance(value, str) else value != value
+        renumbered.append(-1 if missing else position.setdefault(value, len(position)))
+    return np.array([*renumbered, -1])[codes], list(position)
+
+
+def spread_over_rows(codes: Ints, per_value: Any) -> Floats:
+    """One number per distinct value, back on the rows; NaN where the row is missing."""
+    return np.append(np.asarray(per_value, dtype=float), np.nan)[codes]
+
+
+def parse_number(value: Any) -> float | None:
+    """The number that a value plainly is, or None."""
+    if isinstance(value, Real | Decimal | np.bool_):
+        return float(value)
+    if isinstance(value, str):
+        text = value.replace("−", "-")
+        if _NUMBER.fullmatch(text):
+            return float(text)
+        if _MISSING_NUMBER.fullmatch(text):
+            return np.nan
+    return None
+
+
+def parse_flag(value: Any) -> float | None:
+    """A number, or yes/no and the like in any letter case, or None."""
+    number = parse_number(value)
+    return _FLAGS.get(str(value).lower()) if number is None else number
+
+
+def read_numbers(column: pd.Series, notices: list[str]) -> Floats:
+    """The column as floats, with NaN for what is missing or infinite."""
+    numbers = _numbers_unless_text(column, notices)
+    if numbers is None:
+        text = [value for value in distinct_values(column)[1] if parse_number(value) is None]
+        raise DataError(f"Column {column.name!r} must hold numbers, but has {examples(text)}.")
+    return numbers
+
+
+def read_variable(column: pd.Series, notices: list[str], *, factor: bool) -> pd.Series:
+    """A column of the formula: floats, flags, or a factor. `factor` says that it is in C()."""
+    if is_bool_dtype(column.dtype) and not column.isna().any():
+        return column.astype(bool)
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if is_numeric_dtype(column.dtype) or not (factor or categorical):
+        numbers = _numbers_unless_text(column, notices)
+        if numbers is not None:
+            return pd.Series(numbers)
+    codes, values = distinct_values(column)
+    _note_case_variants(column.name, values, notices)
+    if categorical and column.dtype.ordered:
+        return column
+    if not factor and any(isinstance(v, datetime.date | datetime.timedelta) for v in values):
+        raise DataError(
+            f"Column {column.name!r} holds dates ({examples(values, 2)}). Turn them into numbers, "
+            f"or write C({column.name}) to use each as a level."
+        )
+    if len({type(value) for value in values}) > 1:
+        values = [str(value) for value in values]
+    return pd.Series(np.array([*values, None], dtype=object)[codes], dtype=object)
+
+
+def read_treatment(column: pd.Series) -> Floats:
+    """0, 1 or NaN."""
+    codes, values = distinct_values(column)
+    flags = [parse_flag(value) for value in values]
+    if any(flag is None or flag not in (0, 1) and not np.isnan(flag) for flag in flags):
+        if len(values) > 2:
+            advice = "Recode it; a first treated period belongs in cohort=."
+        else:
+            advice = "It is unclear which is treated: recode the treated as 1 and the rest as 0."
+        raise DataError(
+            f"The treat column {column.name!r} must be binary (0/1, true/false or yes/no), but "
+            f"has the values {examples(values, 6)}. {advice}"
+        )
+    return spread_over_rows(codes, flags)
+
+
+def read_ids(column: pd.Series, notices: list[str]) -> tuple[Ints, list[Any]]:
+    """Codes for the ids (-1 where missing), and their labels."""
+    codes, labels = distinct_values(column)
+    if column.dtype.kind == "f":
+        exact_up_to = 2.0**53 if column.dtype.itemsize > 4 else 2.0**24
+        if labels and max(map(abs, labels)) >= exact_up_to:
+            notices.append(
+                f"The ids in {column.name!r} are floats too large to be exact, so different ids "
+                "may have merged. Read that column as integers or text."
+            )
+    elif not is_numeric_dtype(column.dtype):
+        _note_case_variants(column.name, labels, notices)
+    return codes, labels
+
+
+def _numbers_unless_text(column: pd.Series, notices: list[str]) -> Floats | None:
+    """Floats, or None for a column of labels. Anything in between is an error."""
+    if is_complex_dtype(column.dtype):
+        raise DataError(f"Column {column.name!r} holds complex numbers.")
+    if is_numeric_dtype(column.dtype):
+        numbers = column.to_numpy(dtype=float, na_value=np.nan)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+    codes, values = distinct_values(column)
+    parsed: list[Any] = [parse_number(value) for value in values]
+    unread = [str(value) for value, number in zip(values, parsed, strict=True) if number is None]
+    if unread and all(text.lower() in ("true", "false") for text in unread):
+        parsed = [parse_flag(value) for value in values]
+    elif any(_DECORATED_NUMBER.fullmatch(text) for text in unread):
+        parsed = _read_commas(column.name, values, parsed, unread, notices)
+    elif unread:
+        if sum(number is not None and number == number for number in parsed) < len(unread):
+            return None
+        raise DataError(
+            f"Column {column.name!r} holds numbers, but also {examples(unread)}. Replace those "
+            f"with numbers or missing values, or write C({column.name}) if it is a factor."
+        )
+    numbers = spread_over_rows(codes, parsed)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _read_commas(
+    name: Any, values: list[Any], parsed: list[Any], unread: list[str], notices: list[str]
+) -> list[Any]:
+    """Numbers written with commas, where only one convention fits every value."""
+    texts = {i: v for i, v in enumerate(values) if isinstance(v, str) and parsed[i] == parsed[i]}
+    decimal = all(_DECIMAL_COMMA.fullmatch(text) for text in texts.values())
+    thousands = all(_THOUSANDS_COMMA.fullmatch(text) for text in texts.values())
+    if decimal == thousands:
+        raise DataError(
+            f"Column {name!r} holds numbers as text whose reading is ambiguous: "
+            f"{examples(unread)}. Remove symbols and separators, or read the file with decimal= "
+            f"or thousands=. If the values are labels, write C({name})."
+        )
+    role = "a decimal comma" if decimal else "a thousands separator"
+    notices.append(f"In column {name!r} the comma was read as {role}, as in {unread[0]!r}.")
+    table = str.maketrans({",": ".", ".": None} if decimal else {",": None})
+    return [float(texts[i].translate(table)) if i in texts else n for i, n in enumerate(parsed)]
+
+
+def _note_case_variants(name: Any, labels: list[Any], notices: list[str]) -> None:
+    texts = [label for label in labels if isinstance(label, str)]
+    folded = Counter(text.casefold() for text in texts)
+    variants = sorted((text for text in texts if folded[text.casefold()] > 1), key=str.casefold)
+    if variants:
+        notices.append(
+            f"Column {name!r} has values that differ only in letter case ({examples(variants)}). "
+            "They were kept apart; make the case uniform if they mean the same."
+        )

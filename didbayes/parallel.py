@@ -1,0 +1,125 @@
+"""Run independent tasks through joblib, with BLAS threads and a progress bar to suit."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import joblib
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from didbayes.errors import check_integer
+
+_QUIET_SECONDS = 2.0
+
+
+def check_run_options(n_jobs: Any, progress: Any) -> None:
+    if n_jobs is not None:
+        check_integer("n_jobs", n_jobs)
+        if n_jobs == 0:
+            raise ValueError("n_jobs=0 means nothing; use 1, a larger number, or -1 for all cores.")
+    if not (isinstance(progress, bool) or (isinstance(progress, str) and progress == "auto")):
+        raise ValueError(f"progress={progress!r} must be 'auto', True or False.")
+
+
+def run_tasks(
+    function: Callable[[Any], Any],
+    tasks: Iterable[Any],
+    total: int,
+    *,
+    n_jobs: int | None,
+    progress: bool | str,
+    unit: str,
+) -> Iterator[Any]:
+    """`function(task)` for each task, in order and as soon as it is ready."""
+    results: Iterable[Any] = map(function, tasks)
+    if total > 1 and joblib.effective_n_jobs(n_jobs) > 1:
+        try:
+            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # The multiprocessing backend returns everything at once.
+            parallel = joblib.Parallel(n_jobs=n_jobs)
+        results = parallel(map(joblib.delayed(function), tasks))
+    with _progress_bar(total, progress, unit) as advance:
+        for result in results:
+            advance()
+            yield result
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThread:
+    """Holds BLAS at one thread for as long as any Python thread is inside.
+
+    On small matrices threads cost more than they give, not least because NumPy's and SciPy's own
+    pools spin against each other. One thread also makes the rounding the same on every worker.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._inside == 0:
+                self._limiter = _controller().limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside == 0:
+                self._limiter.restore_original_limits()
+
+
+_SINGLE_THREAD = _SingleThread()
+
+
+@contextmanager
+def blas_threads(*, many: bool) -> Iterator[None]:
+    """The process's own BLAS threads for large matrices, and one thread otherwise."""
+    if many:
+        yield
+    else:
+        with _SINGLE_THREAD:
+            yield
+
+
+def _someone_is_watching() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = hasattr(ipython and ipython.get_ipython(), "kernel")
+    return in_notebook or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def _progress_bar(total: int, progress: bool | str, unit: str) -> Iterator[Callable[[], Any]]:
+    automatic = progress == "auto"
+    if not progress or (automatic and not _someone_is_watching()):
+        yield lambda: None
+        return
+    delay = _QUIET_SECONDS if automatic else 0.0
+    with tqdm(
+        total=total, desc="didbayes", unit=unit, delay=delay, leave=False, miniters=0, smoothing=0
+    ) as bar:
+        done, lock = threading.Event(), threading.Lock()
+
+        def advance(steps: int = 1) -> None:
+            with lock:
+                bar.update(steps)
+
+        def keep_time() -> None:
+            # A single large cell can take minutes, and the bar should show that it is alive.
+            while not done.wait(0.5):
+                advance(0)
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield advance
+        finally:
+            done.set()
+            clock.join()

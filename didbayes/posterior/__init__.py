@@ -1,0 +1,1 @@
+"""From cell summaries to joint draws, aggregates, bands and tests."""

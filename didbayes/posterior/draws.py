@@ -1,0 +1,179 @@
+"""Draw all cells and the cohorts' sizes together, from one source of randomness per cluster."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr, ndtri
+
+from didbayes.arrays import Floats, Ints, chunks, covariance_root
+from didbayes.estimators.bootstrap import exponential_blocks
+from didbayes.estimators.summary import ByCluster, Summary
+from didbayes.posterior.joint import Joint
+
+# Up to this many clusters, each gets its own bootstrap weight in every draw.
+_ALL_EXPLICIT = 2_000
+_LARGEST_PER_SUM = 200
+# Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
+_LEAST_FREEDOM = 5.0
+
+
+def draw_posterior(
+    summaries: list[Summary],
+    cohort_of_summary: list[float],
+    cohort_sizes: list[ByCluster],
+    draws: int,
+    seed: int,
+) -> Joint:
+    """The joint law of the summaries' cells, in order, followed by the cohorts' sizes."""
+    estimates = np.concatenate([summary.estimates for summary in summaries])
+    ends = np.cumsum([len(summary.cells) for summary in summaries])
+    columns = [slice(end - len(s.cells), end) for s, end in zip(summaries, ends, strict=True)]
+    rng = np.random.default_rng([seed, 4])
+    covariance = _normal_covariance(summaries, cohort_of_summary, columns)
+    deviations = rng.standard_normal((draws, len(estimates))) @ covariance_root(covariance)
+
+    terms = list(cohort_sizes)
+    for summary in summaries:
+        terms += [
+            ByCluster(r.clusters, np.column_stack([r.mass, r.totals])) for r in summary.ratios
+        ]
+        terms += [] if summary.resampled is None else [summary.resampled]
+    sums = _bootstrap_sums(terms, draws, seed, rng)
+    sizes = [next(sums) for _ in cohort_sizes]
+    for summary, own in zip(summaries, columns, strict=True):
+        for _ in summary.ratios:
+            drawn = next(sums)
+            deviations[:, own] += drawn[:, 1:] / drawn[:, :1]
+        if summary.resampled is not None:
+            deviations[:, own] += next(sums) - summary.resampled.values.sum(axis=0)
+        if summary.deviations is not None:
+            deviations[:, own] += summary.deviations
+        deviations[:, own] -= summary.shift
+    if summaries[0].widen:
+        deviations *= _student_scales(
+            np.concatenate([s.freedom.overall() for s in summaries]), draws, rng
+        )
+    return Joint(_with_sizes(estimates, cohort_sizes), np.hstack([estimates + deviations, *sizes]))
+
+
+def normal_approximation(
+    estimates: Floats,
+    influences: list[ByCluster],
+    cohort_sizes: list[ByCluster],
+    draws: int,
+    seed: int,
+) -> Joint:
+    """The normal law with the influence functions' covariance.
+
+    Only ratios of the sizes are ever used, so their influence needs no centring.
+    """
+    root = covariance_root(_gram(influences + cohort_sizes))
+    centre = _with_sizes(estimates, cohort_sizes)
+    normal = np.random.default_rng([seed, 4]).standard_normal((draws, len(root)))
+    return Joint(centre, centre + normal @ root, root)
+
+
+def refitted_bootstrap(
+    summaries: list[Summary], cohort_sizes: list[ByCluster], clusters: int, draws: int, seed: int
+) -> Joint:
+    """Cells that were refitted under each draw's weights, with the sizes under the same weights."""
+    estimates = np.concatenate([summary.estimates for summary in summaries])
+    deviations = np.hstack([s.deviations for s in summaries if s.deviations is not None])
+    loadings = _stack(cohort_sizes, np.arange(clusters))
+    sizes = np.concatenate(
+        [block @ loadings for block in exponential_blocks(draws, clusters, seed)]
+    )
+    return Joint(_with_sizes(estimates, cohort_sizes), np.hstack([estimates + deviations, sizes]))
+
+
+def _with_sizes(estimates: Floats, cohort_sizes: list[ByCluster]) -> Floats:
+    return np.append(estimates, [size.values.sum() for size in cohort_sizes])
+
+
+def _clusters_of(terms: list[ByCluster]) -> Ints:
+    present = np.zeros(max(term.clusters[-1] for term in terms) + 1, dtype=bool)
+    for term in terms:
+        present[term.clusters] = True
+    return np.flatnonzero(present)
+
+
+def _stack(terms: list[ByCluster], clusters: Ints) -> Floats:
+    """The terms' rows for these (sorted) clusters, side by side; zero where a term lacks one."""
+    stacked = np.zeros((len(clusters), sum(term.values.shape[1] for term in terms)))
+    start = 0
+    for term in terms:
+        rows = np.minimum(np.searchsorted(term.clusters, clusters), len(term.clusters) - 1)
+        found = term.clusters[rows] == clusters
+        stacked[found, start : start + term.values.shape[1]] = term.values[rows[found]]
+        start += term.values.shape[1]
+    return stacked
+
+
+def _gram(terms: list[ByCluster], clusters: Ints | None = None) -> Floats:
+    """Σⱼ vⱼvⱼ' over the clusters: the covariance of Σⱼ Zⱼvⱼ."""
+    clusters = _clusters_of(terms) if clusters is None else clusters
+    width = sum(term.values.shape[1] for term in terms)
+    gram = np.zeros((width, width))
+    for part in chunks(len(clusters), 4_000_000 // width):
+        stacked = _stack(terms, clusters[part])
+        gram += stacked.T @ stacked
+    return gram
+
+
+def _normal_covariance(
+    summaries: list[Summary], cohorts: list[float], columns: list[slice]
+) -> Floats:
+    """Sums of normals are normal, so they are drawn by cell and not by cluster."""
+    covariance = _gram([summary.normal for summary in summaries if summary.normal is not None])
+    cells = np.arange(len(covariance))
+    borrowed: dict[float, list[tuple[ByCluster, Ints]]] = {}
+    for summary, cohort, own in zip(summaries, cohorts, columns, strict=True):
+        covariance[cells[own], cells[own]] += summary.own_variance
+        if summary.cohort_normal is not None:
+            borrowed.setdefault(cohort, []).append((summary.cohort_normal, cells[own]))
+    for parts in borrowed.values():
+        where = np.concatenate([own for _, own in parts])
+        covariance[np.ix_(where, where)] += _gram([term for term, _ in parts])
+    return covariance
+
+
+def _bootstrap_sums(
+    terms: list[ByCluster], draws: int, seed: int, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """Σⱼ eⱼ valuesⱼ for each term, in memory that does not grow with draws × clusters.
+
+    Among very many clusters, only those that matter most to some sum get a weight. The rest enter
+    through their joint normal limit. Keeping each sum's largest terms also keeps a sum of masses
+    positive.
+    """
+    clusters = _clusters_of(terms)
+    explicit = clusters
+    if len(clusters) > _ALL_EXPLICIT:
+        largest = [
+            term.clusters[
+                np.argsort(-np.abs(values).astype(np.float32), kind="stable")[:_LARGEST_PER_SUM]
+            ]
+            for term in terms
+            for values in term.values.T
+        ]
+        explicit = np.unique(np.concatenate(largest))
+    loadings = _stack(terms, explicit)
+    sums = np.concatenate([e @ loadings for e in exponential_blocks(draws, len(explicit), seed)])
+    if len(explicit) < len(clusters):
+        sums += np.concatenate([term.values.sum(axis=0) for term in terms]) - loadings.sum(axis=0)
+        root = covariance_root(_gram(terms, np.setdiff1d(clusters, explicit)))
+        sums += rng.standard_normal(sums.shape) @ root
+    return iter(np.split(sums, np.cumsum([term.values.shape[1] for term in terms])[:-1], axis=1))
+
+
+def _student_scales(freedom: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    """√(ν/χ²ᵥ) for each draw and cell: the variance is itself an estimate.
+
+    All cells use the same quantile in a draw, which leaves their correlations alone. The quantiles
+    are evenly spaced, and interpolated because exact ones are slow.
+    """
+    scores = rng.permutation(ndtri((np.arange(draws) + 0.5) / draws))
+    grid = np.linspace(scores.min(), scores.max(), 41)
+    halves = np.maximum(freedom, _LEAST_FREEDOM) / 2
+    log_scales = np.log(halves[:, None] / gammaincinv(halves[:, None], ndtr(grid))) / 2
+    return np.exp(np.column_stack([np.interp(scores, grid, row) for row in log_scales]))

@@ -1,0 +1,1 @@
+"""Results, summaries, tables and plots. Nothing here estimates anything."""

@@ -1,0 +1,168 @@
+"""Turn the cells' diagnostics into warnings: one per cause, for the whole fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Floats
+from didbayes.errors import count, listing
+from didbayes.estimators.options import Options
+from didbayes.estimators.summary import CellReport
+from didbayes.panel.clock import period_name
+from didbayes.panel.plan import Plan
+from didbayes.report.diagnostics import Diagnostics
+
+_FEW_CLUSTERS = 10
+_FEW_TREATED_WHEN_ROBUST = 5
+_FEW_EFFECTIVE_CONTROLS = 10
+_EXTREME_SHARE = 1e-3
+
+
+def cell_notices(
+    plan: Plan,
+    diagnostics: Diagnostics,
+    reports: dict[int, CellReport],
+    sd: Floats,
+    options: Options,
+) -> list[str]:
+    """The warnings that the cells' figures call for; `sd` is that of each estimated cell."""
+    table = diagnostics.table
+    cells = table[table["skipped"].isna()]
+    return [
+        *_skipped(table),
+        *_few_clusters(cells, options),
+        *_covariates(plan, [r for r in reports.values() if "skipped" not in r.figures]),
+        *_overlap(cells),
+        *_fitting(cells, sd),
+    ]
+
+
+def _where(flags: pd.Series) -> str:
+    """In which of the cells, where there are several."""
+    if len(flags) == 1:
+        return ""
+    return " in every cell" if flags.all() else f" in {flags.sum()} of {len(flags)} cells"
+
+
+def _skipped(table: pd.DataFrame) -> Iterator[str]:
+    skipped = table["skipped"].dropna()
+    if len(skipped):
+        groups = (f"{listing(part.index, 3)}: {why}" for why, part in skipped.groupby(skipped))
+        yield (
+            f"Skipped {len(skipped)} of {len(table)} cells, which are left out of all averages. "
+            f"{'; '.join(groups)}."
+        )
+
+
+def _few_clusters(cells: pd.DataFrame, options: Options) -> Iterator[str]:
+    robust = options.inference == "robust"
+    least = _FEW_TREATED_WHEN_ROBUST if robust else _FEW_CLUSTERS
+    effective = cells.get("effective_treated", cells["treated_clusters"])
+    few = (cells["treated_clusters"] < least) | (effective < least / 2)
+    noun = "unit" if (cells["treated_clusters"] == cells["n_treated"]).all() else "cluster"
+    if few.any():
+
+        def size(part: pd.DataFrame) -> str:
+            number = int(part["treated_clusters"].min())
+            return count(number, noun) + (", few with much weight" if number >= least else "")
+
+        who = size(cells[few])
+        if "cohort" in cells:
+            groups = cells[few].groupby("cohort", sort=False)
+            who = listing((f"cohort {period_name(g)} has {size(part)}" for g, part in groups), 5)
+        advice = (
+            f"Such an interval assumes that a treated {noun} is as noisy as a control one."
+            if robust
+            else "Such an interval is too narrow; did_bayes with inference='robust' allows for it."
+        )
+        yield f"Few treated {noun}s: {who}. {advice}"
+    few = cells["control_clusters"] < _FEW_CLUSTERS
+    if few.any():
+        yield (
+            f"Few control clusters{_where(few)} (as few as {int(cells['control_clusters'].min())}): "
+            "the controls' noise is poorly measured, so treat the intervals as rough."
+        )
+
+
+def _covariates(plan: Plan, reports: list[CellReport]) -> Iterator[str]:
+    names = np.array(plan.panel.column_names, dtype=object)
+
+    def tally(kind: str) -> np.ndarray:
+        columns = [np.zeros(0, dtype=int), *(report.columns[kind] for report in reports)]
+        return np.bincount(np.concatenate(columns), minlength=len(names))
+
+    # A column that is constant in every cell is harmless; the summary's notes name it.
+    sometimes = (tally("constant") > 0) & (tally("constant") < len(reports))
+    if sometimes.any():
+        yield (
+            f"Constant in up to {count(int(tally('constant')[sometimes].max()), 'cell')}, and left "
+            f"out there: {listing(names[sometimes])}."
+        )
+    if (unsupported := tally("unsupported") > 0).any():
+        yield (
+            f"Some treated units have no controls like them: {listing(names[unsupported])} takes "
+            "values (or is a level) that the controls lack. Their counterfactual is borrowed from "
+            "other controls; drop those units or merge levels to avoid that."
+        )
+    beyond = tally("beyond_range") > 0
+    if beyond.any():
+        yield (
+            f"Many treated units lie outside the controls' range of {listing(names[beyond])}, so "
+            "their counterfactual is an extrapolation. Check plot_overlap(), and consider trim=."
+        )
+
+
+def _overlap(cells: pd.DataFrame) -> Iterator[str]:
+    if "max_score" not in cells:
+        return
+    extreme = cells["extreme_scores"] > _EXTREME_SHARE * (cells["n_treated"] + cells["n_control"])
+    thin = cells["effective_controls"] < np.minimum(_FEW_EFFECTIVE_CONTROLS, cells["n_control"] / 4)
+    signs = []
+    if extreme.any():
+        capped = " and were capped there" if cells["scores_capped"].any() else ""
+        signs.append(
+            f"{count(int(cells['extreme_scores'].max()), 'propensity score')} exceed 0.99{capped}"
+        )
+    if thin.any():
+        signs.append(
+            f"the estimate leans on as few as {cells['effective_controls'].min():.1f} effective controls"
+        )
+    if signs:
+        yield (
+            f"Weak overlap{_where(extreme | thin)}: {', and '.join(signs)}. Check plot_overlap(), "
+            "and consider trim= or fewer covariates."
+        )
+
+
+def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
+    def flagged(column: str, value: bool = True) -> pd.Series:
+        return cells[column] == value if column in cells else pd.Series([False])
+
+    if (flags := flagged("constant_controls")).any():
+        yield (
+            f"The outcome is constant among the controls{_where(flags)}, so they add no "
+            "uncertainty to the interval. Check that the outcome is recorded for them."
+        )
+    if (flags := flagged("converged", False)).any():
+        yield (
+            f"The optimiser did not converge{_where(flags)}. Look at diagnostics, and try fewer "
+            "covariates."
+        )
+    if (flags := flagged("rank_limited")).any():
+        yield (
+            f"The low-rank solver reached its rank limit ({int(cells['rank'].max())}){_where(flags)} "
+            "before its accuracy target, so fine detail of the outcome model is lost and the "
+            "estimate may be biased. Raise GP(max_rank=), or transform skewed covariates."
+        )
+    if "pilot_shift" in cells and (flags := cells["pilot_shift"].abs() > 0.9 * sd).any():
+        yield (
+            f"The pilot learner moves the estimate by about a posterior s.d. or more{_where(flags)}, "
+            "against the Gaussian-process pilot. It may overfit; compare with pilot='gp'."
+        )
+    if "level_variance_share" in cells and (flags := cells["level_variance_share"] < 0.5).any():
+        yield (
+            f"With inference='model', the posterior misses most of the sampling error of the "
+            f"controls' mean{_where(flags)}, because the covariates explain little. The interval is "
+            "too narrow; use inference='robust'."
+        )

@@ -1,0 +1,28 @@
+"""Simulation designs, and a Monte Carlo runner.
+
+Each design returns a data frame whose ``attrs`` hold ``"true_effect"`` (the population ATT), and
+the ``"formula"`` and ``"columns"`` (keyword arguments) with which to fit it.
+"""
+
+from didbayes.simulate.designs import (
+    heteroskedastic,
+    outcome_family,
+    smooth,
+    treated_by_cluster,
+    weak_signal,
+)
+from didbayes.simulate.monte_carlo import monte_carlo
+from didbayes.simulate.panels import few_treated, staggered
+from didbayes.simulate.paper import paper_dgp
+
+__all__ = [
+    "few_treated",
+    "heteroskedastic",
+    "monte_carlo",
+    "outcome_family",
+    "paper_dgp",
+    "smooth",
+    "staggered",
+    "treated_by_cluster",
+    "weak_signal",
+]
