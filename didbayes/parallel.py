@@ -1,14 +1,12 @@
-"""Run independent tasks through joblib, with BLAS threads and a progress bar to suit."""
+"""Run independent tasks through joblib, with a progress bar where someone is watching."""
 
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import joblib
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from didbayes.errors import check_integer
@@ -46,47 +44,6 @@ def run_tasks(
         for result in results:
             advance()
             yield result
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SingleThread:
-    """Holds BLAS at one thread for as long as any Python thread is inside.
-
-    On small matrices threads cost more than they give, not least because NumPy's and SciPy's own
-    pools spin against each other. One thread also makes the rounding the same on every worker.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._inside == 0:
-                self._limiter = _controller().limit(limits=1)
-            self._inside += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside == 0:
-                self._limiter.restore_original_limits()
-
-
-_SINGLE_THREAD = _SingleThread()
-
-
-@contextmanager
-def blas_threads(*, many: bool) -> Iterator[None]:
-    """The process's own BLAS threads for large matrices, and one thread otherwise."""
-    if many:
-        yield
-    else:
-        with _SINGLE_THREAD:
-            yield
 
 
 def _someone_is_watching() -> bool:

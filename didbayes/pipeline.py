@@ -17,7 +17,7 @@ from didbayes.estimators.twfe import fit_twfe
 from didbayes.panel.block import Block
 from didbayes.panel.plan import Plan
 from didbayes.panel.spec import Spec
-from didbayes.parallel import blas_threads, run_tasks
+from didbayes.parallel import run_tasks
 from didbayes.posterior import draws
 from didbayes.posterior.aggregate import Cells
 from didbayes.posterior.joint import Joint
@@ -25,6 +25,7 @@ from didbayes.report.about import describe_fit
 from didbayes.report.diagnostics import tabulate_cells
 from didbayes.report.fit import Fit
 from didbayes.report.notices import cell_notices
+from didbayes.threads import blas_threads
 
 _THREADED_CONTROLS = 2_500
 
@@ -46,9 +47,7 @@ def fit_bayes(run: Run, options: BayesOptions) -> Fit:
     preflight.check_bayes(run.plan, options)
     lengthscales = preflight.fixed_lengthscales(run.plan.panel, options.gp)
     engine = partial(bayes.fit_pool, options=options, lengthscales=lengthscales)
-    return _fit_cells(
-        run, engine, dense=options.gp.solver == "exact" or options.family != "gaussian"
-    )
+    return _fit_cells(run, engine)
 
 
 def fit_classic(run: Run, options: ClassicOptions) -> Fit:
@@ -56,27 +55,23 @@ def fit_classic(run: Run, options: ClassicOptions) -> Fit:
     if options.method == "twfe":
         return _fit_twfe(run)
     clusters = int(run.plan.panel.clusters.max()) + 1
-    return _fit_cells(
-        run, partial(classic.fit_pool, options=options, clusters=clusters), dense=False
-    )
+    return _fit_cells(run, partial(classic.fit_pool, options=options, clusters=clusters))
 
 
-def _fit_pool(
-    engine: Callable[[list[Block]], PoolFit], dense: bool, blocks: list[Block]
-) -> PoolFit:
-    large = dense and blocks[0].n_control > _THREADED_CONTROLS
+def _fit_pool(engine: Callable[[list[Block]], PoolFit], blocks: list[Block]) -> PoolFit:
+    large = blocks[0].n_control > _THREADED_CONTROLS
     # Floating-point trouble is judged by its result, which must be finite.
     with blas_threads(many=large), np.errstate(all="ignore"):
         return engine(blocks)
 
 
-def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit], *, dense: bool) -> Fit:
+def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     plan, panel = run.plan, run.plan.panel
     summaries: list[Summary] = []
     reports: dict[int, CellReport] = {}
     used, trimmed = np.zeros((2, len(panel.cohorts)), dtype=bool)
     messages: list[str] = []
-    task = partial(_fit_pool, engine, dense)
+    task = partial(_fit_pool, engine)
     for pool in run_tasks(
         task, plan.pools(), plan.pool_count, n_jobs=run.n_jobs, progress=run.progress, unit="cohort"
     ):

@@ -14,7 +14,9 @@ from didbayes.gp.linalg import (
     cholesky,
     cholesky_solve,
     lower_inverse,
+    mirrored,
     pair_sums,
+    product,
     times_lower_transposed,
 )
 from didbayes.gp.pivots import independent_pivots
@@ -79,14 +81,13 @@ class LowRankCovariance:
 
     def traces(self) -> Floats:
         """tr(C⁻¹ ∂C) for each parameter, from C⁻¹F = FA⁻¹ with A = F'F + λI."""
-        triangle = lapack.dpotri(self._lower, lower=True)[0]
-        inverse = triangle + np.tril(triangle, -1).T
-        to_pivots = blas.dtrmm(1.0, self._whiten, inverse.T, side=1, lower=True)
+        inverse = mirrored(lapack.dpotri(self._lower, lower=True)[0])
+        to_pivots = blas.dtrmm(1.0, self._whiten, inverse, lower=True, trans_a=True).T
         total = np.zeros(self._inputs.shape[1])
         for part in chunks(len(self._inputs), CHUNK_ENTRIES // len(self._pivots)):
-            product = self._features[part] @ to_pivots
-            product *= self._cross[part]
-            total += 2 * kernel.derivative_sums(product, self._inputs[part], self._pivots)
+            weighted = product(self._features[part], to_pivots)
+            weighted *= self._cross[part]
+            total += 2 * kernel.derivative_sums(weighted, self._inputs[part], self._pivots)
         inner = self._whiten - self._noise * to_pivots
         inner = blas.dtrmm(1.0, self._whiten, inner, lower=True, trans_a=True)
         total -= kernel.derivative_sums(inner * self._among_pivots, self._pivots, self._pivots)

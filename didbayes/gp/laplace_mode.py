@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from didbayes.arrays import Floats
 from didbayes.gp import kernel
 from didbayes.gp.families import Expansion, Family
-from didbayes.gp.linalg import cholesky, cholesky_solve
+from didbayes.gp.linalg import cholesky, cholesky_solve, mirrored
 from didbayes.gp.search import first_rates, rate_bounds
 from didbayes.gp.settings import GP
 
@@ -83,8 +83,7 @@ def loss_and_gradient(
     scaled = inputs * np.exp(parameters[:-2])
     covariance = np.exp(2 * parameters[-2]) * kernel.correlation(scaled, scaled)
     mode = Mode(covariance, float(parameters[-1]), data)
-    triangle = lapack.dpotri(mode.lower, lower=True)[0]
-    inverse = triangle + np.tril(triangle, -1).T
+    inverse = mirrored(lapack.dpotri(mode.lower, lower=True)[0])
     precision = mode.root[:, None] * inverse * mode.root
     variances = (1 - np.diag(inverse)) / np.maximum(mode.expansion.curvature, 1e-12)
     # The hyperparameters also move the mode, and with it the determinant.

@@ -8,7 +8,7 @@ from scipy.linalg import blas, eigh, lapack
 
 from didbayes.arrays import Floats, Ints, apply, chunks
 
-CHUNK_ENTRIES = 2_000_000
+CHUNK_ENTRIES = 4_000_000
 
 
 def cholesky(matrix: Floats, shift: float = 0.0) -> Floats:
@@ -38,6 +38,23 @@ def times_lower_transposed(rows: Floats, lower: Floats) -> Floats:
     return blas.dtrmm(1.0, lower, rows.T, lower=True).T
 
 
+def product(left: Floats, right: Floats) -> Floats:
+    """`left @ right` on SciPy's BLAS, which is the one that gets the threads."""
+    return blas.dgemm(1.0, right.T, left.T).T
+
+
+def gram_matrix(rows: Floats) -> Floats:
+    """`rows.T @ rows`, likewise."""
+    return mirrored(blas.dsyrk(1.0, rows.T, lower=True))
+
+
+def mirrored(lower: Floats) -> Floats:
+    """The symmetric matrix with this lower triangle; the upper one must be zero."""
+    full = lower + lower.T
+    np.fill_diagonal(full, np.diag(lower))
+    return full
+
+
 def pair_sums(left: Floats, right: Floats) -> Floats:
     """Sums over rows of every product of a left and a right column, for each outcome."""
     return left.transpose(2, 1, 0) @ right.transpose(2, 0, 1)
@@ -58,7 +75,7 @@ class Spectrum:
 
     def rotate(self, rows: Floats) -> Floats:
         """`rows @ P'`."""
-        return rows @ self.vectors
+        return product(rows, self.vectors)
 
     def basis(self) -> Floats:
         """P'."""
@@ -145,7 +162,7 @@ def _solve_tall(
     projected = np.zeros((len(gains), *values.shape[1:]))
     for part in parts:
         features = factor(rows[part])
-        gram += features.T @ features
+        gram += gram_matrix(features)
         projected += apply(features.T, values[part])
     for outcome, gain in enumerate(gains.T):
         inner = gram + np.diag(identity / gain)

@@ -16,6 +16,7 @@ from didbayes.gp.linalg import (
     Spectrum,
     System,
     factorise,
+    gram_matrix,
     lower_inverse,
     pair_sums,
     solve_diagonal_blocks,
@@ -51,7 +52,7 @@ class LowRankSolver:
                 features, root = self.features(rows), np.sqrt(weights[rows, None])
                 self._record_residual(rows, features)
                 features *= root
-                gram += features.T @ features
+                gram += gram_matrix(features)
                 self._projected += features.T @ (root * values[rows])
         others = np.arange(len(weights), len(inputs))
         for part in self._parts(others):

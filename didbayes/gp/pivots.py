@@ -5,6 +5,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from didbayes.arrays import Floats, Ints
 from didbayes.gp import kernel
+from didbayes.gp.linalg import product
 
 ACCURACY = 1e-3
 """The prior variance that the features may leave out, as a share of the noise variance."""
@@ -43,7 +44,8 @@ def choose_pivots(inputs: Floats, noise: float, max_rank: int) -> Ints:
             break
         order = order[:accepted] - 1
         rows = kernel.correlation(points[proposed[order]], points)
-        rows -= known[:, order].T @ features[:rank]
+        if rank:
+            rows -= product(known[:, order].T, features[:rank])
         rows = solve_triangular(lower[:accepted, :accepted], rows, lower=True, check_finite=False)
         features[rank : rank + accepted] = rows
         residual = np.maximum(residual - np.einsum("ij,ij->j", rows, rows), 0.0)

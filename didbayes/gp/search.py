@@ -82,13 +82,17 @@ def search(sample: Sample, lengthscales: Floats) -> Search:
         stage = Sample(
             sample.inputs[chosen], sample.outcomes[chosen], sample.weights[chosen], sample.fixed
         )
-        # Half a unit of log likelihood is one standard error of the hyperparameters.
-        tolerance = (0.3 if size < sizes[-1] else max(0.01, size / 20_000)) * outcomes
+        tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
         optimum = _search_stage(stage, np.clip(start, lower, upper), lower, upper, tolerance)
         evaluations += optimum.evaluations
         start = _warm_start(optimum, size) if _found_signal(optimum, stage) else cold_start
     found = np.exp(optimum.parameters)
     return Search(1 / found[:-1], float(found[-1]), sizes[-1], evaluations, optimum.converged)
+
+
+def _tolerance(rows: int, *, last: bool) -> float:
+    """The gain in log likelihood worth another step; with many rows it moves the fit far less."""
+    return max(0.01 if last else 0.3, rows / 20_000, (rows - 1200) / 4000)
 
 
 def _stage_sizes(rows: int, columns: int, gp: GP) -> list[int]:
@@ -101,21 +105,24 @@ def _stage_sizes(rows: int, columns: int, gp: GP) -> list[int]:
 def _search_stage(
     stage: Sample, start: Floats, lower: Floats, upper: Floats, tolerance: float
 ) -> Optimum:
-    """Pivots stay fixed while the search runs, and are renewed if its answer needs many more."""
-    evaluations, rank = 0, 0
+    """Pivots stay fixed while the search runs, and are renewed if its answer needs more."""
+
+    def pivots_at(parameters: Floats, margin: float) -> Ints | None:
+        scaled = stage.inputs * np.exp(parameters[:-1]) * margin
+        return pivots_if_cheaper(scaled, len(scaled), float(np.exp(parameters[-1])), stage.fixed)
+
+    evaluations = 0
     for _ in range(5):
-        # The margin lets the length-scales shorten a little before the pivots fall short.
-        noise = 0.3 * min(float(np.exp(start[-1])), 1.0)
-        scaled = stage.inputs * np.exp(start[:-1])
-        pivots = pivots_if_cheaper(scaled, len(scaled), noise, stage.fixed)
-        if rank and pivots is not None and len(pivots) <= 1.2 * rank:
-            break
+        # Pivots that only just suffice would hold the length-scales back from shortening.
+        pivots = pivots_at(start, margin=1.25)
         stage = replace(stage, pivots=None if pivots is None else stage.inputs[pivots])
         optimum = minimise(partial(Evaluation, stage), start, lower, upper, tolerance)
-        evaluations += optimum.evaluations
-        if pivots is None or 1.2 * len(pivots) >= stage.fixed.max_rank:
+        start, evaluations = optimum.parameters, evaluations + optimum.evaluations
+        if pivots is None or len(pivots) == stage.fixed.max_rank:
             break
-        start, rank = optimum.parameters, len(pivots)
+        needed = pivots_at(start, margin=1.0)
+        if needed is not None and len(needed) <= len(pivots):
+            break
     return replace(optimum, evaluations=evaluations)
 
 

@@ -60,16 +60,16 @@ class Evaluator:
             )
             for name in term.columns
         }
-        frame = pd.DataFrame(read)[rows]
+        frame = pd.DataFrame({name: _without_unused_levels(v[rows]) for name, v in read.items()})
         # Left in, a missing value would spoil scale() for all rows and pass through x > 0 as False.
-        if not _HANDLES_MISSING.search(term.name):
-            frame = frame.dropna()
-        return frame.apply(_without_unused_levels) if len(frame) else frame
+        return frame if _HANDLES_MISSING.search(term.name) else frame.dropna()
 
     def _evaluate(self, term: Term, frame: pd.DataFrame) -> tuple[Floats, list[str]]:
         """Every level of a factor gets a column, so no result depends on a reference level."""
         if len(frame) == 0:
             return np.full((self._table.rows, 1), np.nan), [term.name]
+        if term.columns == [term.name] and frame.dtypes.iloc[0].kind == "f":
+            return frame.reindex(range(self._table.rows)).to_numpy(), [term.name]  # A bare number.
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # What matters shows as missing values.

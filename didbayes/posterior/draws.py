@@ -10,7 +10,7 @@ from didbayes.estimators.bootstrap import exponential_blocks
 from didbayes.estimators.summary import ByCluster, Summary
 from didbayes.posterior.joint import Joint
 
-# Up to this many clusters, each gets its own bootstrap weight in every draw.
+# Up to this many treated clusters, each gets its own bootstrap weight in every draw.
 _ALL_EXPLICIT = 2_000
 _LARGEST_PER_SUM = 200
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
@@ -38,7 +38,7 @@ def draw_posterior(
             ByCluster(r.clusters, np.column_stack([r.mass, r.totals])) for r in summary.ratios
         ]
         terms += [] if summary.resampled is None else [summary.resampled]
-    sums = _bootstrap_sums(terms, draws, seed, rng)
+    sums = _bootstrap_sums(terms, _clusters_of(cohort_sizes), draws, seed, rng)
     sizes = [next(sums) for _ in cohort_sizes]
     for summary, own in zip(summaries, columns, strict=True):
         for _ in summary.ratios:
@@ -138,25 +138,22 @@ def _normal_covariance(
 
 
 def _bootstrap_sums(
-    terms: list[ByCluster], draws: int, seed: int, rng: np.random.Generator
+    terms: list[ByCluster], treated: Ints, draws: int, seed: int, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """Σⱼ eⱼ valuesⱼ for each term, in memory that does not grow with draws × clusters.
 
-    Among very many clusters, only those that matter most to some sum get a weight. The rest enter
-    through their joint normal limit. Keeping each sum's largest terms also keeps a sum of masses
-    positive.
+    Only the `treated` clusters get exponential weights. For the others eⱼ is N(1, 1): a skewed
+    weight on one influential control would shorten the interval's side that faces the truth.
+
+    Among very many treated clusters, all but the largest terms of each sum enter through their
+    joint normal limit too. Keeping the largest also keeps a sum of masses positive.
     """
-    clusters = _clusters_of(terms)
-    explicit = clusters
-    if len(clusters) > _ALL_EXPLICIT:
-        largest = [
-            term.clusters[
-                np.argsort(-np.abs(values).astype(np.float32), kind="stable")[:_LARGEST_PER_SUM]
-            ]
-            for term in terms
-            for values in term.values.T
-        ]
-        explicit = np.unique(np.concatenate(largest))
+    clusters, explicit = _clusters_of(terms), treated
+    if len(treated) > _ALL_EXPLICIT:
+        # Single precision lets terms that are equal but for rounding tie, and so keep their order.
+        sizes = ((t.clusters, np.abs(v).astype(np.float32)) for t in terms for v in t.values.T)
+        largest = [own[np.argsort(-size, kind="stable")[:_LARGEST_PER_SUM]] for own, size in sizes]
+        explicit = np.intersect1d(np.concatenate(largest), treated)
     loadings = _stack(terms, explicit)
     sums = np.concatenate([e @ loadings for e in exponential_blocks(draws, len(explicit), seed)])
     if len(explicit) < len(clusters):
