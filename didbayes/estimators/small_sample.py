@@ -10,6 +10,8 @@ from didbayes.estimators.summary import Freedom
 
 _LOGIT_GRID = np.linspace(-7, 5, 13)
 _MOST_CLUSTERS_FOR_NOISE_LAW = 5_000
+# As evidence on how noisy a treated cluster is, the controls count for this many treated ones.
+_PRIOR_CLUSTERS = 4
 
 
 def bootstrap_moments(shares: Floats) -> tuple[Floats, Floats]:
@@ -19,6 +21,8 @@ def bootstrap_moments(shares: Floats) -> tuple[Floats, Floats]:
     """
     if shares.max() < 1e-3:
         return shares, shares**2 * (1 - 2 / (1 + effective_count(shares)))
+    if len(shares) == 1:
+        return np.ones(1), np.zeros(1)
     distinct, position, repeats = np.unique(shares, return_inverse=True, return_counts=True)
     step = 0.5
     mean, square = np.zeros(len(distinct)), np.zeros(len(distinct))
@@ -57,15 +61,25 @@ class NoiseLaw:
         return 1 - self.rho + self.rho * self.typical / sizes[:, None]
 
 
-def top_up(law: NoiseLaw, treated_sizes: Floats, sizes: Floats, mean_residuals: Floats) -> Floats:
-    """Loadings on the control clusters whose squares sum to what the bootstrap misses.
+def top_up(
+    law: NoiseLaw, treated_sizes: Floats, sizes: Floats, mean_residuals: Floats
+) -> tuple[Floats, Floats]:
+    """Restore the variance that the bootstrap of the treated misses.
 
     The treated mean has variance Σ sⱼ²σⱼ², and its bootstrap has Σ Var(wⱼ) σⱼ² in expectation. With
-    J equal clusters the gap is 2σ²/(J(J + 1)): all of the variance when J = 1.
+    J equal clusters the gap is 2σ²/(J(J + 1)): all of the variance when J = 1. The fewer the
+    treated clusters, the more of the gap is measured on the controls.
+
+    Returns loadings on the control clusters for that part, and a stretch of the bootstrap for the
+    rest.
     """
     shares = treated_sizes / treated_sizes.sum()
-    missed = (shares**2 - bootstrap_moments(shares)[1]) @ law.variances(treated_sizes)
-    return mean_residuals * np.sqrt(np.maximum(missed, 0.0) / law.variances(sizes) / len(sizes))
+    variances = law.variances(treated_sizes)
+    caught = bootstrap_moments(shares)[1] @ variances
+    missed = np.maximum(shares**2 @ variances - caught, 0.0)
+    borrowed = _PRIOR_CLUSTERS / (_PRIOR_CLUSTERS + effective_count(shares) - 1)
+    loadings = mean_residuals * np.sqrt(borrowed * missed / law.variances(sizes) / len(sizes))
+    return loadings, np.sqrt(1 + ratio((1 - borrowed) * missed, caught))
 
 
 def freedom(

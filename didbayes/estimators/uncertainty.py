@@ -27,9 +27,10 @@ def robust_summary(
     # Another learner has no weights to trace its error through, so all that it moved counts.
     variance = model.prior_variance(fit.contrast) + spread + fit.pilot_shift**2
     treated = _bootstrap_mean(block, weighting, fit.pilot_mean, everyone)
-    borrowed, degrees = _small_sample(
+    borrowed, stretch, degrees = _small_sample(
         block, weights, residuals, [treated], _squares(influence.values) + variance
     )
+    treated = treated._replace(totals=stretch * treated.totals)
     normal, own_variance = _along(influence, variance)
     return Summary(
         cells=block.cells,
@@ -56,17 +57,13 @@ def model_summary(
     for fold in fit.folds:
         shares, clusters = weighting.shares[fold.members], block.clusters[fold.members]
         if isinstance(fold.posterior, GaussianPosterior):
-            # E δ'Vδ, where δ is a draw of the bootstrap weights less their mean.
-            normalised = shares / shares.sum()
-            concentration = (by_cluster(clusters, normalised).values ** 2).sum()
-            spread = fold.posterior.spread(normalised, clusters) / (1 + concentration)
-            variance += fold.posterior.variance(fold.functional) + shares.sum() ** 2 * spread
+            variance += _function_variance(fold, shares, clusters)
         else:
             drawn = _function_draws(fold, shares, clusters, draws, rng)
             deviations = drawn if deviations is None else deviations + drawn
     ratios = [_bootstrap_mean(block, weighting, fit.posterior_mean, f.members) for f in fit.folds]
     influence = by_cluster(block.clusters[~block.treated], fit.posterior_weights * residuals)
-    _, degrees = _small_sample(
+    _, _, degrees = _small_sample(
         block, fit.posterior_weights, residuals, ratios, _squares(influence.values)
     )
     normal, own_variance = _along(influence, variance)
@@ -104,21 +101,44 @@ def _along(influence: ByCluster, variance: Floats) -> tuple[ByCluster, Floats]:
 
 def _small_sample(
     block: Block, weights: Floats, residuals: Floats, ratios: list[Ratio], control_variance: Floats
-) -> tuple[Floats, Freedom]:
-    """The top-up's loadings, and the degrees of freedom."""
+) -> tuple[Floats, Floats, Freedom]:
+    """The top-up's loadings and stretch, and the degrees of freedom."""
     clusters, unit_weights = block.clusters[~block.treated], block.weights[~block.treated]
     sizes = by_cluster(clusters, unit_weights).values
     mean_residuals = by_cluster(clusters, unit_weights[:, None] * residuals).values / sizes[:, None]
     treated_sizes = by_cluster(block.clusters[block.treated], block.weights[block.treated]).values
     law = NoiseLaw.fit(mean_residuals, sizes)
-    borrowed = top_up(law, treated_sizes, sizes, mean_residuals)
-    return borrowed, freedom(
-        treated_sizes[:, None] ** 2 * law.variances(treated_sizes),
-        by_cluster(clusters, np.abs(weights)).values ** 2 * law.variances(sizes),
-        np.sum([_squares(part.totals) / (1 + part.mass @ part.mass) for part in ratios], axis=0),
-        _squares(borrowed),
-        control_variance,
+    borrowed, stretch = top_up(law, treated_sizes, sizes, mean_residuals)
+    bootstrapped = [_squares(part.totals) / (1 + part.mass @ part.mass) for part in ratios]
+    return (
+        borrowed,
+        stretch,
+        freedom(
+            treated_sizes[:, None] ** 2 * law.variances(treated_sizes),
+            by_cluster(clusters, np.abs(weights)).values ** 2 * law.variances(sizes),
+            stretch**2 * np.sum(bootstrapped, axis=0),
+            _squares(borrowed),
+            control_variance,
+        ),
     )
+
+
+def _function_variance(fold: FoldPosterior, shares: Floats, clusters: Ints) -> Floats:
+    """E (wˢ - g)'V(wˢ - g) over the bootstrap weights wˢ: its value at their mean, plus E δ'Vδ.
+
+    δ's covariance is that of centred independent terms of variance E[wⱼ²]/2, exactly so for equal
+    clusters.
+    """
+    assert isinstance(fold.posterior, GaussianPosterior)
+    treated, total = shares > 0, shares.sum()
+    distinct, masses = by_cluster(clusters[treated], shares[treated] / total)
+    mean, variance = bootstrap_moments(masses)
+    position = np.searchsorted(distinct, clusters[treated])
+    expected, factors = np.zeros((2, len(shares)))
+    expected[treated] = shares[treated] / total * (mean / masses)[position]
+    factors[treated] = ((1 + variance / mean**2) / 2)[position]
+    at_mean = fold.posterior.variance(fold.functional - shares + total * expected)
+    return at_mean + total**2 * fold.posterior.spread(expected, clusters, factors)
 
 
 def _function_draws(

@@ -66,17 +66,17 @@ class GaussianPosterior:
             variance += (scale * (direction @ contrast)) ** 2
         return model.signal_variance * variance + model.prior_variance(contrast)
 
-    def spread(self, shares: Floats, groups: Ints) -> Floats:
+    def spread(self, shares: Floats, groups: Ints, factors: Floats | float = 1.0) -> Floats:
+        """As `Posterior.spread`, with each group's term times its rows' `factors`."""
         used = np.flatnonzero(shares)
-        distinct, by_group = grouping(groups[used], shares[used])
+        _, by_group = grouping(groups[used], (shares * np.sqrt(factors))[used])
         each = self._smoother.summed_variance(by_group, self._at[used])
         gaps = apply(by_group, self._unfitted_basis[used])
         each = each + np.einsum("jam,mab,jbm->m", gaps, self._basis_covariance, gaps)
         group_shares = by_group.sum(axis=1)
         concentration = group_shares @ group_shares
         tilted = np.zeros(len(shares))
-        tilted[used] = shares[used] * group_shares[np.searchsorted(distinct, groups[used])]
-        tilted /= concentration
+        tilted[used] = group_shares @ by_group / concentration
         # The cross term with m, by polarisation.
         cross = concentration * (self.variance(shares - tilted) - self.variance(tilted))
         return np.maximum(self._model.signal_variance * each + cross, 0.0)

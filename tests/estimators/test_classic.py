@@ -1,0 +1,171 @@
+"""The classical estimators against DRDID, R's did, statsmodels and DoubleML."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import (
+    MPDTA,
+    MPDTA_DESIGNS,
+    assert_matches_everywhere,
+    fit_design,
+    mpdta_options,
+    quietly,
+)
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from didbayes import DataError, DidBayesWarning, did_classic, simulate
+
+LINEAR = ["dr", "dr_improved", "or", "ipw"]
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        ("dr_improved", "drdid_imp_panel"),
+        ("dr", "drdid_panel"),
+        ("ipw", "std_ipw_did_panel"),
+        ("or", "reg_did_panel"),
+    ],
+)
+def test_published_drdid_estimates(shared, method, name):
+    published = shared("drdid_reference.json")["nsw_cps"][name]["published_old_se"]
+    formula = "I(re78 - re75) ~ age + educ + black + married + nodegree + hisp + re74"
+    fit = quietly(did_classic, formula, shared("nsw_cps.csv"), treat="experimental", method=method)
+    assert fit.params["ATT"] == pytest.approx(published["att"], abs=1e-3)
+    assert fit.bse["ATT"] == pytest.approx(published["se"], rel=1e-3)
+
+
+@pytest.mark.parametrize("design", MPDTA_DESIGNS)
+@pytest.mark.parametrize(("method", "name"), [("or", "reg"), ("ipw", "ipw"), ("dr", "dr")])
+def test_mpdta_with_a_covariate(shared, design, method, name):
+    key = f"{design}|lpop_{name}"
+    reference = shared("mpdta_reference.json")["computed"][key]
+    fit = quietly(
+        did_classic, "lemp ~ lpop", shared("mpdta.csv"), method=method, **mpdta_options(key)
+    )
+    assert_matches_everywhere(fit, reference, atol=1e-5, se_rtol=1e-5)
+    assert fit.pretrend_test().statistic == pytest.approx(reference["wald"], rel=1e-4)
+
+
+def test_clustered_standard_errors_match_statsmodels():
+    data = simulate.treated_by_cluster().assign(w=np.linspace(0.2, 3, 600))
+    fit = did_classic("dy ~ 1", data, treat="treat", cluster="cluster", weights="w")
+    clustered = {"groups": data["cluster"], "use_correction": False}
+    peer = smf.wls("dy ~ treat", data, weights=data["w"]).fit(
+        cov_type="cluster", cov_kwds=clustered
+    )
+    assert fit.params["ATT"] == pytest.approx(peer.params["treat"])
+    assert fit.bse["ATT"] == pytest.approx(peer.bse["treat"])
+    assert fit.pvalues["ATT"] == pytest.approx(peer.pvalues["treat"])
+    np.testing.assert_allclose(fit.conf_int(0.1).loc["ATT"], peer.conf_int(0.1).loc["treat"])
+
+
+@pytest.mark.parametrize("method", LINEAR)
+def test_influence_is_the_derivative_in_a_clusters_weight(method):
+    data = simulate.paper_dgp(4, 120, errors="clustered").assign(w=np.linspace(0.5, 2, 120))
+
+    def fit(weights):
+        return fit_design(
+            data.assign(w=weights), did_classic, weights="w", method=method, draws=100
+        )
+
+    base = fit(data["w"])
+    moved = [fit(data["w"] * (1 + 1e-5 * (data["cluster"] == j))).params.item() for j in range(12)]
+    assert base.bse.item() == pytest.approx(
+        np.linalg.norm(np.subtract(moved, base.params.item())) / 1e-5, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("method", LINEAR)
+def test_bayesian_bootstrap_agrees_with_the_analytic_law(method):
+    data = simulate.staggered(600, periods=4, cohorts=(3, 4), effect=2.0)
+    analytic = fit_design(data, did_classic, method=method).aggregate("event")
+    bootstrap = fit_design(
+        data, did_classic, method=method, inference="bayesian_bootstrap", draws=1000
+    ).aggregate("event")
+    np.testing.assert_allclose(bootstrap.params, analytic.params)
+    np.testing.assert_allclose(bootstrap.bse, analytic.bse, rtol=0.12)
+    assert bootstrap.overall.bse.item() == pytest.approx(analytic.overall.bse.item(), rel=0.12)
+
+
+def test_twfe_matches_statsmodels_on_mpdta(shared):
+    data = shared("mpdta.csv").assign(on=lambda d: d["treat"] * (d["year"] >= d["first_treat"]))
+    with pytest.warns(DidBayesWarning, match="absorb lpop"):
+        fit = did_classic("lemp ~ lpop", data, method="twfe", **MPDTA)
+    clustered = {"groups": data["countyreal"], "use_correction": False}
+    peer = smf.ols("lemp ~ on + C(countyreal) + C(year)", data).fit(
+        cov_type="cluster", cov_kwds=clustered
+    )
+    assert fit.params["ATT"] == pytest.approx(peer.params["on"], abs=1e-10)
+    assert fit.bse["ATT"] == pytest.approx(peer.bse["on"], rel=1e-8)
+
+
+def test_twfe_on_a_weighted_unbalanced_panel_with_a_changing_covariate():
+    data = simulate.staggered(90, effect=1.0, clusters=30, weights=True)
+    data["x1"] += np.random.default_rng(0).standard_normal(len(data))
+    data = data[(data["time"] == 1) | (np.arange(len(data)) % 7 > 0)]
+    data = data.assign(on=1 * ((data["cohort"] > 0) & (data["time"] >= data["cohort"])))
+    fit = quietly(did_classic, "y ~ x1", data, method="twfe", **data.attrs["columns"])
+    peer = smf.wls("y ~ on + x1 + C(unit) + C(time)", data, weights=data["weights"])
+    peer = peer.fit(
+        cov_type="cluster", cov_kwds={"groups": data["cluster"], "use_correction": False}
+    )
+    assert fit.params["ATT"] == pytest.approx(peer.params["on"])
+    assert fit.bse["ATT"] == pytest.approx(peer.bse["on"])
+    with pytest.raises(DataError, match="single effect"):
+        fit.aggregate("event")
+
+
+def test_twfe_on_changes_is_the_adjusted_regression():
+    data = simulate.smooth(200)
+    peer = smf.ols("dy ~ treat + x1 + x2", data).fit(cov_type="HC0")
+    fit = fit_design(data, did_classic, method="twfe")
+    assert (fit.params.item(), fit.bse.item()) == pytest.approx(
+        (peer.params["treat"], peer.bse["treat"])
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("regressor", "classifier"),
+    [
+        (LinearRegression(), LogisticRegression()),
+        (
+            RandomForestRegressor(15, random_state=1),
+            RandomForestClassifier(15, min_samples_leaf=20, random_state=1),
+        ),
+    ],
+    ids=["linear", "forests"],
+)
+def test_dml_matches_doubleml(regressor, classifier):
+    doubleml = pytest.importorskip("doubleml")
+    data, folds = simulate.paper_dgp(4, 500), np.arange(500) % 4
+    frame = doubleml.DoubleMLDIDData(
+        data, y_col="dy", d_cols="treat", x_cols=["x1", "x2", "x3", "x4"]
+    )
+    peer = doubleml.DoubleMLDID(frame, regressor, classifier, draw_sample_splitting=False)
+    peer.set_sample_splitting(
+        [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(4)]
+    )
+    peer.fit()
+    fit = fit_design(
+        data, did_classic, method="dml", pilot=regressor, propensity=classifier, folds=folds
+    )
+    assert fit.params.item() == pytest.approx(peer.coef[0], rel=1e-8)
+    assert fit.bse.item() == pytest.approx(peer.se[0], rel=1e-8)
+
+
+def test_cells_that_a_parametric_model_cannot_fit_are_refused_with_the_reason():
+    data = simulate.smooth(200).assign(x1=lambda d: d["x1"] + 10 * d["treat"])
+    with pytest.raises(DataError, match="no weighting of the controls"):
+        fit_design(data, did_classic, method="dr_improved")
+    few = (
+        simulate.paper_dgp(5, 100)
+        .sort_values("treat", ascending=False)
+        .iloc[:-1]
+        .groupby("treat")
+        .head(8)
+    )
+    with pytest.raises(DataError, match="would fit them exactly"):
+        fit_design(few, did_classic)

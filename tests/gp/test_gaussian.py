@@ -1,0 +1,200 @@
+"""The Gaussian process against scikit-learn, finite differences and dense algebra."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+
+from didbayes import GP
+from didbayes.gp.likelihood import Evaluation, Sample
+from didbayes.gp.pivots import ACCURACY, choose_pivots
+from didbayes.gp.regression import GaussianRegression
+from didbayes.gp.search import Search, search
+
+LENGTHSCALES = np.array([0.8, 2.0])
+TRAINING = 60
+rng = np.random.default_rng(0)
+INPUTS = rng.standard_normal((90, 2))
+OUTCOMES = np.sin(INPUTS[:TRAINING, :1] * [1, 2]) + [0.3, 0.6] * rng.standard_normal((TRAINING, 2))
+WEIGHTS = rng.uniform(0.3, 2, TRAINING)
+WEIGHTS /= WEIGHTS.mean()
+FOLDS = np.arange(TRAINING) % 3
+EVERYONE = np.arange(len(INPUTS))
+
+
+def scikit_learn(signal_sd, noise_sd, mean, rows=slice(TRAINING), outcome=0, level_variance=1e-30):
+    kernel = ConstantKernel(signal_sd**2) * RBF(LENGTHSCALES) + ConstantKernel(level_variance)
+    model = GaussianProcessRegressor(kernel, alpha=noise_sd**2 / WEIGHTS[rows], optimizer=None)
+    return model.fit(INPUTS[rows], OUTCOMES[rows, outcome] - mean)
+
+
+def ours(gp, outcomes=OUTCOMES[:, :1], flat_level=False):
+    # A small noise ratio here only makes the low-rank solver choose a high rank.
+    found = Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
+    return GaussianRegression(
+        INPUTS, outcomes, WEIGHTS, FOLDS, gp, found, own_search=False, flat_level=flat_level
+    )
+
+
+@pytest.mark.parametrize("solver", ["exact", "low_rank"])
+@pytest.mark.parametrize(("fold", "outside"), [(None, False), (1, False), (1, True)])
+def test_posterior_matches_scikit_learn(solver, fold, outside):
+    model = ours(GP(solver=solver, signal_sd=1.3, noise_sd=0.4, mean=0.2))
+    posterior = model.posterior(EVERYONE, fold, outside=outside)
+    rows = np.flatnonzero(FOLDS >= 0 if fold is None else (fold == FOLDS) != outside)
+    mean, covariance = scikit_learn(1.3, 0.4, 0.2, rows).predict(INPUTS, return_cov=True)
+    functional = np.cos(EVERYONE)
+    np.testing.assert_allclose(posterior.mean[:, 0], mean + 0.2, atol=1e-7)
+    np.testing.assert_allclose(
+        posterior.variance(functional), functional @ covariance @ functional, rtol=1e-6
+    )
+    weights = posterior.linearise(functional).weights[:, 0]
+    assert weights @ (OUTCOMES[:, 0] - 0.2) == pytest.approx(functional @ mean, abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["exact", "low_rank"])
+def test_outcomes_that_share_a_factorisation_keep_their_own_hyperparameters(solver):
+    model = ours(GP(solver=solver), OUTCOMES, flat_level=True)
+    fitted = model.description
+    assert fitted.noise_sd[1] > 1.5 * fitted.noise_sd[0]
+    shares, groups = np.where(EVERYONE < TRAINING, 0, 1 + EVERYONE % 4.0), EVERYONE // 4
+    shares /= shares.sum()
+    for outcome in (0, 1):
+        settings = (fitted.signal_sd[outcome], fitted.noise_sd[outcome], 0.0)
+        # A huge constant kernel stands in for the flat level.
+        held_out = scikit_learn(*settings, np.flatnonzero(FOLDS != 2), outcome, 1e6).predict(INPUTS)
+        np.testing.assert_allclose(
+            model.posterior(EVERYONE, 2, outside=True).mean[:, outcome], held_out, atol=1e-5
+        )
+        _, covariance = scikit_learn(*settings, slice(TRAINING), outcome, 1e6).predict(
+            INPUTS, return_cov=True
+        )
+        gaps = [shares * (groups == g) - shares[groups == g].sum() * shares for g in set(groups)]
+        spread = model.posterior(EVERYONE).spread(shares, groups)[outcome]
+        assert spread == pytest.approx(sum(gap @ covariance @ gap for gap in gaps), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "gp", [GP(solver="exact"), GP(solver="low_rank")], ids=["exact", "low_rank"]
+)
+def test_held_out_residuals_match_refits(gp):
+    model = ours(gp, OUTCOMES, flat_level=True)
+    groups = np.repeat(np.arange(8), [1, 1, 2, 2, 3, 5, 6, 40])
+    residuals, fitted = model.held_out_residuals(groups), model.description
+    for group in range(8):
+        rest, own = np.flatnonzero(groups != group), np.flatnonzero(groups == group)
+        refit = scikit_learn(fitted.signal_sd[1], fitted.noise_sd[1], 0.0, rest, 1, 1e6)
+        np.testing.assert_allclose(
+            residuals[own, 1], OUTCOMES[own, 1] - refit.predict(INPUTS[own]), atol=1e-5
+        )
+
+
+def test_a_cluster_larger_than_the_rank_is_left_out_exactly():
+    found = Search(np.array([30.0, 30.0]), 1e-3, TRAINING, 0, True)
+    groups = np.arange(TRAINING) // 30
+    exact, low_rank = (
+        GaussianRegression(
+            INPUTS,
+            OUTCOMES[:, :1],
+            WEIGHTS,
+            FOLDS,
+            GP(solver=s),
+            found,
+            own_search=True,
+            flat_level=True,
+        )
+        for s in ("exact", "low_rank")
+    )
+    assert low_rank.solver.rank < 30
+    np.testing.assert_allclose(
+        low_rank.held_out_residuals(groups), exact.held_out_residuals(groups), atol=5e-3
+    )
+
+
+def test_marginal_likelihood_matches_scikit_learn():
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], WEIGHTS, GP())
+    evaluation = Evaluation(sample, np.log([*1 / LENGTHSCALES, 0.09]))
+    signal_sd, level = evaluation.profile.signal_variance[0] ** 0.5, evaluation.profile.level[0]
+
+    def likelihood(signal_sd, level):
+        return scikit_learn(signal_sd, 0.3 * signal_sd, level).log_marginal_likelihood_value_
+
+    assert -evaluation.loss == pytest.approx(likelihood(signal_sd, level), abs=1e-9)
+    for factor, shift in [(1.02, 0), (0.98, 0), (1, 0.02), (1, -0.02)]:
+        assert likelihood(signal_sd * factor, level + shift) < -evaluation.loss
+
+
+@pytest.mark.parametrize("pivots", [None, INPUTS[:12]], ids=["exact", "low_rank"])
+@pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=0.7), GP(noise_sd=0.5), GP(mean=0.0)])
+def test_gradient_matches_finite_differences(pivots, fixed):
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES, WEIGHTS, fixed, pivots)
+    point, step = np.array([0.2, -0.6, -1.5]), 1e-5
+    numeric = [
+        (Evaluation(sample, point + step * e).loss - Evaluation(sample, point - step * e).loss)
+        / (2 * step)
+        for e in np.eye(3)
+    ]
+    np.testing.assert_allclose(Evaluation(sample, point).derivatives()[0], numeric, rtol=1e-5)
+
+
+@pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=2.0), GP(noise_sd=0.5)])
+def test_search_reaches_the_optimum_of_a_general_optimiser(fixed):
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], WEIGHTS, fixed)
+    found = search(sample, np.full(2, np.nan))
+    best = minimize(lambda x: Evaluation(sample, x).loss, np.zeros(3), bounds=[(-9, 3)] * 3)
+    assert found.converged
+    assert Evaluation(sample, np.log([*1 / found.lengthscales, found.noise])).loss < best.fun + 0.1
+
+
+@pytest.mark.parametrize("rows", [300, 5000])
+def test_a_linear_truth_is_fitted_as_well_as_by_least_squares(rows):
+    rng = np.random.default_rng(1)
+    inputs = rng.standard_normal((rows + 50, 3))
+    truth = inputs @ [30, 15, -15]
+    outcome, weights = (truth[:rows] + rng.standard_normal(rows))[:, None], np.ones(rows)
+    found = search(
+        Sample(inputs[:rows], outcome - outcome.mean(), weights, GP()), np.full(3, np.nan)
+    )
+    assert found.lengthscales.min() > 50
+    for own_search in (True, False):
+        model = GaussianRegression(
+            inputs,
+            outcome,
+            weights,
+            np.zeros(rows, int),
+            GP(),
+            found,
+            own_search=own_search,
+            flat_level=True,
+        )
+        errors = model.posterior(np.arange(rows, rows + 50)).mean[:, 0] - truth[rows:]
+        assert np.sqrt(np.mean(errors**2)) < 2 * np.sqrt(4 / rows)
+
+
+def test_rank_follows_the_noise_and_meets_its_accuracy():
+    inputs = np.random.default_rng(2).standard_normal((1500, 2))
+    ranks = []
+    for noise in (1.0, 1e-3):
+        pivots = inputs[choose_pivots(inputs, noise, 1000)]
+        cross = RBF(1.0)(pivots, inputs)
+        residual = 1 - (cross * np.linalg.solve(RBF(1.0)(pivots), cross)).sum(axis=0)
+        assert residual.mean() <= ACCURACY * noise
+        ranks.append(len(pivots))
+    assert ranks[0] < ranks[1] < 300
+
+
+def test_duplicate_rows_and_a_constant_outcome():
+    inputs, found = np.repeat(INPUTS[:10], 6, axis=0), Search(LENGTHSCALES, 1e-9, 60, 0, True)
+    model = GaussianRegression(
+        inputs,
+        np.full((60, 1), 3.3),
+        WEIGHTS,
+        FOLDS,
+        GP(),
+        found,
+        own_search=False,
+        flat_level=True,
+    )
+    assert np.all(model.posterior(np.arange(60)).mean == 3.3)
+    assert model.description.noise_sd == 0
