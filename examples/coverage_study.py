@@ -44,7 +44,7 @@ def studies():
     yield "paper", 400, {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
     yield (
         "choices",
-        200,
+        100,
         {
             f"DGP {k}": (partial(simulate.paper_dgp, k), ROBUST_OR | {"no folds": {"folds": 1}})
             for k in (3, 4, 5)
@@ -106,7 +106,7 @@ def main():
     parts = {part: (replications, designs) for part, replications, designs in studies()}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
-    parser.add_argument("--replications", type=int, help="default: 200 to 500, by part")
+    parser.add_argument("--replications", type=int, help="default: 100 to 500, by part")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/coverage"))
     arguments = parser.parse_args()

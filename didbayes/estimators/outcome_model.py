@@ -7,6 +7,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.estimators.design import Design, varies
+from didbayes.estimators.small_sample import NoiseLaw
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.laplace import LaplaceRegression
 from didbayes.gp.laplace_mode import Observations
@@ -97,4 +98,12 @@ def _search(inputs: Floats, outcomes: Floats, weights: Floats, gp: GP, fixed: Fl
     if informative.size == 0 or inputs.shape[1] == 0:
         return Search(np.nan_to_num(fixed, nan=1.0), LARGEST_NOISE, 0, 0, converged=True)
     centred = informative - prior_offset(informative, weights, gp)
-    return search(Sample(inputs, centred, weights, gp), fixed)
+    if np.ptp(weights) == 0 or gp.noise_sd is not None:
+        return search(Sample(inputs, centred, weights, gp), fixed)
+    # If heavy units are not as quiet as σ²/ω says, short length-scales would mimic their noise.
+    # So the search uses the noise that the data show, and leaves λ to be found again under ω.
+    design = np.column_stack([np.ones(len(inputs)), inputs])
+    residuals = centred - design @ np.linalg.lstsq(design, centred, rcond=None)[0]
+    precision = 1 / NoiseLaw.fit(residuals, weights).variances(weights).mean(axis=1)
+    found = search(Sample(inputs, centred, precision / precision.mean(), gp), fixed)
+    return replace(found, rows=0)

@@ -24,7 +24,10 @@ _NEVER_EXACT_ROWS = 8_000
 
 @dataclass(frozen=True)
 class Search:
-    """Length-scales in s.d. of each input, and the noise ratio λ that went with them."""
+    """Length-scales in s.d. of each input, and the noise ratio λ that went with them.
+
+    `rows` counts those on which λ was estimated; it is 0 where λ is only a guess.
+    """
 
     lengthscales: Floats
     noise: float
