@@ -41,7 +41,15 @@ def studies():
     every = DEFAULT | ROBUST_OR | MODEL_OR
     by_cluster, panel = simulate.treated_by_cluster, partial(simulate.staggered, effect=1.0)
     not_yet = {"not yet treated": {"control_group": "not_yet_treated"}}
-    yield "paper", 400, {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
+    printed = {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
+    replication = {
+        f"DGP {k}, replication version": (
+            partial(simulate.paper_dgp, k, version="replication"),
+            DEFAULT,
+        )
+        for k in (3, 4, 5)
+    }
+    yield "paper", 300, printed | replication
     yield (
         "choices",
         100,

@@ -106,7 +106,9 @@ def estimate(method, trim, cache, data, seed):
 def replicate(table, dgp, n, printed, arguments):
     """Our figures for one design of one table, by method."""
     variant = VARIANTS.get(table, {})
-    name = "-".join(map(str, ["dgp", dgp, n, *variant.values()])).replace("True", "weak_overlap")
+    name = "-".join(map(str, [arguments.version, dgp, n, *variant.values()])).replace(
+        "True", "weak_overlap"
+    )
     trim = 0.01 if table == "A5" else None
     counts = {}
     for method in printed["method"]:
@@ -114,7 +116,7 @@ def replicate(table, dgp, n, printed, arguments):
         counts.setdefault(arguments.replications or (500 if headline else 100), []).append(method)
     return pd.concat(
         simulate.monte_carlo(
-            partial(simulate.paper_dgp, dgp, n, **variant),
+            partial(simulate.paper_dgp, dgp, n, version=arguments.version, **variant),
             {m: partial(estimate, m, trim, arguments.output / "forests") for m in methods},
             replications=replications,
             checkpoint=arguments.output / f"{name}.jsonl",
@@ -142,6 +144,12 @@ def main():
     parser.add_argument("tables", nargs="+", choices=[*TITLES, "all"])
     parser.add_argument("--replications", type=int, help="default: 500 or 100, by row")
     parser.add_argument("--skip", default="^$", help="leave out methods that match this pattern")
+    parser.add_argument(
+        "--version",
+        choices=["replication", "printed"],
+        default="replication",
+        help="of the covariates; see simulate.paper_dgp",
+    )
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/paper"))
     arguments = parser.parse_args()

@@ -7,9 +7,6 @@ import numpy as np
 from didbayes.arrays import Flags, Floats, Ints, standardise
 from didbayes.panel.block import Block
 
-# A few treated units lie just past the controls' extremes in any sample.
-_BEYOND_RANGE_SD, _BEYOND_RANGE_SHARE = 0.5, 0.05
-
 
 @dataclass(frozen=True)
 class Design:
@@ -24,7 +21,7 @@ class Design:
     constant, unsupported
         Constant in the block; constant among its controls only.
     beyond_range
-        Columns on which many treated units lie well outside the controls' range.
+        Columns on which a notable share of the treated lie well outside the controls' range.
     inputs, scales
         The learnable columns standardised on the controls, and their s.d. there.
     standardised
@@ -58,17 +55,23 @@ def make_design(block: Block) -> Design:
     learnable = varying[in_controls[varying]]
     scales = controls[:, learnable].std(axis=0)
     inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
-    of_controls, of_treated = inputs[: block.n_control], inputs[block.n_control :]
-    beyond = of_treated > of_controls.max(axis=0) + _BEYOND_RANGE_SD
-    beyond |= of_treated < of_controls.min(axis=0) - _BEYOND_RANGE_SD
-    share_beyond = np.average(beyond, axis=0, weights=block.weights[block.treated])
     return Design(
         varying=varying,
         learnable=learnable,
         constant=np.flatnonzero(~in_block),
         unsupported=np.flatnonzero(in_block & ~in_controls),
-        beyond_range=learnable[share_beyond > _BEYOND_RANGE_SHARE],
+        beyond_range=learnable[_beyond_range(block, inputs)],
         inputs=inputs,
         scales=scales,
         standardised=standardised[:, first],
     )
+
+
+def _beyond_range(block: Block, inputs: Floats) -> Flags:
+    controls, treated = inputs[: block.n_control], inputs[block.n_control :]
+    excess = np.maximum(treated - controls.max(axis=0), controls.min(axis=0) - treated)
+    shares = block.weights[block.treated] / block.weights[block.treated].sum()
+    # In any sample one or two treated units lie a little past the controls' extremes.
+    beyond = excess > 0.5
+    many = (shares @ beyond > 0.05) & (beyond.sum(axis=0) >= 3)
+    return many | (shares @ beyond > 0.3) | (shares @ (excess > 4) > 0.01)

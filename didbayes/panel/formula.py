@@ -1,6 +1,7 @@
 """Parse a formula, and find out which columns each of its terms reads."""
 
 import ast
+import builtins
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -124,12 +125,13 @@ def _read_expression(
             if any(getattr(c.func, "id", "") == "C" and c.args[:1] == [node] for c in calls):
                 term.factors.append(name)
         elif name in context:
-            if getattr(context[name], "shape", ())[:1] == (rows,):
+            shape = getattr(context[name], "shape", None)
+            if isinstance(shape, tuple) and shape[:1] == (rows,):
                 raise DataError(
                     f"The formula uses {name!r}, which has a value per row but is not a column. "
                     "Add it to the data, so that it stays with its rows."
                 )
-        elif name not in TRANSFORMS and name not in __builtins__:  # type: ignore[operator]
+        elif name not in TRANSFORMS and not hasattr(builtins, name):
             kind = "function" if called or node in owners else "column"
             hint = nearest(name, columns) if kind == "column" else "Define or import it first."
             raise DataError(f"The formula's {kind} {name!r} was not found. {hint}")

@@ -109,7 +109,7 @@ def read_treatment(column: pd.Series) -> Floats:
     """0, 1 or NaN."""
     codes, values = distinct_values(column)
     flags = [parse_flag(value) for value in values]
-    if any(flag is None or flag not in (0, 1) and not np.isnan(flag) for flag in flags):
+    if any(flag is None or (flag not in (0, 1) and not np.isnan(flag)) for flag in flags):
         if len(values) > 2:
             advice = "Recode it; a first treated period belongs in cohort=."
         else:

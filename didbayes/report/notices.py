@@ -108,7 +108,7 @@ def _covariates(plan: Plan, reports: list[CellReport]) -> Iterator[str]:
     beyond = tally("beyond_range") > 0
     if beyond.any():
         yield (
-            f"Many treated units lie outside the controls' range of {listing(names[beyond])}, so "
+            f"Some treated units lie outside the controls' range of {listing(names[beyond])}, so "
             "their counterfactual is an extrapolation. Check plot_overlap(), and consider trim=."
         )
 

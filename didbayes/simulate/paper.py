@@ -14,7 +14,13 @@ _CLUSTER_SIZE = 10
 
 
 def paper_dgp(
-    number: int, n: int = 1000, *, errors: str = "normal", weak_overlap: bool = False, seed: int = 0
+    number: int,
+    n: int = 1000,
+    *,
+    errors: str = "normal",
+    weak_overlap: bool = False,
+    version: str = "printed",
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Simulate one of the paper's five two-period designs; the true effect is zero.
 
@@ -29,6 +35,10 @@ def paper_dgp(
         Clustered errors have correlation 0.5 within groups of ten.
     weak_overlap : bool
         Double the propensity score's index.
+    version : {"printed", "replication"}
+        The covariates as the paper prints them, or as Sant'Anna and Zhao's simulation code makes
+        them: x2 has exp(V1) for exp(V1/2), and x4 has V1 for V2. The paper's tables agree with
+        the second.
     seed : int
 
     Returns
@@ -41,11 +51,15 @@ def paper_dgp(
         raise ValueError(f"number={number!r} must be 1, 2, 3, 4 or 5.")
     check_integer("n", n, 1)
     check_choice("errors", errors, ["normal", "chi_squared", "heteroskedastic", "clustered"])
+    check_choice("version", version, ["printed", "replication"])
+    printed = version == "printed"
     rng = np.random.default_rng(seed)
     groups = 2 if number == 5 else 1
     latent = rng.standard_normal((n, 4 * groups))
-    mean, sd = _population_moments()
-    covariates = np.hstack([(_distort(*part.T) - mean) / sd for part in np.hsplit(latent, groups)])
+    mean, sd = _population_moments(printed)
+    covariates = np.hstack(
+        [(_distort(part, printed) - mean) / sd for part in np.hsplit(latent, groups)]
+    )
     for_score = covariates if number in (1, 3) else latent
     score = expit((1.5 if weak_overlap else 0.75) * for_score[:, :4] @ [-1, 0.5, -0.25, -0.1])
     treat = (rng.random(n) < score).astype(int)
@@ -73,17 +87,17 @@ def paper_dgp(
     return as_frame(covariates, others, "dy", 0, treat="treat")
 
 
-def _distort(v1: Floats, v2: Floats, v3: Floats, v4: Floats) -> Floats:
-    first = np.exp(v1 / 2)
-    return np.column_stack(
-        [first, 10 + v2 / (1 + first), (0.6 + v1 * v3 / 25) ** 3, (20 + v2 + v4) ** 2]
-    )
+def _distort(latent: Floats, printed: bool) -> Floats:
+    v1, v2, v3, v4 = latent.T
+    second = 10 + v2 / (1 + np.exp(v1 / 2 if printed else v1))
+    fourth = (20 + (v2 if printed else v1) + v4) ** 2
+    return np.column_stack([np.exp(v1 / 2), second, (0.6 + v1 * v3 / 25) ** 3, fourth])
 
 
 @cache
-def _population_moments() -> tuple[Floats, Floats]:
+def _population_moments(printed: bool) -> tuple[Floats, Floats]:
     points, masses = normal_grid()
-    # Each covariate depends on two of the normals, and this assignment keeps every pair independent.
-    values = _distort(points[:, 0], points[:, 1], points[:, 1], points[:, 0])
+    # Each covariate depends on two of the normals, and this keeps every such pair independent.
+    values = _distort(points[:, [0, 1, 1, 0 if printed else 1]], printed)
     mean = masses @ values
     return mean, np.sqrt(masses @ (values - mean) ** 2)

@@ -1,0 +1,151 @@
+"""compare(), the output formats, and other packages' table makers."""
+
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import fit_design
+from statsmodels.iolib.summary2 import summary_col
+
+from didbayes import compare, did_bayes, did_classic, simulate
+
+AWKWARD = r"a_b 5% & $1 #2 <b> c|d {e} \f ~g^ [h]"
+DATA = simulate.smooth(300).assign(dy=lambda d: d["dy"] + 0.8 * d["treat"])
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return {
+        "Bayes": fit_design(DATA),
+        "OLS": did_classic("dy ~ x1", DATA, treat="treat", method="or"),
+    }
+
+
+@pytest.fixture(scope="module")
+def documents(fits):
+    table = compare(
+        {AWKWARD: fits["Bayes"], "OLS": fits["OLS"]},
+        stars=True,
+        labels={"ATT": "[" + AWKWARD},
+        notes=AWKWARD,
+    )
+    name = "y_1 % & $ # <b> c|d"
+    fit = did_bayes(f"`{name}` ~ x1", DATA.rename(columns={"dy": name}), treat="treat")
+    return table, fit.summary(), fit_design(simulate.few_treated()).aggregate("event").summary()
+
+
+def test_cells_footer_and_notes(fits):
+    table = compare(fits, digits=2, stars=(0.05,), labels={"ATT": "Effect", "x1": "Size"})
+    frame, bayes = table.as_dataframe(), fits["Bayes"]
+    assert list(frame["Bayes"][:2]) == [f"{bayes.params.item():.2f}*", f"({bayes.bse.item():.2f})"]
+    assert list(frame.index) == [
+        "Effect",
+        "",
+        "Outcome",
+        "Method",
+        "Inference",
+        "Covariates",
+        "Units",
+        "Clusters",
+    ]
+    text = " ".join(table.as_text().split())
+    for phrase in (
+        "posterior standard deviations for Bayesian methods",
+        "* p < 0.05",
+        "Set 1: Size, x2.",
+    ):
+        assert phrase in text
+    low, high = bayes.conf_int(0.1).iloc[0]
+    intervals = compare([bayes], uncertainty="interval", alpha=0.1)
+    assert intervals.as_dataframe()["(1)"].iloc[1] == f"[{low:.3f}, {high:.3f}]"
+    assert "90% credible intervals" in str(intervals) and "*" not in str(intervals)
+
+
+def test_fits_and_aggregates_with_different_terms():
+    fit = fit_design(simulate.staggered())
+    table = compare(
+        {
+            "short": fit.aggregate("event", min_e=0, max_e=1),
+            "long": fit.aggregate("event", min_e=-2, max_e=2),
+        }
+    )
+    assert list(table.tidy()["term"].unique()) == ["ATT(e=-2)", "ATT(e=0)", "ATT(e=1)", "ATT(e=2)"]
+    assert table.as_dataframe().loc["ATT(e=2)", "short"] == ""
+    assert compare([fit], terms=["ATT"]).tidy()["estimate"].item() == fit.aggregate().params.item()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"terms": ["att"]},
+        {"labels": {"x9": "x"}},
+        {"uncertainty": "se"},
+        {"stars": 3},
+        {"digits": -1},
+    ],
+)
+def test_bad_options(fits, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        compare(fits, **options)
+
+
+def test_html_and_markdown_treat_labels_as_text(documents):
+    class Reader(HTMLParser):
+        def __init__(self):
+            super().__init__()
+            self.tags, self.text = set(), []
+
+        def handle_starttag(self, tag, attributes):
+            self.tags.add(tag)
+
+        def handle_data(self, data):
+            self.text.append(data)
+
+    for document in documents[:2]:
+        reader = Reader()
+        reader.feed(document._repr_html_())
+        assert "b" not in reader.tags and any("<b> c|d" in text for text in reader.text)
+    rows = [line for line in documents[0].as_markdown().splitlines() if line.startswith("|")]
+    assert {row.replace(r"\|", "").count("|") for row in rows} == {4}
+    assert "<b>" not in documents[0].as_markdown()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_latex_compiles(documents, tmp_path):
+    body = "\n\\clearpage\n".join(document.as_latex() for document in documents)
+    (tmp_path / "table.tex").write_text(
+        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\\end{{document}}",
+        encoding="utf-8",
+    )
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout
+
+
+def test_statsmodels_summary_col(fits):
+    event = fit_design(simulate.staggered()).aggregate("event")
+    table = summary_col(
+        [smf.ols("dy ~ treat", DATA).fit(), *fits.values(), event],
+        stars=True,
+        info_dict={"N": lambda r: str(r.nobs)},
+    )
+    text = table.as_text()
+    for result in (*fits.values(), event):
+        assert f"{result.params.iloc[0]:.4f}" in text and f"({result.bse.iloc[0]:.4f})" in text
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_maketables_beside_statsmodels_and_pyfixest(fits):
+    maketables, pyfixest = pytest.importorskip("maketables"), pytest.importorskip("pyfixest")
+    models = [smf.ols("dy ~ treat", DATA).fit(), pyfixest.feols("dy ~ treat", DATA), *fits.values()]
+    text = maketables.ETable(models).df.to_string()
+    for result in fits.values():
+        assert (
+            f"{result.params.item():.3f}".rstrip("0") in text
+            and f"{result.bse.item():.3f}".rstrip("0") in text
+        )
+    assert text.count("300") >= 4
+    np.testing.assert_array_equal(fits["Bayes"].params.index.names, [None])

@@ -1,0 +1,83 @@
+"""Results do not depend on the workers, and progress shows only to a person."""
+
+import io
+import sys
+import tracemalloc
+
+import joblib
+import pandas as pd
+import pytest
+from helpers import fit_design
+from threadpoolctl import threadpool_info
+
+from didbayes import parallel, simulate
+
+DATA = simulate.staggered()
+
+
+def assert_serial_draws(result):
+    pd.testing.assert_frame_equal(result.draws, fit_design(DATA).draws, check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_local_workers(backend):
+    with joblib.parallel_config(backend=backend):
+        assert_serial_draws(fit_design(DATA, n_jobs=2))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            result = fit_design(DATA)
+            executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            study = simulate.monte_carlo(simulate.weak_signal, replications=4)
+    assert len(executed) == 2 and sum(executed.values()) > 0
+    assert_serial_draws(result)
+    serial = simulate.monte_carlo(simulate.weak_signal, replications=4)
+    pd.testing.assert_frame_equal(study.replications, serial.replications, check_exact=True)
+
+
+def test_blas_threads_are_put_back():
+    fit_design(DATA)
+    before = threadpool_info()
+    fit_design(simulate.smooth(8000))
+    assert threadpool_info() == before
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "quiet_seconds", "shown"),
+    [
+        (Terminal, "auto", 0, True),
+        (Terminal, "auto", 600, False),
+        (Terminal, False, 0, False),
+        (io.StringIO, "auto", 0, False),
+        (io.StringIO, True, 600, True),
+    ],
+)
+def test_progress_bar(monkeypatch, stream, progress, quiet_seconds, shown):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
+    fit_design(DATA, progress=progress)
+    assert ("cohort" in sys.stderr.getvalue()) == shown
+
+
+def test_draws_by_units_is_never_allocated():
+    data = simulate.smooth(3000)
+    tracemalloc.start()
+    fit_design(data, draws=20_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20_000 * 1500 * 8 / 2
