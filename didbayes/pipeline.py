@@ -170,7 +170,7 @@ def _fit_twfe(run: Run) -> Fit:
             fit.estimate, [fit.influence], [], options.draws, options.seed
         )
     _require_finite(joint)
-    used = present.any(axis=1)
+    used = np.asarray(present.any(axis=1))
     if len(fit.absorbed):
         names = listing(panel.column_names[column] for column in fit.absorbed)
         run.notices.append(f"The fixed effects absorb {names}, which therefore adjust for nothing.")

@@ -61,7 +61,7 @@ def require_an_effect(plan: Plan, skipped: dict[int, str]) -> None:
         f"{why} ({count(int(units.sum()), 'unit')})" for why, units in plan.exclusions().items()
     ]
     removed = f" Left out: {'; '.join(causes)}." if causes else ""
-    raise DataError(f"No effect can be estimated, because there are {reason}.{removed}")
+    raise DataError(f"No effect can be estimated: {reason}.{removed}")
 
 
 def check_bayes(plan: Plan, options: BayesOptions) -> None:

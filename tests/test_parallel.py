@@ -34,11 +34,14 @@ def test_a_dask_cluster():
         "dashboard_address": None,
         "host": "127.0.0.1",
     }
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
-        with joblib.parallel_config(backend="dask"):
-            result = fit_design(DATA)
-            executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
-            study = simulate.monte_carlo(simulate.weak_signal, replications=4)
+    with (
+        distributed.LocalCluster(**settings) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        result = fit_design(DATA)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        study = simulate.monte_carlo(simulate.weak_signal, replications=4)
     assert len(executed) == 2 and sum(executed.values()) > 0
     assert_serial_draws(result)
     serial = simulate.monte_carlo(simulate.weak_signal, replications=4)

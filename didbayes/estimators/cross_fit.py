@@ -82,7 +82,7 @@ def make_weighting(
     block: Block, folds: Ints, learner: Learner, options: BayesOptions, *, corrected: bool
 ) -> Weighting:
     """Fit the propensity scores. Without the correction they serve as a diagnostic only."""
-    members = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
+    members: list[Ints] = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
     mass = treated_mass(block.weights, block.clusters, options.inference) * block.treated
     paper = options.inference == "model"
     shares = mass / (len(members) * np.bincount(folds, mass)[folds] if paper else mass.sum())

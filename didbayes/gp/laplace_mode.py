@@ -35,7 +35,7 @@ class Observations:
 
     def level(self) -> float:
         """The link of the mean outcome."""
-        return float(self.family.link(np.average(self.outcome, weights=self.weights)))
+        return float(self.family.link(np.array(np.average(self.outcome, weights=self.weights))))
 
 
 class Mode:

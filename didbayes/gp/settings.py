@@ -90,7 +90,7 @@ def _check_positive(name: str, value: Any) -> None:
 def _own_copy(lengthscales: Any) -> Any:
     if hasattr(lengthscales, "items"):
         copy: Any = dict(lengthscales.items())
-        values = list(copy.values())
+        values: Sequence[Any] = list(copy.values())
     elif np.ndim(lengthscales) == 0:
         copy, values = lengthscales, [lengthscales]
     else:

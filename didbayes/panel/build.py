@@ -121,10 +121,10 @@ def _read_weights(table: Table, spec: Spec, notices: list[str]) -> Floats:
     if spec.weights is None:
         return np.ones(table.rows)
     weights = read_numbers(table.column(spec.weights, "weights"), notices)
-    if (weights < 0).any():
+    if len(negative := weights[weights < 0]):
         raise DataError(
-            f"The weights {spec.weights!r} are negative in {count(int((weights < 0).sum()), 'row')} "
-            f"({examples(weights[weights < 0])}). Correct them, or set them to missing."
+            f"The weights {spec.weights!r} are negative in {count(len(negative), 'row')} "
+            f"({examples(negative)}). Correct them, or set them to missing."
         )
     return weights
 

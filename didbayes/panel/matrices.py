@@ -29,10 +29,10 @@ class Evaluator:
         frame = self._read(term, rows)
         if term.columns == [term.name.strip("`")] and frame.dtypes.iloc[0].kind == "O":
             # A bare categorical or text outcome: numbers or yes/no are still usable.
-            codes, values = distinct_values(frame.iloc[:, 0])
-            numbers = [parse_flag(value) for value in values]
+            codes, labels = distinct_values(frame.iloc[:, 0])
+            numbers = [parse_flag(value) for value in labels]
             if None in numbers:
-                raise DataError(f"The outcome {term.name!r} must be numeric: {examples(values)}.")
+                raise DataError(f"The outcome {term.name!r} must be numeric: {examples(labels)}.")
             frame = pd.DataFrame({term.columns[0]: spread_over_rows(codes, numbers)}, frame.index)
         values, names = self._evaluate(term, frame)
         if len(names) > 1:

@@ -214,7 +214,7 @@ class Plan:
         cells = len(self.cohorts) * (len(self.panel.periods) - 1)
         if cells > limits.CELLS:
             raise DataError(
-                f"{count(len(self.cohorts), 'cohort')} and {count(len(self.panel.periods), 'period')} "
+                f"{len(self.cohorts):,} cohorts and {len(self.panel.periods):,} periods "
                 f"make {cells:,} cells, past the limit of {limits.CELLS:,}. Use coarser periods."
             )
         if cells * len(self.panel.cohorts) > limits.UNITS_TIMES_CELLS:

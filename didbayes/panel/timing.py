@@ -115,8 +115,8 @@ def _check_rows(
     repeated = pairs[repeats > 1]
     if len(repeated):
         shown = listing(
-            f"({labels[pair // len(periods)]}, {period_name(clock.labels[periods[pair % len(periods)]])})"
-            for pair in repeated
+            f"({labels[unit]}, {period_name(clock.labels[periods[period]])})"
+            for unit, period in zip(*np.divmod(repeated, len(periods)), strict=True)
         )
         advice = "Remove the duplicate rows, or make the unit ids unique."
         if from_cluster:

@@ -157,7 +157,7 @@ def _design(plan: Plan, cells: pd.DataFrame, planned: int) -> str:
     shape = plan.panel.shape
     if shape != "staggered":
         return "one row per unit" if shape == "cross_section" else "two periods"
-    design = f"staggered: {count(len(plan.cohorts), 'cohort')}, {count(len(plan.panel.periods), 'period')}"
+    design = f"staggered: {count(len(plan.cohorts), 'cohort')}, {len(plan.panel.periods)} periods"
     if "cohort" not in cells:
         return design
     skipped = f" ({planned - len(cells)} more skipped)" if planned > len(cells) else ""

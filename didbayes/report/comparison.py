@@ -149,7 +149,7 @@ def compare(
     prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
     points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
     outcomes = {label(about.outcome) for about in abouts}
-    grid = Grid([body, footer], ["", *columns])
+    grid = Grid([body, footer], ["", *columns], figures_at="center")
     return Comparison(
         grid,
         [*explained, *covariate_notes, *own],
@@ -226,7 +226,8 @@ def _explain(kinds: set[bool], uncertainty: str, alpha: float, levels: list[floa
         notes = [f"In parentheses: {either('posterior standard deviations', 'standard errors')}."]
     else:
         notes = [
-            f"In brackets: {percent(1 - alpha)} {either('credible intervals', 'confidence intervals')}."
+            f"In brackets: {percent(1 - alpha)} "
+            + f"{either('credible intervals', 'confidence intervals')}."
         ]
     if levels:
         key = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(levels, start=1))

@@ -31,11 +31,12 @@ class Grid:
     sections: list[list[list[str]]]
     header: list[str] = field(default_factory=list)
     caption: str = ""
+    figures_at: str = "right"
 
     @property
     def alignment(self) -> list[str]:
         columns = len(self.sections[0][0])
-        return ["left", *["right" if self.header else "left"] * (columns - 1)]
+        return ["left", *[self.figures_at if self.header else "left"] * (columns - 1)]
 
     def rows(self) -> list[list[str]]:
         return [row for section in self.sections for row in section]
@@ -126,7 +127,8 @@ def _html(grid: Grid) -> str:
         )
 
     lines = [
-        '<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;margin-bottom:1em">'
+        '<table style="border-collapse:collapse;margin-bottom:1em;'
+        'border-top:2px solid;border-bottom:2px solid">'
     ]
     lines += [f"<caption>{html.escape(grid.caption)}</caption>"] if grid.caption else []
     lines += [f"<thead>{row(grid.header, 'th', '')}</thead>"] if grid.header else []

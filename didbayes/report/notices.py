@@ -80,7 +80,7 @@ def _few_clusters(cells: pd.DataFrame, options: Options) -> Iterator[str]:
     few = cells["control_clusters"] < _FEW_CLUSTERS
     if few.any():
         yield (
-            f"Few control clusters{_where(few)} (as few as {int(cells['control_clusters'].min())}): "
+            f"Few control clusters{_where(few)} (as few as {cells['control_clusters'].min()}): "
             "the controls' noise is poorly measured, so treat the intervals as rough."
         )
 
@@ -120,13 +120,14 @@ def _overlap(cells: pd.DataFrame) -> Iterator[str]:
     thin = cells["effective_controls"] < np.minimum(_FEW_EFFECTIVE_CONTROLS, cells["n_control"] / 4)
     signs = []
     if extreme.any():
-        capped = " and were capped there" if cells["scores_capped"].any() else ""
+        capped = " (capped there)" if cells["scores_capped"].any() else ""
         signs.append(
-            f"{count(int(cells['extreme_scores'].max()), 'propensity score')} exceed 0.99{capped}"
+            f"{count(int(cells['extreme_scores'].max()), 'propensity score')} above 0.99{capped}"
         )
     if thin.any():
         signs.append(
-            f"the estimate leans on as few as {cells['effective_controls'].min():.1f} effective controls"
+            f"the estimate leans on as few as {cells['effective_controls'].min():.1f} "
+            "effective controls"
         )
     if signs:
         yield (
@@ -151,18 +152,18 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
         )
     if (flags := flagged("rank_limited")).any():
         yield (
-            f"The low-rank solver reached its rank limit ({int(cells['rank'].max())}){_where(flags)} "
-            "before its accuracy target, so fine detail of the outcome model is lost and the "
-            "estimate may be biased. Raise GP(max_rank=), or transform skewed covariates."
+            f"The low-rank solver reached its rank limit ({int(cells['rank'].max())})"
+            f"{_where(flags)} before its accuracy target, so the outcome model loses detail "
+            "and the estimate may be biased. Raise GP(max_rank=), or transform skewed covariates."
         )
     if "pilot_shift" in cells and (flags := cells["pilot_shift"].abs() > 0.9 * sd).any():
         yield (
-            f"The pilot learner moves the estimate by about a posterior s.d. or more{_where(flags)}, "
-            "against the Gaussian-process pilot. It may overfit; compare with pilot='gp'."
+            f"The pilot learner moves the estimate by about a posterior s.d. or more"
+            f"{_where(flags)}. It may overfit; compare with pilot='gp'."
         )
     if "level_variance_share" in cells and (flags := cells["level_variance_share"] < 0.5).any():
         yield (
             f"With inference='model', the posterior misses most of the sampling error of the "
-            f"controls' mean{_where(flags)}, because the covariates explain little. The interval is "
-            "too narrow; use inference='robust'."
+            f"controls' mean{_where(flags)}, because the covariates explain little. The interval "
+            "is too narrow; use inference='robust'."
         )

@@ -28,7 +28,8 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
     ax = _axes(ax)
     estimate, sd, (low, high) = joint.estimates[0], joint.sd()[0], joint.interval(alpha)[0]
     if sd > 0:
-        grid = np.union1d(np.linspace(*joint.interval(min(alpha, 0.001))[0], 300), [low, high])
+        left, right = joint.interval(min(alpha, 0.001))[0]
+        grid = np.union1d(np.linspace(left, right, 300), [low, high])
         height = (
             norm.pdf(grid, estimate, sd)
             if joint.root is not None
@@ -109,7 +110,7 @@ def cells(
     )
     for spare in grid.flat[len(distinct) :]:
         spare.remove()
-    keys = {}
+    keys: dict[str, Any] = {}
     for panel, cohort in zip(grid.flat, distinct, strict=False):
         own = cohorts == cohort
         reference = [about.references[cohort]] if cohort in about.references else []

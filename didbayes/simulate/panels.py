@@ -64,7 +64,7 @@ def staggered(
     drivers = rng.standard_normal((cluster.max() + 1, 2))
     group = _choose_groups(drivers, len(cohorts), rng)[cluster]
     covariates = drivers[cluster]
-    shocks = rng.standard_normal((n, periods))
+    shocks: Floats = rng.standard_normal((n, periods))
     if clusters is not None:
         covariates = (covariates + rng.standard_normal((n, 2))) / np.sqrt(2)
         shocks = correlated_within(rng, cluster, periods)
