@@ -55,7 +55,12 @@ def covariance_root(covariance: Floats) -> Floats:
     The symmetric root of the correlation matrix is unique, so draws made with it do not depend on
     the signs that LAPACK gives to eigenvectors.
     """
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(sd, sd)))
+    if not np.isfinite(covariance).all():
+        return np.full_like(covariance, np.nan)  # The caller reports the overflow.
+    varying = np.flatnonzero(np.diag(covariance))
+    block, sd = np.ix_(varying, varying), np.sqrt(np.diag(covariance)[varying])
+    values, vectors = np.linalg.eigh(covariance[block] / np.outer(sd, sd))
     values[values < 1e-12 * values.max(initial=0.0)] = 0.0
-    return (vectors * np.sqrt(values)) @ vectors.T * sd
+    root = np.zeros_like(covariance)
+    root[block] = (vectors * np.sqrt(values)) @ vectors.T * sd
+    return root

@@ -26,6 +26,8 @@ def fit_pool(blocks: list[Block], options: BayesOptions, lengthscales: Floats) -
         block, trimmed = after_trimming(fit, whole, options.propensity, options.trim, options.seed)
         if block is not None and (reason := fold_obstacle(block, options.folds)):
             skip(fit, block, f"after trimming, {reason}", trimmed)
+        elif block is not None and options.family != "gaussian" and block.flat_controls[0]:
+            skip(fit, block, "after trimming, all the controls have one outcome", trimmed)
         elif block is not None:
             members.append((block, make_design(block)))
             trimmed_counts.append(trimmed)

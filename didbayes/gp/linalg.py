@@ -67,7 +67,8 @@ class Spectrum:
     """
 
     def __init__(self, matrix: Floats) -> None:
-        values, self.vectors = eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
+        driver = "evd" if len(matrix) > 1 else "ev"  # SciPy 1.11 fails on a 1 × 1 matrix.
+        values, self.vectors = eigh(matrix, driver=driver, overwrite_a=True, check_finite=False)
         self.values = np.maximum(values, 0.0)
 
     def gains(self, shifts: Floats) -> Floats:

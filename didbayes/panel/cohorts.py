@@ -63,11 +63,20 @@ def read_cohorts(
                 f"{column.name!r} fall between periods, and count as first treated in the next."
             )
         positions = np.ceil(positions)
+    else:
+        positions = _snapped(positions, np.array(sorted(clock.labels)))
     cohorts = spread_over_rows(codes, positions)
     if missing_named or not coded_never:
         cohorts[missing] = NEVER
     labels = {float(at): plain_number(value) for at, value in zip(positions, values, strict=True)}
     return cohorts, labels | clock.labels
+
+
+def _snapped(cohorts: Floats, periods: Floats) -> Floats:
+    """A cohort that misses a fractional period by single-precision rounding is that period."""
+    nearest = periods[np.searchsorted((periods[1:] + periods[:-1]) / 2, cohorts)]
+    tolerance = np.minimum(2e-7 * np.abs(nearest), 0.01 * np.diff(periods).min())
+    return np.where(np.abs(cohorts - nearest) <= tolerance, nearest, cohorts)
 
 
 def _same(value: Any, code: Any) -> bool:

@@ -17,6 +17,7 @@ from didbayes.panel.table import Table
 from didbayes.panel.values import distinct_values, parse_flag, read_variable, spread_over_rows
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|notna|isnull|notnull|isnan|nan_to_num)\(")
+_MANY_LEVELS = 30
 
 
 class Evaluator:
@@ -47,6 +48,12 @@ class Evaluator:
         frames = [self._read(term, rows) for term in terms]
         widths = [_factor_width(term, frame) for term, frame in zip(terms, frames, strict=True)]
         _check_width(terms, widths)
+        for term, width in zip(terms, widths, strict=True):
+            if width > _MANY_LEVELS and not term.factors:
+                self._notices.append(
+                    f"{term.name!r} is not numeric, so it became {width:.0f} dummies. Convert it "
+                    "to numbers, or write it inside C() to confirm that it is a factor."
+                )
         parts = [self._evaluate(term, frame) for term, frame in zip(terms, frames, strict=True)]
         _check_width(terms, [len(names) for _, names in parts])
         matrix = np.hstack([np.empty((self._table.rows, 0)), *(values for values, _ in parts)])

@@ -62,6 +62,12 @@ class Table:
                 empty[empty] = values.isna() | (values.astype(str).str.strip() == "")
         return empty
 
+    def has_panel_index(self) -> bool:
+        """Whether the index has two levels that identify rows only together."""
+        if self.index is None or self.index.nlevels != 2 or not self.index.is_unique:
+            return False
+        return all(2 * self.index.get_level_values(k).nunique() <= self.rows for k in (0, 1))
+
     def unit_level(self, time: pd.Series) -> pd.Series | None:
         """The other level of a two-level index, one of whose levels is `time`."""
         if self.index is None or self.index.nlevels != 2:

@@ -43,6 +43,11 @@ def read_cross_section(table: Table, spec: Spec, notices: list[str]) -> Timing:
                 f"duplicates: {examples(labels[unit] for unit in repeated)}. Pass time= for a "
                 "long panel."
             )
+    elif table.has_panel_index():
+        notices.append(
+            "The index looks like (unit, period), but without time= each row counts as a unit and "
+            "the outcome is not differenced. Pass time= for a long panel."
+        )
     account = Account(units, notices)
     account.drop(empty, "empty rows", advice=None)
     account.drop(units < 0, f"missing {spec.unit!r}")
@@ -166,6 +171,11 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
     periods = np.unique(times[account.kept])
     if len(periods) > 1:
         notices += spacing_notices(timing.clock, periods, spec.time)
+        if 0 < anticipation < np.diff(periods).min():
+            notices.append(
+                f"anticipation={anticipation} is in the units of {spec.time!r}, and shorter than "
+                f"its step of {np.diff(periods).min():g}, so it may cover no period."
+            )
     return periods, cohorts
 
 

@@ -14,7 +14,7 @@ from didbayes.posterior.joint import Joint
 _ALL_EXPLICIT = 2_000
 _LARGEST_PER_SUM = 200
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
-_LEAST_FREEDOM = 5.0
+LEAST_FREEDOM = 5.0
 
 
 def draw_posterior(
@@ -171,6 +171,6 @@ def _student_scales(freedom: Floats, draws: int, rng: np.random.Generator) -> Fl
     """
     scores = rng.permutation(ndtri((np.arange(draws) + 0.5) / draws))
     grid = np.linspace(scores.min(), scores.max(), 41)
-    halves = np.maximum(freedom, _LEAST_FREEDOM) / 2
+    halves = np.maximum(freedom, LEAST_FREEDOM) / 2
     log_scales = np.log(halves[:, None] / gammaincinv(halves[:, None], ndtr(grid))) / 2
     return np.exp(np.column_stack([np.interp(scores, grid, row) for row in log_scales]))

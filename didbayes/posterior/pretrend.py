@@ -9,6 +9,7 @@ from scipy.special import fdtrc
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError, count
 from didbayes.posterior.aggregate import Cells
+from didbayes.posterior.draws import LEAST_FREEDOM
 
 # Hotelling's approximation needs a covariance with several degrees of freedom per restriction.
 _FREEDOM_PER_RESTRICTION = 4
@@ -62,9 +63,11 @@ def check_pretrend(cells: Cells, *, widened: bool) -> PretrendTest:
     joint = cells.joint.transform(lambda values: values[:, before])
     covariance = joint.covariance()
     if widened:
-        shrink = np.sqrt(1 - 2 / np.maximum(cells.freedom.overall()[before], 5))
+        shrink = np.sqrt(1 - 2 / np.maximum(cells.freedom.overall()[before], LEAST_FREEDOM))
         covariance = covariance * np.outer(shrink, shrink)
     for tested, averaging in _candidates(cells, before):
+        if _FREEDOM_PER_RESTRICTION * len(averaging) > len(joint.draws):
+            continue
         whitening = _whitening(averaging @ covariance @ averaging.T) @ averaging
         restrictions = len(whitening)
         if restrictions == 0:
@@ -112,18 +115,20 @@ def _covariance_freedom(
     """
     restrictions = len(whitening)
     share, treated, control = (part[before] for part in cells.freedom)
-    parts, rest = [], np.eye(restrictions)
-    for cohort in np.unique(cells.cohort_index[before]):
-        own = cells.cohort_index[before] == cohort
-        loadings = whitening[:, own] * np.sqrt(share[own])
-        parts.append(
-            (loadings @ covariance[np.ix_(own, own)] @ loadings.T, np.median(treated[own]))
-        )
-        rest = rest - parts[-1][0]
-    parts.append((rest, np.median(control)))
-    variability, strained = 0.0, False
-    for part, freedom in parts:
-        values = np.clip(np.linalg.eigvalsh(part), 0.0, 1.0)
-        variability += (values.sum() ** 2 + values @ values) / freedom
-        strained |= bool(values.sum() > freedom / _FREEDOM_PER_RESTRICTION)
-    return restrictions * (restrictions + 1) / variability, strained
+    # A covariance that comes from draws has their simulation error too.
+    simulated = cells.joint.root is None
+    variability = simulated * restrictions * (restrictions + 1) / len(cells.joint.draws)
+    strained, rest = False, np.eye(restrictions)
+    for cohort in [*np.unique(cells.cohort_index[before]), None]:
+        part, freedom = rest, np.median(control)
+        if cohort is not None:
+            own = cells.cohort_index[before] == cohort
+            loadings = whitening[:, own] * np.sqrt(share[own])
+            part, freedom = (
+                loadings @ covariance[np.ix_(own, own)] @ loadings.T,
+                np.median(treated[own]),
+            )
+            rest = rest - part
+        variability += (np.trace(part) ** 2 + (part**2).sum()) / freedom
+        strained |= bool(np.trace(part) > freedom / _FREEDOM_PER_RESTRICTION)
+    return float(restrictions * (restrictions + 1) / variability), strained

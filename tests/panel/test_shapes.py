@@ -116,3 +116,9 @@ def test_known_scores_follow_a_series_index():
     data = simulate.paper_dgp(2, 300)
     expected = did_bayes("dy ~ x1", data, treat="treat", propensity=data["score"].to_numpy())
     assert_same(did_bayes("dy ~ x1", data[::-1], treat="treat", propensity=data["score"]), expected)
+
+
+def test_fractional_periods_stored_at_different_precisions(panel, fit, clean):
+    time, cohort = (2001 + (panel[name] - 2001) / 10 for name in ("time", "cohort"))
+    mixed = panel.assign(time=time.astype("float32"), cohort=cohort.where(panel["cohort"] > 0))
+    assert_same(fit(mixed, quiet=True), clean)

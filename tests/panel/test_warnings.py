@@ -188,3 +188,15 @@ def test_a_pilot_that_overfits_widens_the_interval_or_warns():
     said(fit_design(data, inference="model", **options), "pilot learner moves")
     result = fit_design(data, **options)
     assert result.bse.item() > abs(result.diagnostics["pilot_shift"].item()) > 0
+
+
+def test_likely_slips_in_describing_the_data(panel, fit):
+    indexed = panel.set_index(["unit", "time"])
+    said(fit(indexed, cohort=None, time=None, unit=None, treat="treat", quiet=True), "Pass time=")
+    biennial = panel.assign(time=2 * panel["time"], cohort=2 * panel["cohort"])
+    said(fit(biennial, anticipation=1, quiet=True), "anticipation=1", "step of 2")
+    said(
+        fit(panel.assign(name="s" + panel["state"].astype(str)), "y ~ name", quiet=True),
+        "60 dummies",
+    )
+    said(fit(panel.assign(state=2.0**60 + 4096 * panel["state"]), quiet=True), "may have merged")
