@@ -94,7 +94,7 @@ def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     if messages:
         run.notices.append(f"A scikit-learn learner warned: {listing(dict.fromkeys(messages), 2)}")
     about = describe_fit(run.spec, plan, run.options, used, diagnostics.table, run.notices)
-    return Fit.from_cells(cells, about, diagnostics)
+    return Fit._from_cells(cells, about, diagnostics)
 
 
 def _draw_cells(run: Run, summaries: list[Summary], used: Flags, skipped: dict[int, str]) -> Cells:
@@ -177,4 +177,4 @@ def _fit_twfe(run: Run) -> Fit:
     diagnostics = tabulate_cells(plan, {}, whole_panel=used)
     run.notices.extend(cell_notices(plan, diagnostics, {}, joint.sd(), options))
     about = describe_fit(run.spec, plan, options, used, diagnostics.table, run.notices)
-    return Fit.single(joint, about, diagnostics)
+    return Fit._single(joint, about, diagnostics)

@@ -59,7 +59,7 @@ class Aggregate(Effects):
     _overall: Effects | None
 
     @classmethod
-    def from_averages(
+    def _from_averages(
         cls,
         averages: Averages,
         about: About,

@@ -28,18 +28,18 @@ class Fit(Effects):
     _diagnostics: Diagnostics
 
     @classmethod
-    def single(cls, joint: Joint, about: About, diagnostics: Diagnostics) -> "Fit":
+    def _single(cls, joint: Joint, about: About, diagnostics: Diagnostics) -> "Fit":
         """A fit with the one term ATT."""
         index = diagnostics.table[["n_treated", "n_control"]].rename_axis(None)
         return cls(joint, index, about, "", [], cells=None, diagnostics=diagnostics)
 
     @classmethod
-    def from_cells(cls, cells: Cells, about: About, diagnostics: Diagnostics) -> "Fit":
+    def _from_cells(cls, cells: Cells, about: About, diagnostics: Diagnostics) -> "Fit":
         """A fit with a term for each estimated cell."""
         joint = cells.joint.transform(lambda values: values[:, : len(cells.times)])
         table = diagnostics.table
         if "cohort" not in table:
-            return cls.single(joint, about, diagnostics)
+            return cls._single(joint, about, diagnostics)
         columns = ["cohort", "time", "event_time", "n_treated", "n_control"]
         index = table.loc[table["skipped"].isna(), columns].rename_axis(None)
         caption = "Group-time effects, ATT(cohort, period)"
@@ -47,7 +47,7 @@ class Fit(Effects):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """One row per cell, skipped ones too; docs/diagnostics.md explains the columns."""
+        """One row per cell, skipped ones too; docs/troubleshooting.md explains the columns."""
         return self._diagnostics.table.copy()
 
     @property
@@ -102,13 +102,13 @@ class Fit(Effects):
             if kind != "simple" or window:
                 raise DataError("This fit has a single effect, and no cells to average over.")
             whole = Averages("simple", np.zeros(1), self._joint, True, [], 0)
-            return Aggregate.from_averages(whole, self._about, self._index, [], "")
+            return Aggregate._from_averages(whole, self._about, self._index, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e)
         events = self._about.reference_events()
         cohorts = self._cells.cohorts[np.concatenate(averages.members)]
         references = {events[g] for g in cohorts if g in events} - set(averages.keys)
         shown = sorted(e for e in references if min_e is None or e >= min_e)
-        return Aggregate.from_averages(averages, self._about, self._index, shown, window)
+        return Aggregate._from_averages(averages, self._about, self._index, shown, window)
 
     def pretrend_test(self) -> PretrendTest:
         """Check that the effects before treatment, and before any anticipation, are zero.
