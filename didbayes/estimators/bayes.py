@@ -12,7 +12,7 @@ from didbayes.estimators.learners import Learner
 from didbayes.estimators.options import BayesOptions
 from didbayes.estimators.outcome_model import fit_outcome_model, pooled_search
 from didbayes.estimators.reports import after_trimming, explained_share, report_cells, skip
-from didbayes.estimators.summary import PoolFit, Summary
+from didbayes.estimators.summary import PoolFit, Summary, by_cluster
 from didbayes.estimators.uncertainty import model_summary, robust_summary
 from didbayes.gp.model import Regression
 from didbayes.panel.block import Block
@@ -67,12 +67,15 @@ def _summarise(
     pilot = Learner(options.pilot, design.inputs, block.weights, options.seed, fit.messages)
     crossed = cross_fit(block, weighting, model, pilot)
     residuals = model.held_out_residuals(block.clusters[~block.treated])
+    control_weights = crossed.posterior_weights + crossed.pilot_weights
     figures = _describe(model, has_covariates=len(design.learnable) > 0)
     if options.inference == "robust":
         summary = robust_summary(block, weighting, crossed, model, residuals)
     else:
         summary = model_summary(block, weighting, crossed, residuals, options.draws, options.seed)
-        figures["level_variance_share"] = _level_variance_share(block, summary, residuals)
+        figures["model_variance_share"] = _model_variance_share(
+            block, summary, control_weights, residuals
+        )
     if options.pilot != "gp":
         figures["pilot_shift"] = crossed.pilot_shift
     fit.summaries.append(summary)
@@ -89,7 +92,7 @@ def _summarise(
         block,
         design,
         weighting.scores,
-        crossed.posterior_weights + crossed.pilot_weights,
+        control_weights,
         figures,
         capped=weighting.riesz is not None,
         lengthscales=lengthscales,
@@ -110,15 +113,21 @@ def _describe(model: Regression, *, has_covariates: bool) -> dict[str, Any]:
     }
 
 
-def _level_variance_share(block: Block, summary: Summary, residuals: Floats) -> Floats:
-    """The posterior's variance from the controls, over that of their mean residual.
+def _model_variance_share(
+    block: Block, summary: Summary, weights: Floats, residuals: Floats
+) -> Floats:
+    """The variance that the posterior gives the controls, over what their residuals show.
 
-    The paper plugs in the level μ, so with a weak signal this falls far below one.
+    It falls far below one under clustering, unequal noise, or a weak signal: the paper plugs in
+    the level μ, whose share of the weights is put back here.
     """
     assert summary.normal is not None
     variance = (summary.normal.values**2).sum(axis=0) + summary.own_variance
     if summary.deviations is not None:
         variance = variance + summary.deviations.var(axis=0)
     shares = block.weights[~block.treated] / block.weights[~block.treated].sum()
-    of_mean = shares**2 @ residuals**2
-    return np.where(of_mean > 0, ratio(variance, of_mean), 1.0)
+    weights = weights + np.outer(shares, 1 - weights.sum(axis=0))
+    shown = (by_cluster(block.clusters[~block.treated], weights * residuals).values ** 2).sum(
+        axis=0
+    )
+    return np.where(shown > 0, ratio(variance, shown), 1.0)

@@ -72,6 +72,5 @@ def _beyond_range(block: Block, inputs: Floats) -> Flags:
     excess = np.maximum(treated - controls.max(axis=0), controls.min(axis=0) - treated)
     shares = block.weights[block.treated] / block.weights[block.treated].sum()
     # In any sample one or two treated units lie a little past the controls' extremes.
-    beyond = excess > 0.5
-    many = (shares @ beyond > 0.05) & (beyond.sum(axis=0) >= 3)
-    return many | (shares @ beyond > 0.3) | (shares @ (excess > 4) > 0.01)
+    several = (shares @ (excess > 1) > 0.05) & ((excess > 1).sum(axis=0) >= 3)
+    return several | (shares @ (excess > 0.5) > 0.2) | (shares @ (excess > 4) > 0.01)

@@ -43,7 +43,7 @@ def distinct_values(column: pd.Series) -> tuple[Ints, list[Any]]:
     renumbered = []
     for value in uniques.tolist():
         if isinstance(value, str):
-            value = value.strip().strip("\ufeff")
+            value = " ".join(value.strip("\ufeff").split())
         missing = value in _MISSING if isinstance(value, str) else value != value
         renumbered.append(-1 if missing else position.setdefault(value, len(position)))
     return np.array([*renumbered, -1])[codes], list(position)

@@ -161,9 +161,9 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
             f"The pilot learner moves the estimate by about a posterior s.d. or more"
             f"{_where(flags)}. It may overfit; compare with pilot='gp'."
         )
-    if "level_variance_share" in cells and (flags := cells["level_variance_share"] < 0.5).any():
+    if "model_variance_share" in cells and (flags := cells["model_variance_share"] < 0.5).any():
         yield (
-            f"With inference='model', the posterior misses most of the sampling error of the "
-            f"controls' mean{_where(flags)}, because the covariates explain little. The interval "
-            "is too narrow; use inference='robust'."
+            "With inference='model', the posterior misses over half of the controls' sampling "
+            f"variance{_where(flags)}, through a weak signal, clustering or unequal noise. The "
+            "interval is too narrow; use inference='robust'."
         )

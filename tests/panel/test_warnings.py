@@ -200,3 +200,10 @@ def test_likely_slips_in_describing_the_data(panel, fit):
         "60 dummies",
     )
     said(fit(panel.assign(state=2.0**60 + 4096 * panel["state"]), quiet=True), "may have merged")
+
+
+@pytest.mark.parametrize("design", [simulate.treated_by_cluster, simulate.heteroskedastic])
+def test_model_inference_warns_where_its_assumptions_fail(design):
+    options = {"method": "or", "inference": "model"}
+    said(fit_design(design(), **options), "too narrow")
+    assert fit_design(simulate.smooth(), **options).warnings == ()
