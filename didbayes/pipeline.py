@@ -173,7 +173,7 @@ def _fit_twfe(run: Run) -> Fit:
     used = np.asarray(present.any(axis=1))
     if len(fit.absorbed):
         names = listing(panel.column_names[column] for column in fit.absorbed)
-        run.notices.append(f"The fixed effects absorb {names}, which therefore adjust for nothing.")
+        run.notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")
     diagnostics = tabulate_cells(plan, {}, whole_panel=used)
     run.notices.extend(cell_notices(plan, diagnostics, {}, joint.sd(), options))
     about = describe_fit(run.spec, plan, options, used, diagnostics.table, run.notices)

@@ -82,7 +82,7 @@ def test_the_reference_has_every_argument_member_and_diagnostic():
 def test_every_limit_is_documented():
     for name, value in vars(limits).items():
         if name.isupper():
-            assert f" {value:,} " in text("troubleshooting.md"), name
+            assert f" {value:,} ".replace("+", "") in text("troubleshooting.md"), name
 
 
 @pytest.mark.parametrize(

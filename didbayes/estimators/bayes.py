@@ -14,6 +14,7 @@ from didbayes.estimators.outcome_model import fit_outcome_model, pooled_search
 from didbayes.estimators.reports import after_trimming, explained_share, report_cells, skip
 from didbayes.estimators.summary import PoolFit, Summary, by_cluster
 from didbayes.estimators.uncertainty import model_summary, robust_summary
+from didbayes.gp.families import FAMILIES
 from didbayes.gp.model import Regression
 from didbayes.panel.block import Block
 
@@ -76,6 +77,10 @@ def _summarise(
         figures["model_variance_share"] = _model_variance_share(
             block, summary, control_weights, residuals
         )
+    if options.family != "gaussian":
+        fitted = block.outcomes[~block.treated] - residuals
+        variances = FAMILIES[options.family].variance(fitted)
+        figures["dispersion"] = ratio((residuals**2).sum(axis=0), variances.sum(axis=0))
     if options.pilot != "gp":
         figures["pilot_shift"] = crossed.pilot_shift
     fit.summaries.append(summary)

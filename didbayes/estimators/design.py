@@ -22,6 +22,8 @@ class Design:
         Constant in the block; constant among its controls only.
     beyond_range
         Columns on which a notable share of the treated lie well outside the controls' range.
+    outlying
+        Columns whose s.d. a few outliers set, so that the rest look alike at every length-scale.
     inputs, scales
         The learnable columns standardised on the controls, and their s.d. there.
     standardised
@@ -33,6 +35,7 @@ class Design:
     constant: Ints
     unsupported: Ints
     beyond_range: Ints
+    outlying: Ints
     inputs: Floats
     scales: Floats
     standardised: Floats
@@ -55,12 +58,14 @@ def make_design(block: Block) -> Design:
     learnable = varying[in_controls[varying]]
     scales = controls[:, learnable].std(axis=0)
     inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
+    bulk = np.ptp(np.quantile(inputs[: block.n_control], [0.05, 0.95], axis=0), axis=0)
     return Design(
         varying=varying,
         learnable=learnable,
         constant=np.flatnonzero(~in_block),
         unsupported=np.flatnonzero(in_block & ~in_controls),
         beyond_range=learnable[_beyond_range(block, inputs)],
+        outlying=learnable[(bulk > 0) & (bulk < 0.3)],
         inputs=inputs,
         scales=scales,
         standardised=standardised[:, first],

@@ -90,7 +90,10 @@ def report_cells(
         "constant_controls": block.flat_controls,
         **figures,
     }
-    columns = {name: getattr(design, name) for name in ("constant", "unsupported", "beyond_range")}
+    columns = {
+        name: getattr(design, name)
+        for name in ("constant", "unsupported", "beyond_range", "outlying")
+    }
     for position, cell in enumerate(block.cells):
         fit.reports[cell] = CellReport(
             figures={k: v[position] if np.ndim(v) else v for k, v in figures.items()},

@@ -92,7 +92,7 @@ class CellReport:
     score_counts: Floats | None = None
     """(Controls, treated) × `SCORE_BINS`."""
     columns: dict[str, Ints] = field(default_factory=dict)
-    """The columns that are "constant", "unsupported" or "beyond_range"."""
+    """The columns that are "constant", "unsupported", "beyond_range" or "outlying"."""
 
 
 @dataclass

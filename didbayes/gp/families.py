@@ -32,6 +32,8 @@ class Family:
     """The derivative of the mean in η."""
     sensitivity: Callable[[Floats], Floats]
     """The derivative of the score in the outcome: one under a canonical link."""
+    variance: Callable[[Floats], Floats]
+    """The outcome's variance, given its mean."""
     expand: Callable[[Floats, Floats], Expansion]
 
 
@@ -64,6 +66,7 @@ FAMILIES = {
         mean=_exp,
         slope=_exp,
         sensitivity=np.ones_like,
+        variance=lambda mean: mean,
         expand=_poisson,
     ),
     "bernoulli": Family(
@@ -73,6 +76,7 @@ FAMILIES = {
         mean=expit,
         slope=lambda latent: expit(latent) * expit(-latent),
         sensitivity=np.ones_like,
+        variance=lambda mean: mean * (1 - mean),
         expand=_bernoulli,
     ),
     # The canonical link -1/m needs η < 0, which no Gaussian process respects; the log link serves.
@@ -83,6 +87,7 @@ FAMILIES = {
         mean=_exp,
         slope=_exp,
         sensitivity=lambda latent: _exp(-latent),
+        variance=np.square,
         expand=_exponential,
     ),
 }

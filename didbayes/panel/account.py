@@ -49,8 +49,8 @@ class Account:
         """A sentence on what has been dropped, if any of `rows` was."""
         if not (rows & ~self.kept).any():
             return ""
-        reasons = (f"{count(loss.rows, 'row')} for {loss.reason}" for loss in self.losses)
-        return f" Dropped so far: {'; '.join(reasons)}."
+        reasons = (f"{count(loss.rows, 'row')} ({loss.reason})" for loss in self.losses)
+        return f" Dropped: {'; '.join(reasons)}."
 
     def _count_units(self) -> int:
         units = self._units[self.kept]

@@ -48,6 +48,8 @@ def build_panel(
     periods, cohorts = settle_periods(timing, spec, notices)
     covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
 
+    _check_values(outcome, covariates, [formula.outcome.name, *names], timing)
+
     rows = _arrange(timing, periods)
     outcomes, spells = np.where(rows >= 0, outcome[rows], np.nan), None
     if timing.shape == "cross_section":
@@ -105,6 +107,19 @@ def _check_roles(formula: ParsedFormula, spec: Spec, notices: list[str]) -> None
         )
     if not formula.has_intercept:
         notices.append("The formula removes the intercept, but the model always has a level.")
+
+
+def _check_values(outcome: Floats, covariates: Floats, names: list[str], timing: Timing) -> None:
+    kept = timing.account.kept
+    for number, (name, values) in enumerate(zip(names, (outcome, *covariates.T), strict=True)):
+        if len(huge := values[kept & (np.abs(values) > limits.MAGNITUDE)]):
+            raise DataError(
+                f"{name!r} has values past the limit of {limits.MAGNITUDE:g}, such as {huge[0]:g}. "
+                "Rescale it, or set them to missing if they are a code."
+            )
+        # In a long panel a copy is fair: it is read in the base period only.
+        if number and timing.clock is None and np.array_equal(values[kept], outcome[kept]):
+            raise DataError(f"The covariate {name!r} is a copy of the outcome; take it out.")
 
 
 def _read_clusters(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> Ints:

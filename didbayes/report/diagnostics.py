@@ -16,7 +16,8 @@ _ORDER = (
     "cohort time base event_time skipped n_treated n_control treated_clusters control_clusters "
     "effective_treated effective_controls degrees_of_freedom folds covariates_used held_out_r2 "
     "max_score extreme_scores scores_capped trimmed constant_controls solver rank rank_limited "
-    "converged evaluations pilot_shift model_variance_share mean signal_sd noise_sd"
+    "converged evaluations pilot_shift "
+    "dispersion model_variance_share mean signal_sd noise_sd"
 )
 
 

@@ -105,6 +105,11 @@ def _covariates(plan: Plan, reports: list[CellReport]) -> Iterator[str]:
             "values (or is a level) that the controls lack. Their counterfactual is borrowed from "
             "other controls; drop those units or merge levels to avoid that."
         )
+    if (outlying := tally("outlying") > 0).any():
+        yield (
+            f"Outliers dominate {listing(names[outlying])}, so differences among the other units "
+            "are barely adjusted for. Look for a missing-value code, or take a logarithm."
+        )
     beyond = tally("beyond_range") > 0
     if beyond.any():
         yield (
@@ -155,6 +160,11 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
             f"The low-rank solver reached its rank limit ({int(cells['rank'].max())})"
             f"{_where(flags)} before its accuracy target, so the outcome model loses detail "
             "and the estimate may be biased. Raise GP(max_rank=), or transform skewed covariates."
+        )
+    if "dispersion" in cells and (dispersion := cells["dispersion"].max()) > 2:
+        yield (
+            f"The outcome varies {dispersion:.3g} times as much as the family allows, so the process "
+            "fits noise and the result may be far off. Use family='gaussian'."
         )
     if "pilot_shift" in cells and (flags := cells["pilot_shift"].abs() > 0.9 * sd).any():
         yield (

@@ -111,6 +111,7 @@ BAD_DATA = {
     ),
     "text outcome": (lambda d: d.assign(y=d["region"]), {}, "must be numeric"),
     "date covariate": (lambda d: d.assign(x1=pd.Timestamp("2020")), {}, "holds dates"),
+    "a huge code": (change("x1", "unit == 3", 8.9e307), {}, "'x1' has values past the limit"),
     "negative weights": (change("w", "unit == 3", -2), {}, "'w' are negative in 4 rows"),
     "repeated cross-sections": (
         lambda d: d.assign(unit=range(len(d))),
@@ -192,6 +193,11 @@ def test_a_vector_from_outside_the_frame(panel):
     outside = panel["x1"].to_numpy()  # noqa: F841 (the formula reads it)
     with pytest.raises(DataError, match="not a column"):
         did_bayes("y ~ I(x2 * outside)", panel, **PANEL)
+
+
+def test_a_copy_of_the_outcome_as_a_covariate():
+    with pytest.raises(DataError, match="'z' is a copy of the outcome"):
+        did_bayes("dy ~ z", simulate.smooth(50).eval("z = dy"), treat="treat")
 
 
 def test_limits_are_refused_at_once():

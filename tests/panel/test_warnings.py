@@ -207,3 +207,15 @@ def test_model_inference_warns_where_its_assumptions_fail(design):
     options = {"method": "or", "inference": "model"}
     said(fit_design(design(), **options), "too narrow")
     assert fit_design(simulate.smooth(), **options).warnings == ()
+
+
+def test_a_missing_value_code_that_swamps_a_covariate():
+    data = simulate.smooth(200)
+    data.loc[data["treat"].idxmin(), "x1"] = 999_999
+    said(fit_design(data), "Outliers dominate x1")
+
+
+def test_overdispersed_counts():
+    data = simulate.outcome_family("poisson", 200)
+    assert fit_design(data).warnings == ()
+    said(fit_design(data.assign(y=20 * data["y"])), "as much as the family allows")
