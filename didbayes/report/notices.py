@@ -163,8 +163,8 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
         )
     if "dispersion" in cells and (dispersion := cells["dispersion"].max()) > 2:
         yield (
-            f"The outcome varies {dispersion:.3g} times as much as the family allows, so the process "
-            "fits noise and the result may be far off. Use family='gaussian'."
+            f"The outcome varies {dispersion:.3g} times as much as the family allows, so the "
+            "process fits noise and the result may be far off. Use family='gaussian'."
         )
     if "pilot_shift" in cells and (flags := cells["pilot_shift"].abs() > 0.9 * sd).any():
         yield (
