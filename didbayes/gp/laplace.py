@@ -70,6 +70,8 @@ class LaplaceRegression:
             # In this direction the score balances the residuals y - m themselves, under any link.
             sensitivity = data.family.sensitivity(self._whole.latent)
             direction = direction / sensitivity / np.mean(1 / sensitivity[rows])
+            # Beyond what the training rows reach, its coefficient's error would be exponentiated.
+            direction = np.minimum(direction, direction[rows].max())
             noise = self._flat_level / self._whole.mode.expansion.curvature.mean()
             covariance += (self._signal_variance + noise) * np.outer(direction, direction)
         own = Observations(data.family, data.outcome[rows], data.weights[rows])

@@ -166,6 +166,13 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
             f"The outcome varies {dispersion:.3g} times as much as the family allows, so the "
             "process fits noise and the result may be far off. Use family='gaussian'."
         )
+    if {"dispersion", "model_variance_share"} <= set(cells) and cells[
+        "model_variance_share"
+    ].max() > 20:
+        yield (
+            "The posterior has a very heavy tail, because the link magnifies the process's "
+            "uncertainty at a few units. Use inference='robust', or folds=1."
+        )
     if "pilot_shift" in cells and (flags := cells["pilot_shift"].abs() > 0.9 * sd).any():
         yield (
             f"The pilot learner moves the estimate by about a posterior s.d. or more"

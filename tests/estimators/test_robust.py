@@ -135,3 +135,11 @@ def test_families_agree_with_the_gaussian_fit_when_clustered(family, options):
         assert 0.7 < (result.bse / gaussian.bse).item() < 1.4
         assert abs(result.draws.mean() - result.params).item() < 0.15 * result.bse.item()
         assert result.diagnostics["solver"].item() == "laplace"
+
+
+@pytest.mark.parametrize("family", ["poisson", "exponential"])
+def test_a_log_link_does_not_exponentiate_the_adjustment_at_extreme_scores(family):
+    data = simulate.outcome_family(family)
+    scores = np.where(data.index == data["treat"].idxmax(), 0.99, 0.5)
+    fit = partial(fit_design, data, propensity=scores, draws=1000)
+    assert fit(inference="model").bse.item() < 2 * fit().bse.item()
