@@ -35,7 +35,7 @@ BAYES = SHARED | {
     "propensity": [
         "forest",
         ExtraTreesClassifier(5, min_samples_leaf=9),
-        make_pipeline(StandardScaler(), LogisticRegression(C=0.01)),
+        make_pipeline(StandardScaler(), LogisticRegression(fit_intercept=False)),
     ],
     "pilot": ["forest", "neural_net", GradientBoostingRegressor(n_estimators=5, subsample=0.5)],
     "gp": [

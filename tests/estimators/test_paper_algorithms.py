@@ -18,7 +18,7 @@ DATA = pd.DataFrame({"y": Y, "d": D, "x1": X[:, 0], "x2": X[:, 1], "cluster": CL
 
 def logit_scores(train):
     standardised = (X - X.mean(axis=0)) / X.std(axis=0)
-    model = LogisticRegression(C=1.0, tol=1e-10).fit(standardised[train], D[train])
+    model = LogisticRegression(tol=1e-10).fit(standardised[train], D[train])
     return model.predict_proba(standardised)[:, 1]
 
 
