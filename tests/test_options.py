@@ -135,3 +135,13 @@ def test_cells_with_different_units_still_share_length_scales():
         assert (
             np.round(table["lengthscale[x1]"], 9).groupby(table["cohort"]).nunique() == distinct
         ).all()
+
+
+@pytest.mark.parametrize("inference", ["robust", "model"])
+def test_low_rank_arithmetic_holds_when_the_truth_is_linear(inference):
+    """ν is then 10,000 times σ, so rounding in the sum of the weights would inflate the s.d."""
+    for seed in range(4):
+        data = simulate.paper_dgp(1, 6000, seed=seed)
+        fit, linear = fit_design(data, inference=inference), fit_design(data, did_classic)
+        assert fit.diagnostics["solver"].item() == "low_rank"
+        assert fit.bse.item() == pytest.approx(linear.bse.item(), rel=0.1)

@@ -42,6 +42,10 @@ class LowRankSolver:
         self._pivots, lower = independent_pivots(pivots)
         self._whiten = lower_inverse(lower)
         self.rank = len(self._pivots)
+        # Under a near-linear fit all correlations are close to one, and what tells rows apart
+        # would be lost to rounding in their sums. The constant part is then carried on its own.
+        self._centred = kernel.correlation(self._pivots[:1], self._pivots).min() > 0.9
+        self._constant = self._whiten.sum(axis=1) * self._centred
         self.residual = np.ones(len(inputs))
         self._grams = np.zeros((folds.max() + 1, self.rank, self.rank))
         self._projected = np.zeros((self.rank, values.shape[1]))
@@ -88,20 +92,21 @@ class LowRankSolver:
 
     def features(self, rows: Ints) -> Floats:
         """F[rows]."""
-        correlation = kernel.correlation(self._inputs[rows], self._pivots)
-        return times_lower_transposed(correlation, self._whiten)
+        features = times_lower_transposed(self._correlation(rows), self._whiten)
+        return features + self._constant if self._centred else features
 
     def project(self, values: Floats, rows: Ints) -> Floats:
         """F[rows]' values."""
         total = np.zeros((self.rank, *values.shape[1:]))
         for part, correlation in self._correlations(rows):
             total += apply(correlation.T, values[part])
-        return apply(self._whiten, total)
+        return apply(self._whiten, total) + np.multiply.outer(self._constant, values.sum(axis=0))
 
     def evaluate(self, coefficients: Floats, rows: Ints) -> Floats:
         """F[rows] coefficients."""
         on_pivots = apply(self._whiten.T, coefficients)
-        return np.concatenate([apply(block, on_pivots) for _, block in self._correlations(rows)])
+        varying = [apply(block, on_pivots) for _, block in self._correlations(rows)]
+        return np.concatenate(varying) + apply(self._constant[None], coefficients)
 
     def grouped_features(self, groups: Any, rows: Ints) -> Iterator[Floats]:
         """`groups` @ F[rows], a few groups at a time."""
@@ -116,7 +121,11 @@ class LowRankSolver:
 
     def _correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
         for part in chunks(len(rows), _BLOCK_ENTRIES // self.rank):
-            yield part, kernel.correlation(self._inputs[rows[part]], self._pivots)
+            yield part, self._correlation(rows[part])
+
+    def _correlation(self, rows: Ints) -> Floats:
+        correlation = kernel.correlation(self._inputs[rows], self._pivots)
+        return correlation - 1 if self._centred else correlation
 
     def _parts(self, rows: Ints) -> Iterator[slice]:
         return chunks(len(rows), CHUNK_ENTRIES // self.rank)
