@@ -167,7 +167,8 @@ def nsw(arguments):
 
 
 def main():
-    parts = {part.__name__: part for part in (panel, nsw, accuracy, dml, sklearn, scaling)}
+    # Scaling comes first, because a child process inherits its parent's peak memory.
+    parts = {part.__name__: part for part in (scaling, panel, nsw, accuracy, dml, sklearn)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
     parser.add_argument("--sizes", type=int, nargs="+", help="numbers of units, for a quicker run")
