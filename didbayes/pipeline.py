@@ -27,8 +27,6 @@ from didbayes.report.fit import Fit
 from didbayes.report.notices import cell_notices
 from didbayes.threads import blas_threads
 
-_THREADED_CONTROLS = 2_500
-
 
 @dataclass(frozen=True)
 class Run:
@@ -59,9 +57,8 @@ def fit_classic(run: Run, options: ClassicOptions) -> Fit:
 
 
 def _fit_pool(engine: Callable[[list[Block]], PoolFit], blocks: list[Block]) -> PoolFit:
-    large = blocks[0].n_control > _THREADED_CONTROLS
     # Floating-point trouble is judged by its result, which must be finite.
-    with blas_threads(many=large), np.errstate(all="ignore"):
+    with blas_threads(blocks[0].n_control), np.errstate(all="ignore"):
         return engine(blocks)
 
 
@@ -72,9 +69,19 @@ def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     used, trimmed = np.zeros((2, len(panel.cohorts)), dtype=bool)
     messages: list[str] = []
     task = partial(_fit_pool, engine)
-    for pool in run_tasks(
-        task, plan.pools(), plan.pool_count, n_jobs=run.n_jobs, progress=run.progress, unit="cohort"
-    ):
+    # Threads of this process share its BLAS setting, which only one of them can hold.
+    with blas_threads(max(cell.n_control for cell in plan.cells)):
+        pools = list(
+            run_tasks(
+                task,
+                plan.pools(),
+                plan.pool_count,
+                n_jobs=run.n_jobs,
+                progress=run.progress,
+                unit="cohort",
+            )
+        )
+    for pool in pools:
         summaries += pool.summaries
         reports |= pool.reports
         messages += pool.messages
@@ -84,7 +91,7 @@ def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     skipped = {i: cell.skipped for i, cell in enumerate(plan.cells) if cell.skipped}
     skipped |= {i: r.figures["skipped"] for i, r in reports.items() if "skipped" in r.figures}
     preflight.require_an_effect(plan, skipped)
-    with blas_threads(many=False), np.errstate(all="ignore"):
+    with blas_threads(), np.errstate(all="ignore"):
         cells = _draw_cells(run, summaries, used, skipped)
     _require_finite(cells.joint)
     diagnostics = tabulate_cells(plan, reports)
@@ -156,7 +163,7 @@ def _fit_twfe(run: Run) -> Fit:
     if panel.shape == "cross_section":
         covariates = covariates * periods[:, None]  # They shift the change, not the level.
     treatment = (panel.periods[periods] >= panel.cohorts[units]) * 1.0
-    with blas_threads(many=False), np.errstate(all="ignore"):
+    with blas_threads(), np.errstate(all="ignore"):
         fit = fit_twfe(
             panel.outcomes[units, periods],
             treatment,

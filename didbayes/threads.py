@@ -1,46 +1,26 @@
 """Set BLAS threads to suit the size of the matrices, and put them back afterwards."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# The setting belongs to the whole process, and a Dask worker runs several fits in it at once.
-_lock = threading.Lock()
-_requests: list[bool] = []
-_original: list[int] = []
+_THREADED_ROWS = 2_500
 
 
 @cache
-def _libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def blas_threads(*, many: bool) -> Iterator[None]:
-    """One thread for small matrices, where more cost more than they give; all for large ones.
+def blas_threads(rows: int = 0) -> AbstractContextManager[object]:
+    """One thread for work on few `rows`, where more cost more than they give; all for many.
 
     NumPy's and SciPy's wheels each bring a BLAS, and the two pools spin against each other. So
     NumPy's stays at one thread, and the large products go through SciPy's.
     """
-    with _lock:
-        if not _requests:
-            _original[:] = [library.num_threads for library in _libraries()]
-        _requests.append(many)
-        _apply()
-    try:
-        yield
-    finally:
-        with _lock:
-            _requests.remove(many)
-            _apply()
-
-
-def _apply() -> None:
-    for library, original in zip(_libraries(), _original, strict=True):
-        numpys_own = len(_original) > 1 and "numpy" in library.filepath
-        single = _requests and (numpys_own or not all(_requests))
-        library.set_num_threads(1 if single else original)
+    limited = _libraries()
+    if rows > _THREADED_ROWS:
+        paths = [library["filepath"] for library in limited.info()]
+        limited = limited.select(filepath=[p for p in paths if len(paths) > 1 and "numpy" in p])
+    return limited.limit(limits=1)
