@@ -35,7 +35,7 @@ class ExactCovariance:
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
 
     def forms(self, values: Floats) -> Floats:
-        """V' C⁻¹ u for each outcome and each pair of its right-hand sides."""
+        """The form v' C⁻¹ u for each outcome and each pair of its right-hand sides."""
         return pair_sums(values, cholesky_solve(self._lower, values))
 
     def traces(self) -> Floats:
@@ -74,7 +74,7 @@ class LowRankCovariance:
         )
 
     def forms(self, values: Floats) -> Floats:
-        """V' C⁻¹ u, as penalised least squares: rounding then enters at second order."""
+        """The form v' C⁻¹ u, as penalised least squares: rounding is then second order."""
         coefficients = self._coefficients(values)
         residuals = values - apply(self._features, coefficients)
         return pair_sums(residuals, residuals) / self._noise + pair_sums(coefficients, coefficients)

@@ -52,7 +52,7 @@ class Solver(Protocol):
         """Trained on all training rows, on those of one fold, or on those outside it."""
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
-        """C' R[at, at] c for each outcome's functional c."""
+        """The form c' R[at, at] c for each outcome's functional c."""
 
     def leave_out(self, noise: Floats, groups: Ints, values: Floats) -> Floats:
         """Solve with each group's diagonal block of C⁻¹, for C on all training rows."""

@@ -37,7 +37,7 @@ class Cells:
 
 
 def event_time(cohorts: Floats, times: Floats) -> Floats:
-    """T - g, rounded so that fractional periods give equal event times."""
+    """The difference t - g, rounded so that fractional periods give equal event times."""
     return np.round(times - cohorts, 9) + 0.0
 
 

@@ -166,9 +166,8 @@ def _fitting(cells: pd.DataFrame, sd: Floats) -> Iterator[str]:
             f"The outcome varies {dispersion:.3g} times as much as the family allows, so the "
             "process fits noise and the result may be far off. Use family='gaussian'."
         )
-    if {"dispersion", "model_variance_share"} <= set(cells) and cells[
-        "model_variance_share"
-    ].max() > 20:
+    has_link = "dispersion" in cells
+    if has_link and "model_variance_share" in cells and cells["model_variance_share"].max() > 20:
         yield (
             "The posterior has a very heavy tail, because the link magnifies the process's "
             "uncertainty at a few units. Use inference='robust', or folds=1."
