@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from didbayes.errors import DidBayesWarning, check_choice
 from didbayes.estimators.options import GIVEN, BayesOptions, ClassicOptions, Options
 from didbayes.gp.settings import GP
 from didbayes.panel.build import build_panel
+from didbayes.panel.nesting import settle_cluster
 from didbayes.panel.plan import Plan
 from didbayes.panel.spec import Spec
+from didbayes.panel.table import Table
 from didbayes.parallel import check_run_options
 from didbayes.report.fit import Fit
+from didbayes.threads import warning_guard
 
 
 def did_bayes(
@@ -26,7 +29,7 @@ def did_bayes(
     cohort: str | None = None,
     time: str | None = None,
     unit: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
     method: str = "dr",
     inference: str = "robust",
@@ -67,8 +70,9 @@ def did_bayes(
         Column with each row's period. Leave it out for data with one row per unit.
     unit : str, optional
         Column that identifies units. Defaults to a (unit, time) index, and then to `cluster`.
-    cluster : str, optional
-        Column of groups within which units may be dependent. Defaults to the unit.
+    cluster : str or pair of str, optional
+        Column of groups within which units may be dependent. Defaults to the unit. Of two columns,
+        one of which nests in the other, the coarser is used.
     weights : str, optional
         Column of sampling or population weights, read in each cell's base period.
     method : {"dr", "or"}
@@ -137,7 +141,9 @@ def did_bayes(
     """
     given = dict(locals())
     options = BayesOptions(**_common_options(given), family=family, gp=GP() if gp is None else gp)
-    return _announce(pipeline.fit_bayes(_prepare(given, options, _callers_names()), options))
+    with warning_guard:
+        fit = pipeline.fit_bayes(_prepare(given, options, _callers_names()), options)
+    return _announce(fit)
 
 
 def did_classic(
@@ -148,7 +154,7 @@ def did_classic(
     cohort: str | None = None,
     time: str | None = None,
     unit: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
     method: str = "dr",
     inference: str = "analytic",
@@ -174,7 +180,7 @@ def did_classic(
         As in `did_bayes`.
     method : {"dr", "dr_improved", "or", "ipw", "twfe", "dml"}
         Sant'Anna and Zhao's doubly robust estimator, or its improved form; linear outcome
-        regression; Hájek inverse probability weighting; two-way fixed effects, which gives one
+        regression; Hajek inverse probability weighting; two-way fixed effects, which gives one
         coefficient and no cells; or cross-fitted double machine learning.
     inference : {"analytic", "bayesian_bootstrap"}
         Influence-function standard errors, or a refit under each draw of Bayesian-bootstrap
@@ -207,7 +213,9 @@ def did_classic(
     """
     given = dict(locals())
     options = ClassicOptions(**_common_options(given))
-    return _announce(pipeline.fit_classic(_prepare(given, options, _callers_names()), options))
+    with warning_guard:
+        fit = pipeline.fit_classic(_prepare(given, options, _callers_names()), options)
+    return _announce(fit)
 
 
 def _per_row(value: Any) -> Any:
@@ -238,11 +246,18 @@ def _prepare(given: dict[str, Any], options: Options, names: Mapping[str, Any]) 
     spec = Spec(**{name: given[name] for name in Spec.__annotations__})
     notices: list[str] = []
     scores, folds = _per_row(given["propensity"]), _per_row(given["folds"])
-    panel = build_panel(given["data"], spec, names, notices, scores=scores, folds=folds)
+    table, twfe = Table(given["data"]), options.method == "twfe"
+    spec = settle_cluster(table, spec)
+    panel = build_panel(table, spec, names, notices, scores=scores, folds=folds, every_row=twfe)
     if not panel.column_names:
         options.refuse_without_covariates()
     return pipeline.Run(
-        spec, Plan(panel, spec), options, notices, given["n_jobs"], given["progress"]
+        spec,
+        Plan(panel, spec, cells=not twfe),
+        options,
+        notices,
+        given["n_jobs"],
+        given["progress"],
     )
 
 

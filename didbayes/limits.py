@@ -1,6 +1,7 @@
 """Sizes past which a call is refused before it allocates; docs/troubleshooting.md lists them."""
 
 DESIGN_COLUMNS = 500
+ROWS_TIMES_COLUMNS = 100_000_000
 CELLS = 5_000
 MIN_DRAWS = 100
 DRAWS = 1_000_000

@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import joblib
@@ -39,6 +40,8 @@ def run_tasks(
             parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
         except ValueError:  # The multiprocessing backend returns everything at once.
             parallel = joblib.Parallel(n_jobs=n_jobs)
+        if "sklearn" in sys.modules:
+            function = partial(_configured, sys.modules["sklearn"].get_config(), function)
         results = parallel(map(joblib.delayed(function), tasks))
     with _progress_bar(total, progress, unit) as advance:
         for result in results:
@@ -46,10 +49,18 @@ def run_tasks(
             yield result
 
 
+def _configured(config: dict[str, Any], function: Callable[[Any], Any], task: Any) -> Any:
+    """scikit-learn's settings, such as metadata routing, do not reach a worker by themselves."""
+    from sklearn import config_context
+
+    with config_context(**config):
+        return function(task)
+
+
 def _someone_is_watching() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = hasattr(ipython and ipython.get_ipython(), "kernel")
-    return in_notebook or bool(sys.stderr and sys.stderr.isatty())
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 @contextmanager

@@ -49,9 +49,9 @@ def fit_bayes(run: Run, options: BayesOptions) -> Fit:
 
 
 def fit_classic(run: Run, options: ClassicOptions) -> Fit:
-    preflight.check_plan(run.plan, options)
     if options.method == "twfe":
         return _fit_twfe(run)
+    preflight.check_plan(run.plan, options)
     clusters = int(run.plan.panel.clusters.max()) + 1
     return _fit_cells(run, partial(classic.fit_pool, options=options, clusters=clusters))
 
@@ -92,7 +92,7 @@ def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     skipped |= {i: r.figures["skipped"] for i, r in reports.items() if "skipped" in r.figures}
     preflight.require_an_effect(plan, skipped)
     with blas_threads(), np.errstate(all="ignore"):
-        cells = _draw_cells(run, summaries, used, skipped)
+        cells = _draw_cells(run, summaries, used, _counted_units(plan, pools), skipped)
     _require_finite(cells.joint)
     diagnostics = tabulate_cells(plan, reports)
     plan.settle_account(used, trimmed, run.notices)
@@ -104,7 +104,19 @@ def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
     return Fit._from_cells(cells, about, diagnostics)
 
 
-def _draw_cells(run: Run, summaries: list[Summary], used: Flags, skipped: dict[int, str]) -> Cells:
+def _counted_units(plan: Plan, pools: list[PoolFit]) -> Flags:
+    """The units in the cohorts' shares: those treated in a post-treatment cell, if there is one."""
+    in_any, in_post = np.zeros((2, len(plan.panel.cohorts)), dtype=bool)
+    for cells, units in (part for pool in pools for part in pool.treated_units):
+        in_any[units] = True
+        in_post[units] |= any(plan.is_post(plan.cells[cell]) for cell in cells)
+    cohorts = plan.panel.cohorts
+    return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
+
+
+def _draw_cells(
+    run: Run, summaries: list[Summary], used: Flags, counted: Flags, skipped: dict[int, str]
+) -> Cells:
     plan, panel, options = run.plan, run.plan.panel, run.options
     numbers = np.concatenate([summary.cells for summary in summaries])
     order = np.argsort(numbers)
@@ -113,7 +125,7 @@ def _draw_cells(run: Run, summaries: list[Summary], used: Flags, skipped: dict[i
     mass = treated_mass(plan.unit_weights()[used], panel.clusters[used], options.inference)
     sizes = [
         by_cluster(panel.clusters[used][own], mass[own, None] / mass.max())
-        for own in (panel.cohorts[used] == cohort for cohort in cohorts)
+        for own in ((counted & (panel.cohorts == cohort))[used] for cohort in cohorts)
     ]
     joint = _draw(run, summaries, sizes)
     columns: Ints = np.append(order, len(order) + np.arange(len(cohorts)))
@@ -162,7 +174,7 @@ def _fit_twfe(run: Run) -> Fit:
     covariates: Floats = panel.covariates[rows]
     if panel.shape == "cross_section":
         covariates = covariates * periods[:, None]  # They shift the change, not the level.
-    treatment = (panel.periods[periods] >= panel.cohorts[units]) * 1.0
+    treatment = panel.status[rows] * (periods if panel.shape == "cross_section" else 1.0)
     with blas_threads(), np.errstate(all="ignore"):
         fit = fit_twfe(
             panel.outcomes[units, periods],

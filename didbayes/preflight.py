@@ -9,8 +9,8 @@ from didbayes import limits
 from didbayes.arrays import Floats
 from didbayes.errors import DataError, count, examples, listing, nearest
 from didbayes.estimators.folds import fold_obstacle
-from didbayes.estimators.learners import named_learner, weight_argument
 from didbayes.estimators.options import BayesOptions, Options
+from didbayes.estimators.sklearn_models import named_learner, weight_argument
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.settings import GP
 from didbayes.panel.data import Panel

@@ -8,7 +8,6 @@ import joblib
 import pandas as pd
 import pytest
 from helpers import fit_design
-from threadpoolctl import threadpool_info
 
 from didbayes import parallel, simulate
 
@@ -48,16 +47,20 @@ def test_a_dask_cluster():
     pd.testing.assert_frame_equal(study.replications, serial.replications, check_exact=True)
 
 
-def test_blas_threads_are_put_back():
-    fit_design(DATA)
-    before = threadpool_info()
-    fit_design(simulate.smooth(8000))
-    assert threadpool_info() == before
-
-
 class Terminal(io.StringIO):
     def isatty(self):
         return True
+
+
+class Logger:
+    """A stream with no isatty."""
+
+    def __init__(self):
+        self.lines = []
+        self.write = self.lines.append
+
+    def getvalue(self):
+        return "".join(self.lines)
 
 
 @pytest.mark.parametrize(
@@ -68,6 +71,7 @@ class Terminal(io.StringIO):
         (Terminal, False, 0, False),
         (io.StringIO, "auto", 0, False),
         (io.StringIO, True, 600, True),
+        (Logger, "auto", 0, False),
     ],
 )
 def test_progress_bar(monkeypatch, stream, progress, quiet_seconds, shown):

@@ -37,7 +37,12 @@ def fit_pool(blocks: list[Block], options: BayesOptions, lengthscales: Floats) -
         corrected = options.method == "dr" and len(design.learnable) > 0
         folds = assign_folds(block, options.folds, options.seed) * corrected
         learner = Learner(
-            options.propensity, design.standardised, block.weights, options.seed, fit.messages
+            options.propensity,
+            design.standardised,
+            block.weights,
+            block.clusters,
+            options.seed,
+            fit.messages,
         )
         weighting = make_weighting(block, folds, learner, options, corrected=corrected)
         cells = [block] if gp.pooling == "auto" else map(block.cell, range(len(block.cells)))
@@ -65,7 +70,9 @@ def _summarise(
     options: BayesOptions,
     trimmed: int,
 ) -> None:
-    pilot = Learner(options.pilot, design.inputs, block.weights, options.seed, fit.messages)
+    pilot = Learner(
+        options.pilot, design.inputs, block.weights, block.clusters, options.seed, fit.messages
+    )
     crossed = cross_fit(block, weighting, model, pilot)
     residuals = model.held_out_residuals(block.clusters[~block.treated])
     control_weights = crossed.posterior_weights + crossed.pilot_weights

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats
 from didbayes.estimators.bootstrap import exponential_blocks
 from didbayes.estimators.design import Design, make_design
 from didbayes.estimators.folds import AUTO_FOLDS, assign_folds, fold_obstacle
@@ -13,12 +13,14 @@ from didbayes.estimators.learners import Learner
 from didbayes.estimators.linear import fit_linear, influence, regressors
 from didbayes.estimators.options import ClassicOptions
 from didbayes.estimators.outcome_model import fit_outcome_model
-from didbayes.estimators.propensity import fit_scores, odds_of
+from didbayes.estimators.propensity import CONTROL_SCORE_LIMIT, fit_scores, odds_of
 from didbayes.estimators.reports import after_trimming, explained_share, report_cells, skip
 from didbayes.estimators.small_sample import freedom
 from didbayes.estimators.summary import PoolFit, Summary, by_cluster
 from didbayes.gp.settings import GP
 from didbayes.panel.block import Block
+
+_NO_WEIGHT_LEFT = f"every control has a propensity score of {CONTROL_SCORE_LIMIT} or more"
 
 
 def fit_pool(blocks: list[Block], options: ClassicOptions, clusters: int) -> PoolFit:
@@ -28,7 +30,9 @@ def fit_pool(blocks: list[Block], options: ClassicOptions, clusters: int) -> Poo
     if choice is None:
         choice = "forest" if options.method == "dml" else "logit"
     for whole in blocks:
-        block, trimmed = after_trimming(fit, whole, choice, options.trim, options.seed)
+        block, trimmed = after_trimming(
+            fit, whole, choice, options.trim, options.seed, unscaled=options.method == "dml"
+        )
         if block is None:
             continue
         design = make_design(block)
@@ -54,6 +58,8 @@ def _fit_parametric(
     point = fit_linear(method, block, columns, block.weights[None])
     if not point.converged and method == "dr_improved":
         return "no weighting of the controls matches the treated units' covariates"
+    if method != "or" and not point.control_weights.any():
+        return _NO_WEIGHT_LEFT
     terms, weights = influence(method, block, columns, point)
     summary = _summary(block, point.estimates[0], terms, weights)
     if options.inference == "bayesian_bootstrap":
@@ -69,9 +75,13 @@ def _fit_parametric(
     scores = point.scores[0]
     if method == "or":
         everyone = np.arange(len(block.units))
-        logit = Learner("logit", design.standardised, block.weights, options.seed, fit.messages)
+        logit = Learner(
+            "logit", design.standardised, block.weights, block.clusters, options.seed, fit.messages
+        )
         scores = fit_scores(block, logit, everyone, everyone)
     figures = {"trimmed": trimmed, "converged": point.converged}
+    if options.method != "or":
+        figures["controls_excluded"] = _excluded(block, point.scores[0])
     _record(fit, block, design, summary, scores, weights, figures, capped=False)
     return None
 
@@ -91,7 +101,7 @@ def _fit_dml(
 
     def learner(chosen: Any) -> Learner:
         inputs = design.standardised if isinstance(chosen, str) else block.covariates
-        return Learner(chosen, inputs, block.weights, options.seed, fit.messages)
+        return Learner(chosen, inputs, block.weights, block.clusters, options.seed, fit.messages)
 
     pilot = learner("forest" if options.pilot is None else options.pilot)
     process = None
@@ -99,10 +109,8 @@ def _fit_dml(
         free = np.full(block.covariates.shape[1], np.nan)
         process = fit_outcome_model(block, design, folds, GP(), free, robust=True)
     scores, fitted = np.empty(len(folds)), np.empty_like(block.outcomes)
-    # Given folds come with the frame's own row order, on which a forest's resampling depends.
-    order: Ints = np.arange(len(folds)) if block.folds is None else np.argsort(block.rows)
     for fold in range(folds.max() + 1):
-        own, train = np.flatnonzero(folds == fold), order[folds[order] != fold]
+        own, train = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
         scores[own] = fit_scores(block, learner(choice), train, own)
         if process is not None:
             fitted[own] = process.posterior(own, fold, outside=True).mean
@@ -114,19 +122,26 @@ def _fit_dml(
     residuals = block.outcomes - fitted
     on_treated, on_controls = (
         block.weights * block.treated,
-        block.weights * ~block.treated * odds_of(scores),
+        block.weights * ~block.treated * odds_of(scores) * (scores < CONTROL_SCORE_LIMIT),
     )
+    if not on_controls.any():
+        return _NO_WEIGHT_LEFT
     on_treated, on_controls = on_treated / on_treated.sum(), on_controls / on_controls.sum()
     estimates = (on_treated - on_controls) @ residuals
     terms = (on_treated - on_controls)[:, None] * residuals - np.outer(on_treated, estimates)
     figures = {
         "trimmed": trimmed,
+        "controls_excluded": _excluded(block, scores),
         "folds": int(folds.max()) + 1,
         "held_out_r2": explained_share(block, residuals[~block.treated]),
     }
     summary = _summary(block, estimates, terms, on_controls)
     _record(fit, block, design, summary, scores, on_controls, figures, capped=True)
     return None
+
+
+def _excluded(block: Block, scores: Floats) -> int:
+    return int((scores[~block.treated] >= CONTROL_SCORE_LIMIT).sum())
 
 
 def _summary(block: Block, estimates: Floats, terms: Floats, control_weights: Floats) -> Summary:

@@ -1,6 +1,5 @@
-"""scikit-learn learners for the propensity score and the pilot of the outcome mean."""
+"""Fit a scikit-learn learner for the propensity score, or for the pilot of the outcome mean."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,86 +7,100 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.errors import DataError
+from didbayes.estimators import sklearn_models
+from didbayes.threads import recorded_warnings
 
-
-def named_learner(name: str, *, classifier: bool) -> Any:
-    """The learner behind a name. scikit-learn is imported here because that takes a second."""
-    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-    from sklearn.model_selection import GridSearchCV, ShuffleSplit
-    from sklearn.neural_network import MLPRegressor
-
-    if classifier:
-        # Leaves of one unit would give scores of 0 and 1, whose odds are useless as weights.
-        return RandomForestClassifier(n_estimators=100, min_samples_leaf=10)
-    if name == "forest":
-        return RandomForestRegressor(n_estimators=100, min_samples_leaf=5)
-    network = MLPRegressor(
-        hidden_layer_sizes=(16,), activation="tanh", solver="lbfgs", max_iter=100
-    )
-    # A light penalty suits a strong signal, and would fit the noise under a weak one.
-    split = ShuffleSplit(n_splits=1, test_size=0.3, random_state=0)
-    return GridSearchCV(
-        network, {"alpha": [20.0, 0.05]}, cv=split, scoring="neg_mean_squared_error"
-    )
-
-
-def weight_argument(learner: Any) -> str | None:
-    """The keyword under which a learner's fit() takes weights, or None."""
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
-
-    if isinstance(learner, Pipeline):
-        name, last = learner.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
-    if hasattr(learner, "estimator") and hasattr(learner, "cv") and hasattr(learner, "refit"):
-        return weight_argument(learner.estimator)  # A search passes it on.
-    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
+_HELD_OUT_FOLDS = 5
+# A row must be out of bag in this share of the trees; fewer would make a poor forest.
+_LEAST_TREES = 0.05
 
 
 @dataclass(frozen=True)
 class Learner:
-    """Fits copies of one learner to a block's units. `messages` collects its warnings."""
+    """Fits copies of one learner to some units. `messages` collects its warnings."""
 
     choice: Any
     inputs: Floats
     weights: Floats
+    clusters: Ints
     seed: int
     messages: list[str]
 
     def predict(self, target: Floats, train: Ints, at: Ints, *, classifier: bool = False) -> Floats:
-        """Predictions, or scores, at `at`. A forest predicts its own training rows out of bag."""
-        from sklearn.base import clone
+        """Predictions, or scores, at `at`. A forest never predicts a row that it has seen."""
+        model = self._new_model(classifier)
+        seen = np.isin(at, train)
+        bagged = sklearn_models.bagged_step(model) if seen.any() else None
+        if bagged is not None:
+            bagged.set_params(oob_score=True)
+        # Units are sorted by their data, and a learner's own splits may not shuffle them.
+        shuffled = np.random.default_rng([self.seed, 5]).permutation(train)
+        predicted, centre, scale = self._fit(model, target, shuffled, at, classifier)
+        refit = seen & sklearn_models.holds_bagging(model)
+        if bagged is not None:
+            position = np.argsort(shuffled)[np.searchsorted(train, at[seen])]
+            own = bagged.oob_decision_function_[:, 1] if classifier else bagged.oob_prediction_
+            predicted[seen] = centre + scale * own[position]
+            # A forest that resamples by weight has its heaviest rows in every bag.
+            bags = bagged.estimators_samples_
+            in_bag = np.bincount(np.concatenate([np.unique(b) for b in bags]), minlength=len(train))
+            refit[seen] = (len(bags) - in_bag)[position] < _LEAST_TREES * len(bags)
+        if refit.any():
+            predicted[refit] = self._cross_predict(target, train, at[refit], classifier)
+        if not np.isfinite(predicted).all():
+            raise DataError(f"{type(model).__name__} predicted missing or infinite values.")
+        return predicted
+
+    def held_out_scores(self, treated: Floats) -> Floats:
+        """Each unit's score from a fit that has not seen it, so that overfitting cannot trim it."""
+        everyone = np.arange(len(treated))
+        if sklearn_models.holds_bagging(self._new_model(classifier=True)):
+            return self.predict(treated, everyone, everyone, classifier=True)
+        return self._cross_predict(treated, everyone, everyone, classifier=True)
+
+    def _cross_predict(self, target: Floats, train: Ints, at: Ints, classifier: bool) -> Floats:
+        """Predict some training rows in a few groups of whole clusters, each left out in turn."""
+        clusters, position = np.unique(self.clusters[at], return_inverse=True)
+        strata = np.bincount(position, target[at]) > 0 if classifier else np.zeros(len(clusters))
+        lottery = np.random.default_rng([self.seed, 6]).random(len(clusters))
+        folds = (np.argsort(np.lexsort((lottery, strata))) % _HELD_OUT_FOLDS)[position]
+        predicted = np.empty(len(at))
+        for fold in np.unique(folds):
+            own = at[folds == fold]
+            rest = np.setdiff1d(train, own)
+            if len(rest) < 2 or np.ptp(target[rest]) == 0:
+                predicted[folds == fold] = target[rest].mean() if len(rest) else target[own].mean()
+            else:
+                predicted[folds == fold] = self.predict(target, rest, own, classifier=classifier)
+        return predicted
+
+    def _new_model(self, classifier: bool) -> Any:
+        model = self.choice
+        if isinstance(model, str):
+            model = sklearn_models.named_learner(model, classifier=classifier)
+        return sklearn_models.seeded_copy(model, self.seed)
+
+    def _fit(
+        self, model: Any, target: Floats, train: Ints, at: Ints, classifier: bool
+    ) -> tuple[Floats, float, float]:
+        """The predictions, and the centre and scale on which the model saw the target."""
+        from sklearn import config_context
 
         named = isinstance(self.choice, str)
-        model = named_learner(self.choice, classifier=classifier) if named else clone(self.choice)
-        settings = model.get_params()
-        unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
-        model.set_params(**dict.fromkeys(unseeded, self.seed % 2**32))
-        seen = np.isin(at, train)
-        out_of_bag = seen.any() and "oob_score" in settings and settings.get("bootstrap", False)
-        if out_of_bag:
-            model.set_params(oob_score=True)
         centre, scale = 0.0, 1.0
         if named and not classifier:
             centre, scale = target[train].mean(), target[train].std() or 1.0
-        weights = self.weights[train]
-        extra = {str(weight_argument(model)): weights / weights.mean()} if np.ptp(weights) else {}
         labels = target[train].astype(int) if classifier else (target[train] - centre) / scale
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        weights, extra = self.weights[train], {}
+        if np.ptp(weights):
+            extra[str(sklearn_models.weight_argument(model))] = weights / weights.mean()
+        routed = config_context(enable_metadata_routing=sklearn_models.routes_weights(model))
+        with routed, recorded_warnings() as said:
             model.fit(self.inputs[train], labels, **extra)
             inputs = self.inputs[at]
             predicted = model.predict_proba(inputs)[:, 1] if classifier else model.predict(inputs)
         # The built-in network's iteration limit is its early stopping, and no cause for alarm.
         if not named:
-            self.messages.extend(
-                f"{type(model).__name__}: {str(item.message).splitlines()[0]}" for item in caught
-            )
-        predicted = np.array(predicted, dtype=float).ravel()
-        if out_of_bag:
-            own = model.oob_decision_function_[:, 1] if classifier else model.oob_prediction_
-            predicted[seen] = own[np.searchsorted(train, at[seen])]
-        if not np.isfinite(predicted).all():
-            raise DataError(f"{type(model).__name__} predicted missing or infinite values.")
-        return centre + scale * predicted
+            lines = (text.partition("\n")[0] for text in said if "OOB scores" not in text)
+            self.messages.extend(f"{type(model).__name__}: {line}" for line in lines)
+        return centre + scale * np.array(predicted, dtype=float).ravel(), centre, scale

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, ratio
 from didbayes.estimators.logit import logit_loss, newton, solve_each, tilting_loss, weighted_grams
-from didbayes.estimators.propensity import odds_of
+from didbayes.estimators.propensity import CONTROL_SCORE_LIMIT, odds_of
 from didbayes.panel.block import Block
 
 _CAP = 1 - 1e-6
@@ -51,9 +51,12 @@ def fit_linear(
         loss = tilting_loss(treated) if method == "dr_improved" else logit_loss(treated)
         propensity, converged = newton(loss, design, weights, start=start)
         scores = expit(propensity @ design.T)
-        control_weights = _normalised(regression_weights * odds_of(scores, _CAP))
+        tilted, usable = regression_weights * odds_of(scores, _CAP), scores < CONTROL_SCORE_LIMIT
+        control_weights = _normalised(tilted * usable)
     if method == "dr_improved":
-        regression_weights = control_weights
+        # As in R's DRDID, the regression keeps every control, and the rest are not scaled up.
+        regression_weights = _normalised(tilted)
+        control_weights = regression_weights * usable
     contrast = treated_weights - control_weights
     coefficients = np.zeros((len(weights), design.shape[1], outcomes.shape[1]))
     if method != "ipw":
@@ -80,13 +83,17 @@ def influence(method: str, block: Block, design: Floats, fit: LinearFit) -> tupl
     from_controls = on_controls[:, None] * (residuals - on_controls @ residuals)
     terms = on_treated[:, None] * (residuals - on_treated @ residuals) - from_controls
     total_weights = on_controls.copy()
+    if method == "dr_improved":
+        # Both models' first-order conditions make the effects of estimating them vanish.
+        estimate = (on_treated - on_controls) @ residuals
+        terms = (on_treated - on_controls)[:, None] * residuals - np.outer(on_treated, estimate)
+        return terms, total_weights
     if method != "ipw":
         gram = weighted_grams(design, fit.regression_weights)
         gap = (on_treated - on_controls) @ design
         through_regression = fit.regression_weights[0] * (design @ solve_each(gram, gap[None])[0])
         terms -= through_regression[:, None] * residuals
         total_weights += through_regression
-    # Under tilting, the weighted regression's first-order condition makes this term vanish.
     if method in ("dr", "ipw"):
         scores = fit.scores[0]
         information = weighted_grams(design, (block.weights * scores * (1 - scores))[None])
@@ -96,4 +103,4 @@ def influence(method: str, block: Block, design: Floats, fit: LinearFit) -> tupl
 
 
 def _normalised(weights: Floats) -> Floats:
-    return weights / weights.sum(axis=1, keepdims=True)
+    return ratio(weights, weights.sum(axis=1, keepdims=True))

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from didbayes import limits
 from didbayes.errors import check_choice, check_integer, is_number
+from didbayes.estimators.sklearn_models import will_have
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.settings import GP
 
@@ -44,7 +45,7 @@ class Options:
             check_choice("pilot", self.pilot, ["gp", "forest", "neural_net"])
         elif self.pilot is not None:
             _check_learner("pilot", self.pilot, "predict", "regressor")
-            if hasattr(self.pilot, "predict_proba"):
+            if will_have(self.pilot, "predict_proba"):
                 raise ValueError("pilot= takes a scikit-learn regressor, not a classifier.")
 
     def refuse(self, names: list[str], target: str) -> None:
@@ -59,7 +60,7 @@ class Options:
 
 
 def _check_learner(option: str, learner: Any, method: str, kind: str) -> None:
-    if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, method)):
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and will_have(learner, method)):
         raise ValueError(
             f"{option}={learner!r} must be a name or an instance of a scikit-learn {kind} with "
             f"{method}()."

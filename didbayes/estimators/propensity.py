@@ -12,6 +12,8 @@ from didbayes.estimators.logit import logit_loss, newton
 from didbayes.panel.block import Block
 
 SCORE_CAP = 0.99
+# From this score on, the classical estimators give a control no weight, as R's do.
+CONTROL_SCORE_LIMIT = 0.995
 # Keeps the odds of a fold's controls from all being zero.
 _SCORE_FLOOR = 1e-9
 # A standard normal prior on each standardised coefficient.
@@ -37,8 +39,16 @@ def odds_of(scores: Floats, cap: float = SCORE_CAP) -> Floats:
     return capped / (1 - capped)
 
 
-def trim_block(block: Block, choice: Any, trim: float, seed: int, messages: list[str]) -> Block:
-    """Drop the units whose full-sample score exceeds 1 - `trim`."""
-    learner = Learner(choice, make_design(block).standardised, block.weights, seed, messages)
+def trim_block(
+    block: Block, choice: Any, trim: float, seed: int, messages: list[str], unscaled: bool
+) -> Block:
+    """Drop the units whose score exceeds 1 - `trim`. A learner's scores are held-out ones."""
+    own_learner = not isinstance(choice, str)
+    inputs = block.covariates if unscaled and own_learner else make_design(block).standardised
+    learner = Learner(choice, inputs, block.weights, block.clusters, seed, messages)
     everyone = np.arange(len(block.units))
-    return block.keep(fit_scores(block, learner, everyone, everyone) <= 1 - trim)
+    if block.scores is None and choice != "logit" and inputs.shape[1] > 0:
+        scores = learner.held_out_scores(block.treated.astype(float))
+    else:
+        scores = fit_scores(block, learner, everyone, everyone)
+    return block.keep(scores <= 1 - trim)

@@ -30,12 +30,12 @@ def skip(fit: PoolFit, block: Block, reason: str, trimmed: int) -> None:
 
 
 def after_trimming(
-    fit: PoolFit, block: Block, choice: Any, trim: float | None, seed: int
+    fit: PoolFit, block: Block, choice: Any, trim: float | None, seed: int, unscaled: bool = False
 ) -> tuple[Block | None, int]:
     """The block that is left (None if its cells must be skipped), and how many units went."""
     if trim is None:
         return block, 0
-    kept = trim_block(block, choice, trim, seed, fit.messages)
+    kept = trim_block(block, choice, trim, seed, fit.messages, unscaled)
     fit.trimmed_units.append(np.setdiff1d(block.units, kept.units))
     trimmed = len(block.units) - len(kept.units)
     reason = obstacle(kept.n_treated, kept.n_control, kept.control_clusters, covariates=True)
@@ -69,6 +69,7 @@ def report_cells(
     Each of `figures` is one value for the block, or an array with one per cell.
     """
     fit.used_units.append(block.units)
+    fit.treated_units.append((block.cells, block.units[block.treated]))
     treated, controls = block.treated, ~block.treated
     moments = [_moments(block.covariates[arm], block.weights[arm]) for arm in (treated, controls)]
     (treated_mean, treated_variance), (control_mean, control_variance) = moments

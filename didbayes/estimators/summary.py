@@ -102,5 +102,6 @@ class PoolFit:
     summaries: list[Summary] = field(default_factory=list)
     reports: dict[int, CellReport] = field(default_factory=dict)
     used_units: list[Ints] = field(default_factory=list)
+    treated_units: list[tuple[tuple[int, ...], Ints]] = field(default_factory=list)
     trimmed_units: list[Ints] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)

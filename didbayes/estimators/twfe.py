@@ -49,6 +49,8 @@ def fit_twfe(
 
 def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats) -> Floats:
     """Residuals from unit and period effects; only the period effects need a linear system."""
+    if periods.max() > units.max():
+        units, periods = periods, units  # The system is for whichever are fewer.
     distinct, by_unit = grouping(units, weights)
     position, totals = np.searchsorted(distinct, units), by_unit.sum(axis=1)
 

@@ -25,6 +25,7 @@ class Account:
         self.kept = np.ones(len(units), dtype=bool)
         self.rows_in, self.units_in = len(units), self._count_units()
         self.losses: list[Loss] = []
+        self.hint = ""  # Follows the reasons in an error that dropped rows led to.
 
     def drop(self, rows: Flags, reason: str, advice: str | None = "") -> bool:
         """Drop those of `rows` that are still kept, and say whether there were any.
@@ -50,7 +51,7 @@ class Account:
         if not (rows & ~self.kept).any():
             return ""
         reasons = (f"{count(loss.rows, 'row')} ({loss.reason})" for loss in self.losses)
-        return f" Dropped: {'; '.join(reasons)}."
+        return f" Dropped: {'; '.join(reasons)}.{self.hint}"
 
     def _count_units(self) -> int:
         units = self._units[self.kept]

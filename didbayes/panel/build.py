@@ -15,37 +15,46 @@ from didbayes.panel.matrices import Evaluator
 from didbayes.panel.ordering import canonical_order
 from didbayes.panel.spec import Spec
 from didbayes.panel.table import Table
-from didbayes.panel.timing import Timing, read_cross_section, read_long, settle_periods
+from didbayes.panel.timing import (
+    Timing,
+    read_cross_section,
+    read_long,
+    settle_periods,
+    whole_sample,
+)
 from didbayes.panel.values import read_ids, read_numbers
 
 _ROUNDING = 16 * np.finfo(float).eps
 
 
 def build_panel(
-    data: Any,
+    table: Table,
     spec: Spec,
     context: Mapping[str, Any],
     notices: list[str],
     *,
     scores: Any = None,
     folds: Any = None,
+    every_row: bool = False,
 ) -> Panel:
-    """Validate `data` and arrange it by unit and period.
+    """Validate the table and arrange it by unit and period.
 
-    `scores` and `folds` are optional values per row. What the user must be told is appended to
-    `notices`.
+    `scores` and `folds` are optional values per row. `every_row` keeps the rows that no cell could
+    use. What the user must be told is appended to `notices`.
     """
-    table = Table(data)
     formula = parse_formula(spec.formula, table.names, table.rows, context)
     _check_roles(formula, spec, notices)
-    timing = (read_cross_section if spec.time is None else read_long)(table, spec, notices)
+    if spec.time is None:
+        timing = read_cross_section(table, spec, notices)
+    else:
+        timing = read_long(table, spec, notices, absorbing=not every_row)
     account = timing.account
     clusters = _read_clusters(table, spec, timing, notices)
     weights = _read_weights(table, spec, notices)
     evaluator = Evaluator(table, context, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
     _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices)
-    periods, cohorts = settle_periods(timing, spec, notices)
+    periods, cohorts = whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
     covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
 
     _check_values(outcome, covariates, [formula.outcome.name, *names], timing)
@@ -73,7 +82,9 @@ def build_panel(
         outcomes=outcomes[order],
         spells=None if spells is None else spells[order],
         cohorts=cohorts[any_row][order],
+        blank_cohorts=timing.blank[any_row][order],
         clusters=unit_clusters,
+        status=timing.status,
         covariates=covariates,
         weights=weights,
         scores=known_scores,

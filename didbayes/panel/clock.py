@@ -1,7 +1,6 @@
 """Put periods and cohorts on one numeric axis, on which event time is a difference."""
 
 import datetime as dt
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +9,12 @@ import pandas as pd
 
 from didbayes.arrays import Floats
 from didbayes.errors import DataError, examples, show
-from didbayes.panel.dates import on_a_monthly_grid, parse_date
+from didbayes.panel.axes import Locate, Place
+from didbayes.panel.code_axis import code_axis
+from didbayes.panel.date_axis import date_axis
+from didbayes.panel.dates import parse_date
+from didbayes.panel.number_axis import number_axis
 from didbayes.panel.values import distinct_values, parse_number, spread_over_rows
-
-Locate = Callable[[Any], float | None]
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Clock:
     """The position of each row's period, and the user's label for each position.
 
     Numeric periods are their own positions. Others are `counted`: consecutive periods are one
-    apart. `locate` gives the position of any value of the same kind, or None.
+    apart. `locate` places any value of the same kind.
     """
 
     positions: Floats
@@ -33,24 +34,24 @@ class Clock:
 def read_clock(column: pd.Series) -> Clock:
     """Read the time column."""
     codes, values = distinct_values(column)
+    present = [value for value in values if not _is_missing_number(value)]
+    axis, counted = _choose_axis(present)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        locate, counted = _by_category(column), True
-    elif all(parse_number(value) is not None for value in values):
-        locate, counted = parse_number, False
-        values = [plain_number(value) for value in values]
-    elif all(parse_date(value) is not None for value in values):
-        locate, counted = _by_date(values), True
-    else:
-        unclear = [v for v in values if parse_date(v) is None and parse_number(v) is None]
+        categories = distinct_values(pd.Series(column.dtype.categories.tolist(), dtype=object))[1]
+        if axis is None:
+            axis, counted = _in_given_order(categories), True
+        _check_order(column.name, [c for c in categories if c in present], axis)
+    if axis is None:
+        unclear = [v for v in present if parse_date(v) is None and parse_number(v) is None]
         raise DataError(
             f"The order of the periods in {column.name!r} is unclear: "
             f"{examples(unclear or values)}. Convert them to numbers, to dates with "
             "pandas.to_datetime(..., format=...), or to an ordered categorical."
         )
-    located = np.array([locate(value) for value in values], dtype=float)
-    located[np.isinf(located)] = np.nan
-    labels = {float(p): value for p, value in zip(located, values, strict=True) if not np.isnan(p)}
-    return Clock(spread_over_rows(codes, located), labels, locate, counted)
+    places = [None if _is_missing_number(value) else axis(value) for value in values]
+    positions = [np.nan if place is None else place.position for place in places]
+    labels = {p: plain_number(v) for p, v in zip(positions, values, strict=True) if p == p}
+    return Clock(spread_over_rows(codes, positions), labels, _by_spelling(labels, axis), counted)
 
 
 def plain_number(value: Any) -> Any:
@@ -58,7 +59,10 @@ def plain_number(value: Any) -> Any:
     number = parse_number(value)
     if number is None:
         return value
-    return int(number) if number.is_integer() else number
+    if number.is_integer():
+        return int(number)
+    single = np.float32(number) if abs(number) < 1e30 else None
+    return float(str(single)) if single is not None and float(single) == number else number
 
 
 def period_name(label: Any) -> str:
@@ -68,77 +72,51 @@ def period_name(label: Any) -> str:
     return label if isinstance(label, str) else show(label)
 
 
-def _count_along(marks: Floats, value: float) -> float:
-    """Where `value` lies, counting each of the sorted `marks` as one step."""
-    if len(marks) > 1 and value > marks[-1]:
-        return float(len(marks) - 1 + (value - marks[-1]) / (marks[-1] - marks[-2]))
-    return float(np.interp(value, marks, np.arange(len(marks)), left=-1.0, right=np.inf))
+def event_time(cohorts: Any, times: Any) -> Floats:
+    """The difference t - g, rounded so that fractional periods give equal event times."""
+    return np.round(np.subtract(times, cohorts), 9) + 0.0
 
 
-def _by_date(values: list[Any]) -> Locate:
-    zone = next((m.tzinfo for m in map(parse_date, values) if m and m.tzinfo), None)
-
-    def local(value: Any) -> dt.datetime | None:
-        moment = parse_date(value)
-        if moment is None or moment.tzinfo is None:
-            return moment
-        # A date is midnight on its own wall clock, whichever zone or season it was stamped in.
-        if zone is not None and moment.time() != dt.time():
-            moment = moment.astimezone(zone)
-        return moment.replace(tzinfo=None)
-
-    moments = sorted({moment for moment in map(local, values) if moment})
-    monthly = on_a_monthly_grid(moments)
-
-    def measure(moment: dt.datetime) -> float:
-        if monthly:
-            return 12 * moment.year + moment.month
-        return (moment - moments[0]) / dt.timedelta(days=1)
-
-    marks = np.array([measure(moment) for moment in moments])
-    step = np.diff(marks).min() if len(marks) > 1 else 1.0
-    steps = (marks - marks[0]) / step
-    # On a calendar grid an absent period still counts. Weekends between working days do not.
-    regular = np.allclose(steps, np.round(steps), rtol=0, atol=1e-9) and (monthly or step >= 7)
-    by_year = {moment.year: moment for moment in moments}
-
-    def locate(value: Any) -> float | None:
-        moment, year = local(value), parse_number(value)
-        if moment is None and year is not None:
-            if year > moments[-1].year + 100:
-                return np.inf
-            if len(by_year) < len(moments) or not year.is_integer() or year < 1000:
-                return None
-            moment = by_year.get(int(year), dt.datetime(int(year), moments[0].month, 1))
-        if moment is None:
-            return None
-        if regular:
-            return round((measure(moment) - marks[0]) / step, 9)
-        return _count_along(marks, measure(moment))
-
-    return locate
+def _is_missing_number(value: Any) -> bool:
+    number = parse_number(value)
+    return number is not None and not np.isfinite(number)
 
 
-def _by_category(column: pd.Series) -> Locate:
-    categories = distinct_values(pd.Series(column.dtype.categories.tolist(), dtype=object))[1]
-    position = {plain_number(category): float(i) for i, category in enumerate(categories)}
-    natural: Locate | None = None
-    if all(parse_number(category) is not None for category in categories):
-        natural = parse_number
-    elif all(parse_date(category) is not None for category in categories):
-        natural = _by_date(categories)
-    marks = np.array([natural(category) for category in categories] if natural else [], dtype=float)
-    if np.any(np.diff(marks) <= 0):
+def _choose_axis(values: list[Any]) -> tuple[Locate | None, bool]:
+    """The first reading that fits all the values, and whether it counts periods."""
+    if (axis := code_axis(values)) is not None:
+        return axis, True
+    numbers, dates = number_axis(values), date_axis(values)
+    # 20100304 is a date. 2010-11 is November, unless every label is such a span of two years.
+    if dates is not None and (numbers is None or parse_number(values[0]) is not None):
+        return dates, True
+    return numbers, False
+
+
+def _in_given_order(categories: list[Any]) -> Locate:
+    places = {plain_number(label): Place(float(i)) for i, label in enumerate(categories)}
+    return lambda value: places.get(plain_number(value))
+
+
+def _check_order(name: Any, categories: list[Any], axis: Locate) -> None:
+    positions = [place.position for place in map(axis, categories) if place is not None]
+    if np.any(np.diff(positions) < 0):
         raise DataError(
-            f"The categories of {column.name!r} are not in order of time: "
-            f"{examples(categories, 6)}. Reorder them, or convert the column to numbers or dates."
+            f"The categories of {name!r} are not in order of time: {examples(categories, 6)}. "
+            "Reorder them, or convert the column to numbers or dates."
         )
 
-    def locate(value: Any) -> float | None:
-        if plain_number(value) in position:
-            return position[plain_number(value)]
-        mark = natural(value) if natural else None
-        return None if mark is None else _count_along(marks, mark)
+
+def _by_spelling(labels: dict[float, Any], axis: Locate) -> Locate:
+    """A value that prints as a period does is that period, whatever its type."""
+    places = {period_name(label).lower(): Place(at) for at, label in labels.items()}
+    plain_labels = all(isinstance(label, str | int) for label in labels.values())
+
+    def locate(value: Any) -> Place | None:
+        spelling = period_name(plain_number(value))
+        if spelling.lower() in places:
+            return places[spelling.lower()]
+        return (plain_labels and isinstance(value, pd.Period) and axis(spelling)) or axis(value)
 
     return locate
 
@@ -153,8 +131,9 @@ def spacing_notices(clock: Clock, periods: Floats, name: Any) -> list[str]:
     fractional = np.any(periods != np.round(periods))
     if not clock.counted and (periods.min() > 9999 or fractional) and gaps.max() >= 5 * gaps.min():
         return [
-            f"The periods in {name!r} look like codes: {before} is followed by {after}. Event time "
-            "is their plain difference; convert them to dates or a running count."
+            f"The periods in {name!r} look like codes, with no single reading: {before} is "
+            f"followed by {after}. Event time and anticipation use their plain difference; convert "
+            "them to dates or a running count."
         ]
     return [
         f"The periods in {name!r} have {len(uneven)} gap(s), as between {before} and {after}. Base "

@@ -1,82 +1,119 @@
 """When each unit is first treated: read from a cohort column, or derived from the treatment."""
 
-from typing import Any
+import datetime as dt
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints
-from didbayes.errors import DataError, count, examples, show
-from didbayes.panel.clock import Clock, plain_number
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.errors import DataError, count, examples, listing, show
+from didbayes.panel.axes import BETWEEN, INSIDE, Place
+from didbayes.panel.clock import Clock, period_name, plain_number
 from didbayes.panel.dates import parse_date
 from didbayes.panel.values import distinct_values, parse_number, spread_over_rows
 
 NEVER = np.inf
 _NEVER_WORDS = {"never", "never treated", "never-treated", "never_treated"}
+# What a zero becomes when Stata or SAS, Unix, and spreadsheets read it as a date.
+_ZERO_DATES = {dt.date(1960, 1, 1), dt.date(1970, 1, 1), dt.date(1899, 12, 30)}
+_YEARS_LONG_BEFORE = 10
+_GUESSES = {
+    INSIDE: "fall inside a period, which counts as their first treated one",
+    BETWEEN: "fall between periods, and count as first treated in the next",
+}
+
+
+class Cohorts(NamedTuple):
+    """Each row's cohort on the clock's axis; NaN is missing data.
+
+    `blank` marks the rows whose missing cohort was taken to mean never treated.
+    """
+
+    positions: Floats
+    labels: dict[float, Any]
+    blank: Flags
 
 
 def read_cohorts(
-    column: pd.Series, clock: Clock, never_treated: Any, empty: Any, notices: list[str]
-) -> tuple[Floats, dict[float, Any]]:
-    """Each row's cohort on the clock's axis (NaN where it is missing data), and their labels."""
+    column: pd.Series, clock: Clock, never_treated: Any, empty: Flags, notices: list[str]
+) -> Cohorts:
+    """Read the cohort column."""
     codes, values = distinct_values(column)
     numbers = [parse_number(value) for value in values]
     missing = np.isnan(spread_over_rows(codes, [0 if n is None else n for n in numbers])) & ~empty
     missing_named = never_treated is not None and bool(pd.isna(never_treated))
     named = [never_treated is not None and _same(value, never_treated) for value in values]
-    if never_treated is not None and not (missing.any() if missing_named else any(named)):
+    if never_treated is None:
+        named = _usual_zeros(column.name, values, clock, notices)
+    elif not (missing.any() if missing_named else any(named)):
         raise DataError(
             f"never_treated={show(never_treated)} does not occur in {column.name!r}, whose values "
             f"are {examples(values, 8)}."
         )
-    periods = [plain_number(label) for label in clock.labels.values()]
-    numeric = [period for period in periods if isinstance(period, int | float)]
-    zero_is_a_time = bool(numeric) and min(numeric) <= 0 <= max(numeric)
-    if never_treated is None and 0 in numbers and zero_is_a_time:
-        raise DataError(
-            f"In {column.name!r}, 0 could mean never treated or first treated in period 0. Name "
-            "the code of the never treated with never_treated=."
-        )
-    located: list[float | None] = []
-    coded_never = False
+    places, guesses = [], {guess: [] for guess in _GUESSES}  # type: ignore[var-annotated]
+    coded_never, unread, late = False, [], []
     for value, number, is_named in zip(values, numbers, named, strict=True):
-        zero = number == 0 and never_treated is None
-        if is_named or zero or number == np.inf or str(value).lower() in _NEVER_WORDS:
-            coded_never = True
-            located.append(NEVER)
+        if is_named or number == np.inf or str(value).lower() in _NEVER_WORDS:
+            coded_never, place = True, Place(NEVER)
+        elif number != number:
+            place = Place(np.nan)
+        elif (found := clock.locate(value)) is None:
+            unread.append(value)
+            continue
         else:
-            located.append(np.nan if number != number else clock.locate(value))
-    if None in located:
-        unread = [value for value, at in zip(values, located, strict=True) if at is None]
+            place = found
+            if place.position > max(clock.labels):
+                late.append(value)
+            elif place.guess and place.position >= min(clock.labels):
+                guesses[place.guess].append(value)
+        places.append(place.position)
+    like = f"periods like {listing(map(period_name, clock.labels.values()), 2)}"
+    advice = "Write cohorts as the periods are written"
+    if unread:
         raise DataError(
-            f"The cohort column {column.name!r} has values that are not periods like "
-            f"{examples(clock.labels.values(), 2)}: {examples(unread)}. Write cohorts as the "
-            "periods are written, and name a code for the never treated with never_treated=."
+            f"The cohort column {column.name!r} has values that are not {like}: "
+            f"{examples(unread)}. {advice}, and name a code for the never treated with "
+            "never_treated=."
         )
-    positions = np.array(located, dtype=float)
-    if clock.counted:
-        between = (positions != np.ceil(positions)) & (positions > 0)
-        between &= positions < max(clock.labels)
-        if between.any():
+    if late and not any(position <= max(clock.labels) for position in places):
+        raise DataError(
+            f"There are no treated units: the cohorts {examples(late)} of {column.name!r} are not "
+            f"{like}, or lie after the last one. {advice}."
+        )
+    notices += [
+        f"Cohorts {listing(map(period_name, guessed))} of {column.name!r} {_GUESSES[guess]}."
+        for guess, guessed in guesses.items()
+        if guessed
+    ]
+    positions = spread_over_rows(codes, places)
+    blank = missing & (missing_named or not coded_never)
+    positions[blank] = NEVER
+    labels = {at: plain_number(value) for at, value in zip(places, values, strict=True)}
+    return Cohorts(positions, labels | clock.labels, blank)
+
+
+def _usual_zeros(name: Any, values: list[Any], clock: Clock, notices: list[str]) -> list[bool]:
+    """Which values are the code 0, as a number or as the date that it was read as."""
+    zeros = [parse_number(value) == 0 for value in values]
+    numeric = [label for label in clock.labels.values() if isinstance(label, int | float)]
+    if any(zeros) and numeric and min(numeric) <= 0 <= max(numeric):
+        raise DataError(
+            f"In {name!r}, 0 could mean never treated or first treated in period 0. Name the code "
+            "of the never treated with never_treated=."
+        )
+    first = parse_date(clock.labels[min(clock.labels)])
+    for number, moment in enumerate(map(parse_date, values)):
+        if not (first and moment and moment.year + _YEARS_LONG_BEFORE <= first.year):
+            continue
+        if moment.date() in _ZERO_DATES or (moment.tzinfo and moment.timestamp() == 0):
+            zeros[number] = True
             notices.append(
-                f"Cohorts {examples(values[i] for i in np.flatnonzero(between))} of "
-                f"{column.name!r} fall between periods, and count as first treated in the next."
+                f"The cohort {period_name(values[number])} in {name!r} is a zero stored as a date, "
+                "so it counts as never treated. Pass never_treated= to confirm it, or drop those "
+                "units if they were always treated."
             )
-        positions = np.ceil(positions)
-    else:
-        positions = _snapped(positions, np.array(sorted(clock.labels)))
-    cohorts = spread_over_rows(codes, positions)
-    if missing_named or not coded_never:
-        cohorts[missing] = NEVER
-    labels = {float(at): plain_number(value) for at, value in zip(positions, values, strict=True)}
-    return cohorts, labels | clock.labels
-
-
-def _snapped(cohorts: Floats, periods: Floats) -> Floats:
-    """A cohort that misses a fractional period by single-precision rounding is that period."""
-    nearest = periods[np.searchsorted((periods[1:] + periods[:-1]) / 2, cohorts)]
-    tolerance = np.minimum(2e-7 * np.abs(nearest), 0.01 * np.diff(periods).min())
-    return np.where(np.abs(cohorts - nearest) <= tolerance, nearest, cohorts)
+    return zeros
 
 
 def _same(value: Any, code: Any) -> bool:
@@ -102,9 +139,12 @@ def per_unit(values: Floats, units: Ints, labels: list[Any], what: str) -> Float
 
 
 def derive_cohorts(
-    treatment: Floats, units: Ints, times: Floats, labels: list[Any], name: Any
+    treatment: Floats, units: Ints, times: Floats, labels: list[Any], name: Any, *, absorbing: bool
 ) -> Floats:
-    """Each unit's first treated period, from a 0/1 status or, with two periods, a group flag."""
+    """Each unit's first treated period, from a 0/1 status or, with two periods, a group flag.
+
+    An `absorbing` treatment must stay on.
+    """
     on = treatment == 1
     if not on.any():
         raise DataError(f"There are no treated units: {name!r} is never 1.")
@@ -112,7 +152,7 @@ def derive_cohorts(
     np.minimum.at(first_on, units[on], times[on])
     np.maximum.at(last_off, units[~on], times[~on])
     reverting = np.flatnonzero(last_off > first_on)
-    if len(reverting):
+    if len(reverting) and absorbing:
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
             f"({examples(labels[unit] for unit in reverting)}). A unit must stay treated: drop "

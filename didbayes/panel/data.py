@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints
 from didbayes.panel.account import Account
 
 
@@ -26,7 +26,9 @@ class Panel:
         differences starts a new spell after each missing one; None means a single spell.
     cohorts
         Each unit's first treated period on the axis of `periods`; infinite if there is none.
-    covariates, weights, scores, folds
+    blank_cohorts
+        The units whose missing cohort was taken to mean never treated.
+    status, covariates, weights, scores, folds
         By row of the user's frame.
     resolution
         The rounding error that a difference of outcomes can have.
@@ -39,7 +41,9 @@ class Panel:
     outcomes: Floats
     spells: Ints | None
     cohorts: Floats
+    blank_cohorts: Flags
     clusters: Ints
+    status: Flags
     covariates: Floats
     weights: Floats
     scores: Floats | None

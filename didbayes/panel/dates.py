@@ -1,8 +1,8 @@
 """Read one value as a moment in time, only where its spelling leaves no doubt."""
 
-import calendar
 import datetime as dt
 import re
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,7 @@ _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
         rf"{_YEAR}[-/](?P<month>\d{{1,2}})(?:[-/]{_DAY})?",
+        r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)",
         rf"{_YEAR}\.(?P<month>\d{{1,2}})\.{_DAY}",
         rf"{_YEAR}{_GAP}m(?P<month>\d{{1,2}})",
         rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])",
@@ -41,6 +42,8 @@ def parse_date(value: Any) -> dt.datetime | None:
         return value
     if isinstance(value, dt.date):
         return dt.datetime(value.year, value.month, value.day)
+    if isinstance(value, Real) and 19e6 < float(value) < 21e6 and float(value).is_integer():
+        value = f"{float(value):.0f}"
     try:
         return _parse_text(value.lower()) if isinstance(value, str) else None
     except (ValueError, KeyError):
@@ -61,9 +64,10 @@ def _parse_text(text: str) -> dt.datetime | None:
     return None
 
 
-def on_a_monthly_grid(moments: list[dt.datetime]) -> bool:
-    """Whether the moments lie in different months, on one day of the month or all on its last."""
-    months = {(moment.year, moment.month) for moment in moments}
-    same_day = len({moment.day for moment in moments}) == 1
-    month_ends = all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments)
-    return len(months) == len(moments) and (same_day or month_ends)
+def months_named(value: Any) -> int | None:
+    """3 for text that names a quarter, 1 for text that names a month, and otherwise None."""
+    for spelling in _SPELLINGS if isinstance(value, str) else []:
+        if match := spelling.fullmatch(value.lower()):
+            parts = match.groupdict()
+            return None if parts.get("day") else 3 if "quarter" in parts else 1
+    return None

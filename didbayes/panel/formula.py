@@ -1,27 +1,29 @@
 """Parse a formula, and find out which columns each of its terms reads."""
 
-import ast
-import builtins
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import formulaic
-import numpy as np
-from formulaic.transforms import TRANSFORMS
 
-from didbayes.errors import DataError, nearest
+from didbayes.errors import DataError
+from didbayes.panel.expressions import Expression
 
 
 @dataclass(frozen=True)
 class Term:
-    """One term of the formula. `factors` are the columns that it wraps in C()."""
+    """One term of the formula: a product of bare columns, expressions and numbers."""
 
     name: str
     spec: Any
-    columns: list[str] = field(default_factory=list)
-    factors: list[str] = field(default_factory=list)
+    bare: list[str]
+    expressions: list[Expression]
+
+    @property
+    def columns(self) -> list[str]:
+        inside = (name for expression in self.expressions for name in expression.columns)
+        return list(dict.fromkeys([*self.bare, *inside]))
 
 
 @dataclass(frozen=True)
@@ -81,57 +83,12 @@ def _subtracts(side: str) -> bool:
 
 
 def _describe(spec: Any, columns: list[Any], rows: int, context: Mapping[str, Any]) -> Term:
-    term = Term(str(spec), spec)
-    for factor in spec.factors:
-        if factor.eval_method.value == "lookup":
-            term.columns.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            _read_expression(factor.expr, term, columns, rows, context)
+    texts = {
+        method: [factor.expr for factor in spec.factors if factor.eval_method.value == method]
+        for method in ("lookup", "python")
+    }
+    expressions = [Expression(text, columns, rows, context) for text in texts["python"]]
+    term = Term(str(spec), spec, texts["lookup"], expressions)
     if not term.columns:
         raise DataError(f"The formula's term {term.name!r} uses no column of the data.")
     return term
-
-
-def _read_expression(
-    expression: str, term: Term, columns: list[Any], rows: int, context: Mapping[str, Any]
-) -> None:
-    quoted: dict[str, str] = {}
-
-    def alias(match: re.Match[str]) -> str:
-        quoted[f"_quoted{len(quoted)}_"] = match[1]
-        return f"_quoted{len(quoted) - 1}_"
-
-    nodes = list(ast.walk(ast.parse(re.sub(r"`([^`]*)`", alias, expression), mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    owners = [node.value for node in nodes if isinstance(node, ast.Attribute)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    for node in nodes:
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-            term.columns.append(getattr(node.args[0], "value", ""))
-        if not isinstance(node, ast.Name) or node.id in bound:
-            continue
-        name = quoted.get(node.id, node.id)
-        called = any(call.func is node for call in calls)
-        if name == "lag" and called and name not in context:
-            raise DataError(
-                "lag() would shift across units. Make the lagged column first, with "
-                "data.groupby(unit)[name].shift()."
-            )
-        # A column named np or C does not hide np.log or C().
-        is_module = node in owners and (name in TRANSFORMS or type(context.get(name)) is type(np))
-        if name in columns and not called and not is_module:
-            term.columns.append(name)
-            if any(getattr(c.func, "id", "") == "C" and c.args[:1] == [node] for c in calls):
-                term.factors.append(name)
-        elif name in context:
-            shape = getattr(context[name], "shape", None)
-            if isinstance(shape, tuple) and shape[:1] == (rows,):
-                raise DataError(
-                    f"The formula uses {name!r}, which has a value per row but is not a column. "
-                    "Add it to the data, so that it stays with its rows."
-                )
-        elif name not in TRANSFORMS and not hasattr(builtins, name):
-            kind = "function" if called or node in owners else "column"
-            hint = nearest(name, columns) if kind == "column" else "Define or import it first."
-            raise DataError(f"The formula's {kind} {name!r} was not found. {hint}")

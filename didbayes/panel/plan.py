@@ -42,10 +42,10 @@ class Plan:
     cohort that share covariates and weights, and so can share length-scales.
     """
 
-    def __init__(self, panel: Panel, spec: Spec) -> None:
+    def __init__(self, panel: Panel, spec: Spec, *, cells: bool = True) -> None:
         self.panel, self._spec = panel, spec
         self.cohorts = np.unique(panel.cohorts[np.isfinite(panel.cohorts)])
-        self.bases = {float(g): self._base(g) for g in self.cohorts}
+        self.bases = {float(g): self._base(g) for g in self.cohorts if cells}
         self._check_size()
         complete = ~np.isnan(panel.covariates).any(axis=1) & ~np.isnan(panel.weights)
         if panel.scores is not None:
@@ -211,7 +211,7 @@ class Plan:
         )
 
     def _check_size(self) -> None:
-        cells = len(self.cohorts) * (len(self.panel.periods) - 1)
+        cells = len(self.bases) * (len(self.panel.periods) - 1)
         if cells > limits.CELLS:
             raise DataError(
                 f"{len(self.cohorts):,} cohorts and {len(self.panel.periods):,} periods "

@@ -17,13 +17,19 @@ from didbayes.panel.values import read_ids, read_treatment
 
 @dataclass(frozen=True)
 class Timing:
-    """The unit, period and cohort of each row; `clock` is None with one row per unit."""
+    """The unit, period and cohort of each row; `clock` is None with one row per unit.
+
+    `status` says whether the row is under treatment, and `blank` that its cohort was missing and
+    taken to mean never treated.
+    """
 
     shape: str
     units: Ints
     unit_labels: list[Any]
     times: Floats
     cohorts: Floats
+    status: Flags
+    blank: Flags
     labels: dict[float, Any]
     clock: Clock | None
     account: Account
@@ -53,10 +59,11 @@ def read_cross_section(table: Table, spec: Spec, notices: list[str]) -> Timing:
     account.drop(units < 0, f"missing {spec.unit!r}")
     cohorts = np.where(np.isnan(treatment), np.nan, np.where(treatment == 1, 1.0, NEVER))
     account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
-    return Timing("cross_section", units, labels, np.ones(table.rows), cohorts, {}, None, account)
+    times, status, blank = np.ones(table.rows), treatment == 1, np.zeros(table.rows, dtype=bool)
+    return Timing("cross_section", units, labels, times, cohorts, status, blank, {}, None, account)
 
 
-def read_long(table: Table, spec: Spec, notices: list[str]) -> Timing:
+def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) -> Timing:
     """One row per unit and period."""
     time = table.column(spec.time, "time")
     clock, empty = read_clock(time), table.empty_rows(time)
@@ -79,12 +86,12 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> Timing:
     shape, period_labels = "staggered", clock.labels
     if spec.cohort is not None:
         column = table.column(spec.cohort, "cohort")
-        cohorts, period_labels = read_cohorts(
+        cohorts, period_labels, blank = read_cohorts(
             column, clock, spec.never_treated, ~account.kept, notices
         )
         advice = "If missing means never treated here too, give all such units one code."
         account.drop(np.isnan(cohorts), f"missing {spec.cohort!r}", advice)
-        kept = account.kept
+        kept, status = account.kept, times >= cohorts
         per_unit(cohorts[kept], units[kept], labels, f"The cohort {spec.cohort!r}")
         if treatment is not None and kept.any():
             names = f"The treatment {spec.treat!r} and the cohort {spec.cohort!r}"
@@ -93,12 +100,17 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> Timing:
         assert treatment is not None
         account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
         kept = account.kept
-        first = derive_cohorts(treatment[kept], units[kept], times[kept], labels, spec.treat)
-        cohorts = np.where(kept, first[units], np.nan)
+        first = derive_cohorts(
+            treatment[kept], units[kept], times[kept], labels, spec.treat, absorbing=absorbing
+        )
+        cohorts, blank = np.where(kept, first[units], np.nan), np.zeros(table.rows, dtype=bool)
+        status = (times >= cohorts) & (treatment == 1)
         if len(np.unique(times[kept])) == 2:
             shape = "two_period"
             spec.refuse_staggered_options("two periods")
-    return Timing(shape, units, labels, times, cohorts, period_labels, clock, account)
+    return Timing(
+        shape, units, labels, times, cohorts, status, blank, period_labels, clock, account
+    )
 
 
 def _check_rows(
@@ -147,11 +159,14 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
         return np.array([0.0, 1.0]), cohorts
     early = account.kept & (cohorts - anticipation <= _first_period(timing, anticipation))
     names = listing(period_name(timing.labels[g]) for g in np.unique(cohorts[early]))
-    account.drop(
-        early,
-        "treated from the start",
-        f"These always-treated units (cohort {names}) have no untreated period to compare with.",
+    advice = (
+        f"These always-treated units (cohort {names}) have no untreated period to compare with."
     )
+    codes = np.unique(cohorts[early])
+    if spec.cohort is not None and (len(codes) == 1 or (codes < np.nanmin(times)).any()):
+        account.hint = " If that cohort is a code for the never treated, pass never_treated=."
+        advice += account.hint
+    account.drop(early, "treated from the start", advice)
     seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
     seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
     advice = "They are never observed before their treatment."
@@ -177,6 +192,16 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
                 f"its step of {np.diff(periods).min():g}, so it may cover no period."
             )
     return periods, cohorts
+
+
+def whole_sample(timing: Timing) -> tuple[Floats, Floats]:
+    """As `settle_periods`, for a regression that uses every row."""
+    _require_rows(timing, timing.status, "treated units")
+    _require_rows(timing, ~timing.status, "controls")
+    if timing.clock is None:
+        return np.array([0.0, 1.0]), timing.cohorts
+    periods = np.unique(timing.times[timing.account.kept])
+    return periods, np.where(timing.cohorts > periods[-1], NEVER, timing.cohorts)
 
 
 def _first_period(timing: Timing, anticipation: int) -> float:

@@ -6,6 +6,7 @@ Work on text is done once per distinct value. No function here writes to its inp
 import datetime
 import re
 from collections import Counter
+from collections.abc import Collection
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -28,8 +29,11 @@ _FLAGS = {"yes": 1.0, "true": 1.0, "y": 1.0, "treated": 1.0}
 _FLAGS |= {"no": 0.0, "false": 0.0, "n": 0.0, "control": 0.0, "untreated": 0.0}
 
 
-def distinct_values(column: pd.Series) -> tuple[Ints, list[Any]]:
-    """A code for each row (-1 where missing) and the distinct values, text stripped of spaces."""
+def distinct_values(column: pd.Series, levels: Collection[Any] = ()) -> tuple[Ints, list[Any]]:
+    """A code for each row (-1 where missing) and the distinct values, text stripped of spaces.
+
+    `levels` are labels that look like marks for a missing value, but are known not to be.
+    """
     try:
         codes, uniques = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -40,11 +44,11 @@ def distinct_values(column: pd.Series) -> tuple[Ints, list[Any]]:
         if not np.isnan(uniques.to_numpy(dtype=float)).any():
             return codes, values
     position: dict[Any, int] = {}
-    renumbered = []
+    renumbered, marks = [], _MISSING.difference(levels)
     for value in uniques.tolist():
         if isinstance(value, str):
             value = " ".join(value.strip("\ufeff").split())
-        missing = value in _MISSING if isinstance(value, str) else value != value
+        missing = value in marks if isinstance(value, str) else value != value
         renumbered.append(-1 if missing else position.setdefault(value, len(position)))
     return np.array([*renumbered, -1])[codes], list(position)
 
@@ -82,7 +86,9 @@ def read_numbers(column: pd.Series, notices: list[str]) -> Floats:
     return numbers
 
 
-def read_variable(column: pd.Series, notices: list[str], *, factor: bool) -> pd.Series:
+def read_variable(
+    column: pd.Series, notices: list[str], *, factor: bool, levels: Collection[Any] = ()
+) -> pd.Series:
     """A column of the formula: floats, flags, or a factor. `factor` says that it is in C()."""
     if is_bool_dtype(column.dtype) and not column.isna().any():
         return column.astype(bool)
@@ -91,7 +97,7 @@ def read_variable(column: pd.Series, notices: list[str], *, factor: bool) -> pd.
         numbers = _numbers_unless_text(column, notices)
         if numbers is not None:
             return pd.Series(numbers)
-    codes, values = distinct_values(column)
+    codes, values = distinct_values(column, [*levels, *_declared_levels(column)])
     _note_case_variants(column.name, values, notices)
     if categorical and column.dtype.ordered:
         return column
@@ -103,6 +109,28 @@ def read_variable(column: pd.Series, notices: list[str], *, factor: bool) -> pd.
     if len({type(value) for value in values}) > 1:
         values = [str(value) for value in values]
     return pd.Series(np.array([*values, None], dtype=object)[codes], dtype=object)
+
+
+def read_as_stored(column: pd.Series, notices: list[str], levels: Collection[Any]) -> pd.Series:
+    """A column in its own type, for an expression that compares it or calls its methods."""
+    if holds_text(column):
+        stored = read_variable(column, notices, factor=True, levels=levels)
+        return stored.astype("category") if column.dtype == "category" else stored
+    if column.dtype.kind == "f":
+        return column.where(np.isfinite(read_numbers(column, notices)))
+    return column
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Whether the type is one for labels, whatever they spell."""
+    return column.dtype.kind in "OUS" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+def _declared_levels(column: pd.Series) -> list[Any]:
+    """NA may be Namibia, or North America, where the user made it a category."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    return [level for level in column.dtype.categories if level not in ("", ".")]
 
 
 def read_treatment(column: pd.Series) -> Floats:
@@ -123,7 +151,7 @@ def read_treatment(column: pd.Series) -> Floats:
 
 def read_ids(column: pd.Series, notices: list[str]) -> tuple[Ints, list[Any]]:
     """Codes for the ids (-1 where missing), and their labels."""
-    codes, labels = distinct_values(column)
+    codes, labels = distinct_values(column, _declared_levels(column))
     if column.dtype.kind == "f":
         exact_up_to = 2.0**53 if column.dtype.itemsize > 4 else 2.0**24
         if labels and max(map(abs, labels)) >= exact_up_to:

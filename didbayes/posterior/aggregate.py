@@ -8,6 +8,7 @@ from scipy import sparse
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.errors import DataError, check_choice, is_number
 from didbayes.estimators.summary import Freedom
+from didbayes.panel.clock import event_time
 from didbayes.posterior.joint import Joint
 
 _SYNONYMS = {"dynamic": "event", "group": "cohort"}
@@ -36,11 +37,6 @@ class Cells:
         return event_time(self.cohorts, self.times)
 
 
-def event_time(cohorts: Floats, times: Floats) -> Floats:
-    """The difference t - g, rounded so that fractional periods give equal event times."""
-    return np.round(times - cohorts, 9) + 0.0
-
-
 @dataclass(frozen=True)
 class Averages:
     """The rows of an aggregate, followed in `joint` by its overall effect if it has one."""
@@ -61,6 +57,9 @@ def average_cells(
     kind = _SYNONYMS.get(kind, kind)
     _check_window(kind, min_e, max_e, balance_e)
 
+    # Event times are rounded, so limits such as 2/12 must be too.
+    min_e, max_e, balance_e = (e and round(e, 9) for e in (min_e, max_e, balance_e))
+
     def chosen(cohorts: Floats, times: Floats) -> Flags:
         events = event_time(cohorts, times)
         kept = (events >= 0) | (kind == "event")
@@ -68,7 +67,7 @@ def average_cells(
         kept &= events <= (np.inf if max_e is None else max_e)
         if balance_e is not None:
             reach = cells.cohorts[cells.event_times >= balance_e]
-            span = cells.periods[-1] - cells.periods[0]
+            span = cells.periods[-1] - cells.periods[0] + 1e-8
             kept &= np.isin(cohorts, reach) & (events <= balance_e) & (events >= balance_e - span)
         return kept
 

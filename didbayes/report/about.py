@@ -20,7 +20,7 @@ _CLASSIC = {
     "dr": ("DR", "doubly robust (Sant'Anna and Zhao)"),
     "dr_improved": ("Improved DR", "improved doubly robust (Sant'Anna and Zhao)"),
     "or": ("OR", "linear outcome regression"),
-    "ipw": ("IPW", "Hájek inverse probability weighting"),
+    "ipw": ("IPW", "Hajek inverse probability weighting"),
     "twfe": ("TWFE", "two-way fixed effects"),
     "dml": ("DML", "double machine learning"),
 }
@@ -70,6 +70,8 @@ class About:
     rows_in: int
     units_in: int
     losses: list[Loss]
+    blank_cohorts: tuple[int, int]
+    """The rows and units whose missing cohort made them controls."""
     facts: list[tuple[str, str]]
     notes: list[str]
     warnings: tuple[str, ...]
@@ -97,6 +99,9 @@ def describe_fit(
     treated = int((used & np.isfinite(panel.cohorts)).sum())
     clusters = len(np.unique(panel.clusters[used]))
     dropped = sum(loss.rows for loss in account.losses)
+    blank = used & panel.blank_cohorts
+    blank_rows = panel.rows[blank]
+    blank_line = f"never treated because {spec.cohort!r} is missing: {count(blank.sum(), 'unit')}"
     facts = [
         ("Design", _design(plan, cells, len(table))),
         ("Outcome", panel.outcome_name + _differencing(spec)),
@@ -105,6 +110,7 @@ def describe_fit(
         ("Inference", options.inference.replace("bayesian_", "Bayesian ")),
         *_comparison(spec, plan, options),
         ("Units", f"{used.sum():,} ({treated:,} treated, {used.sum() - treated:,} controls)"),
+        *([("", blank_line)] if blank.any() else []),
         ("Clusters", f"{clusters:,} ({spec.cluster or 'each unit'})"),
         *([("Weights", str(spec.weights))] if spec.weights is not None else []),
         *([("Folds", _range(cells["folds"]))] if "folds" in cells else []),
@@ -142,6 +148,7 @@ def describe_fit(
         rows_in=account.rows_in,
         units_in=account.units_in,
         losses=account.losses,
+        blank_cohorts=(int(account.kept[blank_rows[blank_rows >= 0]].sum()), int(blank.sum())),
         facts=facts,
         notes=_notes(spec, plan, options, cells, panel.clusters[used]),
         warnings=tuple(dict.fromkeys(notices)),

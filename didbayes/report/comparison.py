@@ -72,7 +72,7 @@ def compare(
     alpha : float
         One less the level of the intervals.
     digits : int, optional
-        Decimal places. By default three, or more for small numbers.
+        Decimal places. By default each column has those that its own scale needs.
     stars : bool or sequence of float
         True marks tail probabilities under 0.1, 0.05 and 0.01; or give your own levels.
     terms : sequence of str, optional
@@ -122,11 +122,15 @@ def compare(
 
     shown = list(dict.fromkeys(terms)) if terms else _merged_terms(points)
     points = pd.concat([points[points["term"] == term] for term in shown], ignore_index=True)
-    write = number_format(points["std_error"], 3) if digits is None else f"{{:.{digits}f}}".format
+    formats = {
+        model: number_format(part, 3) if digits is None else f"{{:.{digits}f}}".format
+        for model, part in points.groupby("model")
+    }
     body = []
     for term, part in points.groupby("term", sort=False):
         upper, lower = dict.fromkeys(columns, ""), dict.fromkeys(columns, "")
         for row in part.itertuples():
+            write = formats[row.model]
             upper[row.model] = write(row.estimate) + "*" * sum(
                 row.pvalue < level for level in levels
             )

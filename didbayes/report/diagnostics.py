@@ -15,8 +15,8 @@ from didbayes.posterior.aggregate import event_time
 _ORDER = (
     "cohort time base event_time skipped n_treated n_control treated_clusters control_clusters "
     "effective_treated effective_controls degrees_of_freedom folds covariates_used held_out_r2 "
-    "max_score extreme_scores scores_capped trimmed constant_controls solver rank rank_limited "
-    "converged evaluations pilot_shift "
+    "max_score extreme_scores scores_capped controls_excluded trimmed constant_controls "
+    "solver rank rank_limited converged evaluations pilot_shift "
     "dispersion model_variance_share mean signal_sd noise_sd"
 )
 
@@ -60,6 +60,11 @@ def tabulate_cells(
                 f"n_{arm}": units.sum(),
                 f"{arm}_clusters": len(np.unique(panel.clusters[units])),
             }
+        # In one regression, every other cohort serves as a control for the largest.
+        cohorts, counts = np.unique(panel.cohorts[whole_panel & treated], return_counts=True)
+        if len(cohorts) > 1:
+            others = whole_panel & (panel.cohorts != cohorts[counts.argmax()])
+            sizes["control_clusters"] = len(np.unique(panel.clusters[others]))
         return Diagnostics(pd.DataFrame([sizes], index=pd.Index(["ATT"], name="term")), [], {}, {})
     rows, balance, score_counts = {}, {}, {}
     for number, cell in enumerate(plan.cells):

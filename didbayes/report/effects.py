@@ -10,7 +10,7 @@ from didbayes.errors import is_number, nearest
 from didbayes.posterior.joint import Joint
 from didbayes.report import plots
 from didbayes.report.about import About, Model
-from didbayes.report.markup import Document, Grid
+from didbayes.report.markup import Document, Grid, printable
 from didbayes.report.summary import effect_grid, summarise
 
 if TYPE_CHECKING:
@@ -242,9 +242,11 @@ class Effects:
     def __repr__(self) -> str:
         about = self._about
         if len(self._terms) > 1:
-            return f"<{about.method}: {len(self._terms)} effects on {about.outcome}; see summary()>"
+            return printable(
+                f"<{about.method}: {len(self._terms)} effects on {about.outcome}; see summary()>"
+            )
         figures = f"{self.params.iloc[0]:.4g} ({about.spread_name.lower()} {self.bse.iloc[0]:.3g})"
-        return f"<{about.method}: {self._terms[0]} = {figures}>"
+        return printable(f"<{about.method}: {self._terms[0]} = {figures}>")
 
     @property
     def _terms(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import html
 import re
+import sys
 import textwrap
 from dataclasses import dataclass, field
 
@@ -86,12 +87,18 @@ class Document:
         return "\\noindent\n" + "\n\\par\\smallskip\\noindent\n".join(parts) + "\n"
 
     def __str__(self) -> str:
-        return self.as_text()
+        return printable(self.as_text())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def printable(text: str) -> str:
+    """The text, with an escape for each character of a label that the console cannot show."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _one_line(text: str) -> str:

@@ -119,6 +119,13 @@ def _covariates(plan: Plan, reports: list[CellReport]) -> Iterator[str]:
 
 
 def _overlap(cells: pd.DataFrame) -> Iterator[str]:
+    if "controls_excluded" in cells and (flags := cells["controls_excluded"] > 0).any():
+        most = count(int(cells["controls_excluded"].max()), "control")
+        yield (
+            f"No weight was given to {'up to ' * (len(cells) > 1)}{most} with a propensity score "
+            f"of 0.995 or more{_where(flags)}, as in R. Treated units like them have no match; "
+            "check plot_overlap(), and consider trim=."
+        )
     if "max_score" not in cells:
         return
     extreme = cells["extreme_scores"] > _EXTREME_SHARE * (cells["n_treated"] + cells["n_control"])

@@ -13,8 +13,9 @@ def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
-def number_format(spreads: pd.Series, decimals: int = 4) -> Callable[[float], str]:
+def number_format(tidy: pd.DataFrame, decimals: int = 4) -> Callable[[float], str]:
     """At least `decimals` places, and more where the s.d.s would otherwise lose their digits."""
+    spreads = tidy["std_error"] if (tidy["std_error"] > 0).any() else tidy["estimate"].abs()
     typical = spreads[spreads > 0].median() if (spreads > 0).any() else 1.0
     magnitude = int(np.floor(np.log10(typical)))
     if not -8 < magnitude < 9:
@@ -31,7 +32,7 @@ def effect_grid(
     band: pd.DataFrame | None = None,
 ) -> Grid:
     """One row per term."""
-    write = number_format(tidy["std_error"])
+    write = number_format(tidy)
 
     def intervals(low: pd.Series, high: pd.Series) -> list[str]:
         return [f"[{write(a)}, {write(b)}]" for a, b in zip(low, high, strict=True)]

@@ -16,23 +16,12 @@ from didbayes.errors import DataError, DidBayesWarning, check_integer
 from didbayes.parallel import check_run_options, run_tasks
 from didbayes.report.effects import Effects, check_alpha
 from didbayes.report.fit import Fit
-from didbayes.simulate.checkpoint import Checkpoint
+from didbayes.simulate.checkpoint import BOOKKEEPING, FIELDS, FORMAT, Checkpoint, format_of
+from didbayes.threads import recorded_warnings, warning_guard
 
 Design = Callable[..., pd.DataFrame]
 Estimator = Mapping[str, Any] | Callable[[pd.DataFrame, int], Effects]
 Statistics = Callable[[Effects, pd.DataFrame], Mapping[str, float]]
-
-_FIELDS = [
-    "replication",
-    "estimator",
-    "truth",
-    "estimate",
-    "sd",
-    "low",
-    "high",
-    "warnings",
-    "error",
-]
 
 
 @dataclass(frozen=True)
@@ -70,7 +59,7 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
         "rmse": error**2,
         "coverage": (fitted["low"] <= fitted["truth"]) & (fitted["truth"] <= fitted["high"]),
         "length": fitted["high"] - fitted["low"],
-    } | {name: fitted[name] for name in fitted if name not in _FIELDS}
+    } | {name: fitted[name] for name in fitted if name not in FIELDS}
     figures: dict[str, float] = {"replications": len(fitted), "failed": len(rows) - len(fitted)}
     for name, values in series.items():
         figures |= {name: values.astype(float).mean(), f"{name}_se": values.astype(float).sem()}
@@ -137,31 +126,32 @@ def monte_carlo(
     )
     if not estimators:
         raise ValueError("estimators is empty.")
-    first = design(seed=_seed_of(seed, 0))
+    path = None if checkpoint is None else Path(checkpoint)
+    version = FORMAT if path is None else format_of(path)
+    seed_of = partial(_seed_of, version, int(seed))
+    first = design(seed=seed_of(0))
     if "true_effect" not in first.attrs:
         raise ValueError("The design's frame needs attrs['true_effect'].")
-    settings = {name: _settings(estimator) for name, estimator in estimators.items()}
-    store = None
-    if checkpoint is not None:
-        fingerprint = float(np.log1p(first.select_dtypes("number").abs()).sum().sum())
-        store = Checkpoint(
-            Path(checkpoint), {"seed": int(seed), "alpha": alpha, "design": fingerprint}, settings
-        )
+    store = path and Checkpoint(path, version, int(seed), alpha, first, estimators, statistics)
     records = {(r["replication"], r["estimator"]): r for r in (store.records if store else [])}
     missing = (
         (r, [name for name in estimators if (r, name) not in records]) for r in range(replications)
     )
     tasks = [task for task in missing if task[1]]
-    run = partial(_replicate, design, estimators, statistics, alpha, seed)
-    for new in run_tasks(
-        run, tasks, len(tasks), n_jobs=n_jobs, progress=progress, unit="replication"
-    ):
-        records |= {(record["replication"], record["estimator"]): record for record in new}
-        if store:
-            store.append([record | {"settings": settings[record["estimator"]]} for record in new])
+    run = partial(_replicate, design, estimators, statistics, alpha, seed_of)
+    with warning_guard:
+        for new in run_tasks(
+            run, tasks, len(tasks), n_jobs=n_jobs, progress=progress, unit="replication"
+        ):
+            records |= {(record["replication"], record["estimator"]): record for record in new}
+            if store:
+                store.append(new)
     table = pd.DataFrame([records[r, name] for r in range(replications) for name in estimators])
-    extras = [name for name in table if name not in (*_FIELDS, "settings")]
-    table = table.reindex(columns=[*_FIELDS, *extras])
+    table = table.reindex(columns=[*FIELDS, *(name for name in table if name not in FIELDS)])
+    if statistics is None:
+        # Stored statistics that the new fits lack would be averaged over only some of them.
+        partial_extras = table[table["error"].isna()].iloc[:, len(FIELDS) :].isna().any()
+        table = table.drop(columns=partial_extras.index[partial_extras]) if tasks else table
     if failed := int(table["error"].notna().sum()):
         example = table["error"].dropna().iloc[0]
         warnings.warn(
@@ -172,15 +162,12 @@ def monte_carlo(
     return MonteCarlo(table)
 
 
-def _seed_of(seed: int, replication: int) -> int:
-    return int(
-        np.random.SeedSequence([seed, replication]).generate_state(1, np.uint64)[0] >> np.uint64(1)
-    )
-
-
-def _settings(estimator: Estimator) -> str:
-    """What a checkpoint remembers of an estimator. A function is known by its name alone."""
-    return repr(sorted(estimator.items())) if isinstance(estimator, Mapping) else "function"
+def _seed_of(version: int, seed: int, replication: int) -> int:
+    """Distinct 32-bit seeds, which every library takes. Format 1 was run on 63-bit ones."""
+    if version == 1:
+        return int(np.random.SeedSequence([seed, replication]).generate_state(1, np.uint64)[0]) >> 1
+    start = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return (start + replication * 2_654_435_761) % 2**32
 
 
 def _replicate(
@@ -188,11 +175,11 @@ def _replicate(
     estimators: Mapping[str, Estimator],
     statistics: Statistics | None,
     alpha: float,
-    seed: int,
+    seed_of: Callable[[int], int],
     task: tuple[int, list[str]],
 ) -> list[dict[str, Any]]:
     replication, names = task
-    seed = _seed_of(seed, replication)
+    seed = seed_of(replication)
     data = design(seed=seed)
     records = []
     for name in names:
@@ -212,7 +199,7 @@ def _replicate(
         figures = effect.tidy(alpha).loc[0, ["estimate", "std_error", "conf_low", "conf_high"]]
         record |= dict(zip(("estimate", "sd", "low", "high"), map(float, figures), strict=True))
         extras = statistics(result, data) if statistics else {}
-        if clash := set(extras) & {*_FIELDS, "settings", "bias", "rmse", "coverage", "length"}:
+        if clash := set(extras) & {*FIELDS, *BOOKKEEPING, "bias", "rmse", "coverage", "length"}:
             raise ValueError(f"statistics returned names that are taken: {sorted(clash)}.")
         records.append(
             record | {"warnings": len(result.warnings)} | {k: float(v) for k, v in extras.items()}
@@ -221,8 +208,7 @@ def _replicate(
 
 
 def _fit(estimator: Estimator, data: pd.DataFrame, seed: int) -> Effects:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DidBayesWarning)  # They are counted instead.
+    with recorded_warnings(DidBayesWarning):  # They are counted instead.
         if not isinstance(estimator, Mapping):
             return estimator(data, seed)
         defaults = {"formula": data.attrs["formula"], "seed": seed, "progress": False, "n_jobs": 1}

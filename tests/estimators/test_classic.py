@@ -1,6 +1,7 @@
 """The classical estimators against DRDID, R's did, statsmodels and DoubleML."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import (
@@ -11,7 +12,9 @@ from helpers import (
     mpdta_options,
     quietly,
 )
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from scipy.optimize import root
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from didbayes import DataError, DidBayesWarning, did_classic, simulate
@@ -131,9 +134,10 @@ def test_twfe_on_changes_is_the_adjusted_regression():
     ("regressor", "classifier"),
     [
         (LinearRegression(), LogisticRegression()),
+        # Without resampling, a forest does not depend on the order of its rows.
         (
-            RandomForestRegressor(15, random_state=1),
-            RandomForestClassifier(15, min_samples_leaf=20, random_state=1),
+            ExtraTreesRegressor(15, min_samples_leaf=8, random_state=1),
+            ExtraTreesClassifier(15, min_samples_leaf=20, random_state=1),
         ),
     ],
     ids=["linear", "forests"],
@@ -169,3 +173,61 @@ def test_cells_that_a_parametric_model_cannot_fit_are_refused_with_the_reason():
     )
     with pytest.raises(DataError, match="would fit them exactly"):
         fit_design(few, did_classic)
+
+
+@pytest.mark.parametrize("case", ["always treated", "no never treated", "switches off", "long"])
+def test_twfe_is_the_regression_on_all_rows(case):
+    periods, cohorts = (80, range(5, 80)) if case == "long" else (6, (3, 4, 5))
+    data = simulate.staggered(60, periods=periods, cohorts=cohorts, effect=1.0)
+    if case == "always treated":
+        data.loc[data["unit"] < 15, "cohort"] = 1
+    if case == "no never treated":
+        data = data[data["cohort"] > 0]
+    data = data.assign(on=1 * ((data["cohort"] > 0) & (data["time"] >= data["cohort"])))
+    columns = {"cohort": "cohort"}
+    if case == "switches off":
+        data.loc[(data["time"] == 6) & (data["unit"] % 2 == 0), "on"] = 0
+        columns = {"treat": "on"}
+    fit = did_classic("y ~ 1", data, time="time", unit="unit", method="twfe", **columns)
+    peer = smf.ols("y ~ on + C(unit) + C(time)", data).fit(
+        cov_type="cluster", cov_kwds={"groups": data["unit"], "use_correction": False}
+    )
+    assert (fit.params.item(), fit.bse.item()) == pytest.approx((peer.params["on"], peer.bse["on"]))
+    assert list(fit.sample["rows"]) == [len(data)] * 2
+
+
+def one_control_beyond_the_treated():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"d": np.arange(600) < 300})
+    data["x"] = np.r_[rng.normal(2, 1, 300), rng.normal(0, 1, 299), 5.0]
+    data["y"] = np.r_[data["d"][:-1] + rng.normal(size=599), 3.0]
+    return data.astype(float)
+
+
+@pytest.mark.parametrize("method", ["dr", "ipw", "dr_improved"])
+def test_a_control_with_a_score_from_0995_on_gets_no_weight(method):
+    data = one_control_beyond_the_treated()
+    if method == "dr_improved":
+        data = pd.concat([data, *[data[data["d"] == 1]] * 2], ignore_index=True)
+    d, z = data["d"].to_numpy(), np.column_stack([np.ones(len(data)), data["x"]])
+    odds = np.exp(z @ smf.logit("d ~ x", data).fit(disp=0).params.to_numpy())
+    if method == "dr_improved":
+        tilt = root(lambda b: z.T @ (d - (1 - d) * np.exp(z @ b)), np.zeros(2), method="lm")
+        odds = np.exp(z @ tilt.x)
+    regression = smf.wls("y ~ x", data, weights=(1 - d) * odds ** (method == "dr_improved")).fit()
+    residuals = data["y"] - regression.fittedvalues * (method != "ipw")
+    kept = (1 - d) * odds * (odds / (1 + odds) < 0.995)
+    total = d.sum() if method == "dr_improved" else kept.sum()
+    fit = quietly(did_classic, "y ~ x", data, treat="d", method=method)
+    assert fit.params.item() == pytest.approx(residuals[d == 1].mean() - kept @ residuals / total)
+    assert fit.diagnostics["controls_excluded"].item() == 1
+    assert "No weight was given to 1 control" in fit.warnings[0]
+
+
+def test_dml_caps_known_scores_and_excludes_the_extreme_control():
+    data = one_control_beyond_the_treated()
+    scores, folds = np.r_[np.full(598, 0.5), 0.993, 0.996], np.arange(600) % 2
+    options = {"propensity": scores, "pilot": DummyRegressor(strategy="constant", constant=0)}
+    fit = quietly(did_classic, "y ~ x", data, treat="d", method="dml", folds=folds, **options)
+    controls = np.average(data["y"][300:], weights=np.r_[np.ones(298), 99, 0])
+    assert fit.params.item() == pytest.approx(data["y"][:300].mean() - controls)

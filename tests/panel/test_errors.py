@@ -129,7 +129,8 @@ BAD_DATA = {
         {"cluster": "Stat"},
         "'Stat' is not in the data. Did you mean 'state'",
     ),
-    "two cluster columns": (lambda d: d, {"cluster": ["state", "time"]}, "one column name"),
+    "two cluster columns": (lambda d: d, {"cluster": ["state", "time"]}, "neither .* lies within"),
+    "three cluster columns": (lambda d: d, {"cluster": ["state", "unit", "w"]}, "two that nest"),
     "repeated column": (
         lambda d: pd.concat([d, d["x1"]], axis=1),
         {},
@@ -182,6 +183,11 @@ def test_bad_data(panel, fit, case):
         ("y ~ x1 +", "cannot be parsed"),
         ("y ~ np.log(region)", "cannot be evaluated"),
         ("y ~ C(unit):C(state)", "7,200 design columns, past the limit of 500"),
+        ("y ~ C(unit % 40):C(unit % 39)", "1,560 design columns"),
+        ("y ~ bs(x1, df=10**9)", "1,000,000,000 design columns"),
+        ("y ~ poly(x1, 20000)", "20,000 design columns"),
+        ("y ~ hashed(region, levels=20000)", "20,000 design columns"),
+        ("y ~ bs(x1, df=30):bs(x2, df=30)", "900 design columns"),
     ],
 )
 def test_bad_formulas(panel, fit, formula, message):

@@ -74,7 +74,21 @@ PERIODS = {
     "working days": relabelled("2020-01-02", "2020-01-03", "2020-01-06", "2020-01-07"),
     "irregular waves": relabelled("1992-02-15", "1992-11-05", "1993-03-01", "1995-01-20"),
     "ordered labels": lambda years: relabelled(*SEASONS.categories)(years).astype(SEASONS),
-    "ordered numbers": lambda years: pd.Categorical(years * 5, ordered=True),
+    "ordered numbers": lambda years: pd.Categorical(years, ordered=True),
+    "month codes": relabelled(200111, 200112, 200201, 200202),
+    "quarter codes": relabelled(201003, 201004, 201101, 201102),
+    "short quarter codes": relabelled(20103, 20104, 20111, 20112),
+    "unpadded month codes": relabelled(20109, 201010, 201011, 201012),
+    "quarters as month codes": relabelled(201009, 201012, 201103, 201106),
+    "half years": relabelled("2010H1", "2010H2", "2011H1", "2011H2"),
+    "day codes": relabelled(20101230, 20101231, 20110101, 20110102),
+    "iso weeks": relabelled("2020-W52", "2020-W53", "2021-W01", "2021-W02"),
+    "iso week codes": relabelled(202052, 202053, 202101, 202102),
+    "stata weeks": relabelled("2020w51", "2020w52", "2021w1", "2021w2"),
+    "fiscal years": relabelled("FY98", "FY99", "FY00", "FY01"),
+    "fiscal quarters": relabelled("FY2010Q3", "FY2010Q4", "FY2011Q1", "FY2011Q2"),
+    "spans of years": relabelled("2010-11", "2011-12", "2012-13", "2013-14"),
+    "numbered waves": relabelled("wave 8", "wave 9", "wave 10", "wave 11"),
 }
 
 

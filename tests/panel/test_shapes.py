@@ -122,3 +122,10 @@ def test_fractional_periods_stored_at_different_precisions(panel, fit, clean):
     time, cohort = (2001 + (panel[name] - 2001) / 10 for name in ("time", "cohort"))
     mixed = panel.assign(time=time.astype("float32"), cohort=cohort.where(panel["cohort"] > 0))
     assert_same(fit(mixed, quiet=True), clean)
+
+
+@pytest.mark.parametrize("names", [["unit", "state"], ("state", "unit"), ["state"]])
+def test_nested_cluster_columns_cluster_by_the_coarser(panel, fit, clean, names):
+    result = fit(panel, cluster=names, unit="unit" if len(names) == 1 else None)
+    pd.testing.assert_frame_equal(result.draws, clean.draws)
+    assert "60 (state)" in str(result.summary())

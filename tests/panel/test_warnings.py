@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import PANEL, fit_design
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -82,7 +81,7 @@ def test_zero_weights(panel, fit):
 
 def test_gap_years_and_period_codes(panel, fit):
     said(fit(panel[panel["time"] != 2002], quiet=True), "gap", "2001 and 2003")
-    codes = {0: 0, 2001: 201003, 2002: 201004, 2003: 201101, 2004: 201102}
+    codes = {0: 0, 2001: 201003, 2002: 201004, 2003: 201317, 2004: 201318}
     said(
         fit(
             panel.assign(time=panel["time"].map(codes), cohort=panel["cohort"].map(codes)),
@@ -157,19 +156,6 @@ def test_periods_in_which_every_unit_is_treated(panel, fit):
     said(result, "every unit is treated", "last cohort (2004)")
     assert list(result.params.index) == ["ATT(2003, 2001)", "ATT(2003, 2003)"]
     assert "the last cohort" in dict(result._about.facts)["Controls"]
-
-
-def test_a_cohort_date_between_periods(panel, fit, clean):
-    stamps = {
-        name: pd.to_datetime(panel[name].replace(0, 2050).astype(str))
-        for name in ("time", "cohort")
-    }
-    result = fit(
-        panel.assign(time=stamps["time"], cohort=stamps["cohort"] - pd.Timedelta(days=100)),
-        quiet=True,
-    )
-    said(result, "fall between periods")
-    np.testing.assert_array_equal(result.params, clean.params)
 
 
 def test_an_outcome_that_looks_differenced_and_a_removed_intercept(panel, fit):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from helpers import fit_design
 
-from didbayes import DataError, did_classic, simulate
+from didbayes import DataError, did_bayes, did_classic, simulate
 
 DATA = simulate.staggered(effect=1.0)
 
@@ -68,8 +68,10 @@ def test_cohort_shares_are_redrawn():
 def test_results_are_immutable_and_survive_a_pickle(fit):
     with pytest.raises(AttributeError):
         fit.params = 0
-    for copy in (fit.params, fit.draws, fit.diagnostics[["n_treated"]]):
+    for copy in (fit.params, fit.draws):
         copy.iloc[0] = 99
+    table = fit.diagnostics
+    table["n_treated"] = 99
     assert 99 not in (
         fit.params.iloc[0],
         fit.draws.iloc[0, 0],
@@ -222,3 +224,25 @@ def test_diagnostics_and_balance():
     )
     assert balance["std_diff_before"] == pytest.approx(gap, rel=0.01)
     assert abs(balance["std_diff_after"]) < 0.05
+
+
+@pytest.mark.parametrize("function", [did_bayes, did_classic])
+@pytest.mark.parametrize("cause", ["trimmed", "missing covariate", "leaves early"])
+def test_shares_count_only_the_units_of_post_treatment_cells(function, cause):
+    data = simulate.staggered(450, periods=4, cohorts=(3, 4))
+    data["y"] += 5 * ((data["cohort"] == 4) & (data["time"] == 4))
+    half = (data["cohort"] == 4) & (data["unit"] % 2 == 0)
+    options = {"base_period": "varying"}
+    if cause == "trimmed":
+        data["x1"] += 2 * (data["cohort"] == 4)
+        options = {"trim": 0.15, "control_group": "not_yet_treated"}
+    else:
+        column, time = ("x1", 3) if cause == "missing covariate" else ("y", 4)
+        data.loc[half & (data["time"] == time), column] = np.nan
+    fit = fit_design(data, function, draws=100, **options)
+    post = fit.tidy().query("event_time >= 0")
+    assert post["n_treated"].iloc[-1] < 0.8 * (data["cohort"] == 4).sum() / 4
+    expected = np.average(
+        post["estimate"], weights=post.groupby("cohort")["n_treated"].transform("max")
+    )
+    assert fit.aggregate().params.item() == pytest.approx(expected)

@@ -1,7 +1,9 @@
 """compare(), the output formats, and other packages' table makers."""
 
+import io
 import shutil
 import subprocess
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -149,3 +151,29 @@ def test_maketables_beside_statsmodels_and_pyfixest(fits):
         )
     assert text.count("300") >= 4
     np.testing.assert_array_equal(fits["Bayes"].params.index.names, [None])
+
+
+def test_latex_escapes_every_special_character(documents):
+    escaped = (
+        r"a\_b 5\% \& \$1 \#2 \textless{}b\textgreater{} c\textbar{}d \{e\} \textbackslash{}f "
+        r"\textasciitilde{}g\textasciicircum{} {[}h{]}"
+    )
+    assert documents[0].as_latex().count(escaped) == 3  # The heading, the term and the note.
+
+
+def test_each_column_is_formatted_on_its_own_scale():
+    data = DATA.assign(dollars=50_000 * DATA["dy"], share=DATA["dy"] / 1000)
+    fits = {y: did_classic(f"{y} ~ x1", data, treat="treat") for y in ("dollars", "share")}
+    table = compare(fits).as_dataframe()
+    assert table["dollars"].iloc[0] == f"{fits['dollars'].params.item():.1f}"
+    assert table["share"].iloc[1] == f"({fits['share'].bse.item():.5f})"
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp932", "cp1251"])
+def test_printing_works_in_any_console_encoding(monkeypatch, encoding):
+    fit = did_classic("año ~ x1", DATA.rename(columns={"dy": "año"}), treat="treat", method="ipw")
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    print(fit, fit.summary(), compare([fit]))
+    assert rb"a\xf1o" in console.buffer.getvalue() and b"Hajek" in console.buffer.getvalue()
+    assert "año" in fit.summary().as_text()

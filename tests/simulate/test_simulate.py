@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import fit_design
 
-from didbayes import DataError, DidBayesWarning, did_classic, simulate
+from didbayes import GP, DataError, DidBayesWarning, did_classic, simulate
 
 OR = {"OR": {"method": "or", "draws": 200}}
 SMALL = partial(simulate.weak_signal, 80)
@@ -172,3 +172,76 @@ def test_failed_fits_are_counted():
     with pytest.warns(DidBayesWarning, match="refused"):
         figures = simulate.monte_carlo(SMALL, {"fussy": fussy}, replications=8).summary().iloc[0]
     assert 0 < figures["failed"] == 8 - figures["replications"]
+
+
+def test_a_checkpoint_of_format_1_resumes_on_its_own_data(tmp_path):
+    header, first, second = (
+        (Path(__file__).parent / "checkpoint_format_1.jsonl").read_text().splitlines(keepends=True)
+    )
+    (tmp_path / "a").write_text(header + first)
+    for _ in range(2):  # The file that it leaves opens too.
+        study = simulate.monte_carlo(SMALL, OR, replications=2, checkpoint=tmp_path / "a")
+        assert study.replications["estimate"][1] == pytest.approx(
+            json.loads(second)["estimate"], abs=0.01
+        )
+
+
+def test_format_1_remembers_a_process_as_it_was_printed(tmp_path):
+    stored = (Path(__file__).parent / "checkpoint_format_1.jsonl").read_text()
+    printed = (
+        "('gp', GP(solver='auto', pooling='cell', lengthscales=None, signal_sd=None, "
+        "noise_sd=None, mean=None, adjustment=1.0, max_rank=1500)), ('method'"
+    )
+    (tmp_path / "a").write_text(stored.replace("('method'", printed))
+    estimators = {"OR": OR["OR"] | {"gp": GP(pooling="cell")}}
+    study = simulate.monte_carlo(SMALL, estimators, replications=2, checkpoint=tmp_path / "a")
+    assert study.replications["sd"][0] == 0.3305235684059193
+
+
+def never_is_infinite(seed, effect=0.0, formula="y ~ x1", sign=1, label="a"):
+    data = simulate.staggered(60, periods=3, cohorts=(3,), effect=effect, seed=seed)
+    data["cohort"] = np.where(data["cohort"] == 0, np.inf, data["cohort"])
+    data["y"], data["label"] = sign * data["y"], label
+    data.attrs["formula"] = formula
+    return data
+
+
+@pytest.mark.parametrize(
+    "change", [{"effect": 5.0}, {"formula": "y ~ 1"}, {"sign": -1}, {"label": "b"}]
+)
+def test_a_checkpoint_tells_similar_designs_apart(tmp_path, change):
+    run = partial(simulate.monte_carlo, estimators=OR, replications=1, checkpoint=tmp_path / "a")
+    assert run(never_is_infinite).replications.equals(run(never_is_infinite).replications)
+    with pytest.raises(ValueError, match="differs in its design"):
+        run(partial(never_is_infinite, **change))
+
+
+def test_a_checkpoint_tells_bound_arguments_apart(tmp_path):
+    def classical(method, data, seed):
+        return fit_design(data, did_classic, method=method)
+
+    run = partial(simulate.monte_carlo, SMALL, replications=1, checkpoint=tmp_path / "a")
+    run({"linear": partial(classical, "or")})
+    with pytest.raises(ValueError, match="settings of 'linear'"):
+        run({"linear": partial(classical, "ipw")})
+
+
+def test_fits_stored_without_the_statistics_are_made_again(tmp_path):
+    run = partial(simulate.monte_carlo, SMALL, OR, checkpoint=tmp_path / "a")
+    run(replications=2)
+    rows = run(replications=3, statistics=lambda f, _: {"extra": f.bse.item()}).replications
+    assert list(rows["extra"]) == list(rows["sd"])
+    rows = run(replications=3, statistics=lambda f, _: {"extra": f.params.item()}).replications
+    assert list(rows["extra"]) == list(rows["estimate"])
+    assert "extra" not in run(replications=4).summary()
+
+
+def test_seeds_are_distinct_and_suit_legacy_generators():
+    seeds = []
+
+    def design(seed):
+        seeds.append(seed)
+        return SMALL(seed=np.random.RandomState(seed).randint(1000))
+
+    simulate.monte_carlo(design, OR, replications=5)
+    assert len(set(seeds)) == 5
