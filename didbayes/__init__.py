@@ -5,7 +5,7 @@ from importlib.metadata import version
 from didbayes.api import did_bayes, did_classic
 from didbayes.errors import DataError, DidBayesWarning
 from didbayes.gp.settings import GP
-from didbayes.report.comparison import compare
+from didbayes.results.comparison import compare
 
 from didbayes import simulate  # isort: skip  (it builds on the names above)
 

@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from didbayes import pipeline
+from didbayes.data.nesting import settle_cluster
+from didbayes.data.spec import Spec
+from didbayes.data.table import Table
 from didbayes.errors import DidBayesWarning, check_choice
-from didbayes.estimators.options import GIVEN, BayesOptions, ClassicOptions, Options
+from didbayes.estimators.shared.options import GIVEN, BayesOptions, ClassicOptions
 from didbayes.gp.settings import GP
-from didbayes.panel.build import build_panel
-from didbayes.panel.nesting import settle_cluster
-from didbayes.panel.plan import Plan
-from didbayes.panel.spec import Spec
-from didbayes.panel.table import Table
-from didbayes.parallel import check_run_options
-from didbayes.report.fit import Fit
+from didbayes.parallel import Workers
+from didbayes.results.fit import Fit
 from didbayes.threads import warning_guard
 
 
@@ -139,11 +137,33 @@ def did_bayes(
     >>> list(fit.aggregate("event", min_e=0, max_e=1).params.index)
     ['ATT(e=0)', 'ATT(e=1)']
     """
-    given = dict(locals())
-    options = BayesOptions(**_common_options(given), family=family, gp=GP() if gp is None else gp)
-    with warning_guard:
-        fit = pipeline.fit_bayes(_prepare(given, options, _callers_names()), options)
-    return _announce(fit)
+    options = BayesOptions(
+        method=method,
+        inference=inference,
+        propensity=_option("propensity", propensity, ["logit", "forest"]),
+        pilot=pilot,
+        folds=_option("folds", folds, ["auto"]),
+        trim=trim,
+        draws=draws,
+        seed=seed,
+        family=family,
+        gp=GP() if gp is None else gp,
+    )
+    spec = Spec(
+        formula=formula,
+        treat=treat,
+        cohort=cohort,
+        time=time,
+        unit=unit,
+        cluster=cluster,
+        weights=weights,
+        control_group=control_group,
+        base_period=base_period,
+        anticipation=anticipation,
+        never_treated=never_treated,
+        differenced=differenced,
+    )
+    return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
 
 
 def did_classic(
@@ -211,11 +231,31 @@ def did_classic(
     >>> did_classic("dy ~ x1 + x2 + x3 + x4", data, treat="treat", method="or").nobs
     500
     """
-    given = dict(locals())
-    options = ClassicOptions(**_common_options(given))
-    with warning_guard:
-        fit = pipeline.fit_classic(_prepare(given, options, _callers_names()), options)
-    return _announce(fit)
+    options = ClassicOptions(
+        method=method,
+        inference=inference,
+        propensity=_option("propensity", propensity, ["logit", "forest"]),
+        pilot=pilot,
+        folds=_option("folds", folds, ["auto"]),
+        trim=trim,
+        draws=draws,
+        seed=seed,
+    )
+    spec = Spec(
+        formula=formula,
+        treat=treat,
+        cohort=cohort,
+        time=time,
+        unit=unit,
+        cluster=cluster,
+        weights=weights,
+        control_group=control_group,
+        base_period=base_period,
+        anticipation=anticipation,
+        never_treated=never_treated,
+        differenced=differenced,
+    )
+    return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
 
 
 def _per_row(value: Any) -> Any:
@@ -223,45 +263,41 @@ def _per_row(value: Any) -> Any:
     return None if hasattr(value, "fit") or np.ndim(value) == 0 else value
 
 
-def _common_options(given: dict[str, Any]) -> dict[str, Any]:
-    options = {name: given[name] for name in Options.__annotations__ if name != "defaults"}
-    for name, choices in (("propensity", ["logit", "forest"]), ("folds", ["auto"])):
-        if isinstance(options[name], str):
-            check_choice(name, options[name], choices)
-        elif _per_row(options[name]) is not None:
-            options[name] = GIVEN
-    return options
+def _option(name: str, value: Any, choices: list[str]) -> Any:
+    """Values given row by row travel with the data; the option only records that they were."""
+    if isinstance(value, str):
+        check_choice(name, value, choices)
+    return value if _per_row(value) is None else GIVEN
 
 
 def _callers_names() -> Mapping[str, Any]:
     """What is visible where the entry point was called, for the formula to use."""
-    frame = sys._getframe(2)
+    frame = sys._getframe(3)
     names = {**frame.f_globals, **frame.f_locals}
     # A constant that happens to be called C must not hide the formula's C().
     return {k: v for k, v in names.items() if k not in ("C", "I", "Q") or callable(v)}
 
 
-def _prepare(given: dict[str, Any], options: Options, names: Mapping[str, Any]) -> pipeline.Run:
-    check_run_options(given["n_jobs"], given["progress"])
-    spec = Spec(**{name: given[name] for name in Spec.__annotations__})
-    notices: list[str] = []
-    scores, folds = _per_row(given["propensity"]), _per_row(given["folds"])
-    table, twfe = Table(given["data"]), options.method == "twfe"
-    spec = settle_cluster(table, spec)
-    panel = build_panel(table, spec, names, notices, scores=scores, folds=folds, every_row=twfe)
-    if not panel.column_names:
-        options.refuse_without_covariates()
-    return pipeline.Run(
-        spec,
-        Plan(panel, spec, cells=not twfe),
-        options,
-        notices,
-        given["n_jobs"],
-        given["progress"],
-    )
-
-
-def _announce(fit: Fit) -> Fit:
+def _fit(
+    data: Any,
+    spec: Spec,
+    options: BayesOptions | ClassicOptions,
+    propensity: Any,
+    folds: Any,
+    workers: Workers,
+) -> Fit:
+    with warning_guard:
+        table = Table(data)
+        request = pipeline.Request(
+            table=table,
+            spec=settle_cluster(table, spec),
+            options=options,
+            names=_callers_names(),
+            scores=_per_row(propensity),
+            folds=_per_row(folds),
+            workers=workers,
+        )
+        fit = pipeline.run(request)
     for message in fit.warnings:
         warnings.warn(message, DidBayesWarning, stacklevel=3)
     return fit

@@ -64,3 +64,8 @@ def covariance_root(covariance: Floats) -> Floats:
     root = np.zeros_like(covariance)
     root[block] = (vectors * np.sqrt(values)) @ vectors.T * sd
     return root
+
+
+def count_distinct(codes: Ints) -> int:
+    """How many different values there are among non-negative codes."""
+    return int(np.count_nonzero(np.bincount(codes)))

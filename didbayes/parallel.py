@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,38 +16,39 @@ from didbayes.errors import check_integer
 _QUIET_SECONDS = 2.0
 
 
-def check_run_options(n_jobs: Any, progress: Any) -> None:
-    if n_jobs is not None:
-        check_integer("n_jobs", n_jobs)
-        if n_jobs == 0:
+@dataclass(frozen=True)
+class Workers:
+    """The `n_jobs` and `progress` of a call."""
+
+    n_jobs: int | None = None
+    progress: bool | str = False
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None:
+            check_integer("n_jobs", self.n_jobs)
+        if self.n_jobs == 0:
             raise ValueError("n_jobs=0 means nothing; use 1, a larger number, or -1 for all cores.")
-    if not (isinstance(progress, bool) or (isinstance(progress, str) and progress == "auto")):
-        raise ValueError(f"progress={progress!r} must be 'auto', True or False.")
+        automatic = isinstance(self.progress, str) and self.progress == "auto"
+        if not (isinstance(self.progress, bool) or automatic):
+            raise ValueError(f"progress={self.progress!r} must be 'auto', True or False.")
 
-
-def run_tasks(
-    function: Callable[[Any], Any],
-    tasks: Iterable[Any],
-    total: int,
-    *,
-    n_jobs: int | None,
-    progress: bool | str,
-    unit: str,
-) -> Iterator[Any]:
-    """`function(task)` for each task, in order and as soon as it is ready."""
-    results: Iterable[Any] = map(function, tasks)
-    if total > 1 and joblib.effective_n_jobs(n_jobs) > 1:
-        try:
-            parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        except ValueError:  # The multiprocessing backend returns everything at once.
-            parallel = joblib.Parallel(n_jobs=n_jobs)
-        if "sklearn" in sys.modules:
-            function = partial(_configured, sys.modules["sklearn"].get_config(), function)
-        results = parallel(map(joblib.delayed(function), tasks))
-    with _progress_bar(total, progress, unit) as advance:
-        for result in results:
-            advance()
-            yield result
+    def map(
+        self, function: Callable[[Any], Any], tasks: Iterable[Any], total: int, unit: str
+    ) -> Iterator[Any]:
+        """`function(task)` for each task, in order and as soon as it is ready."""
+        results: Iterable[Any] = map(function, tasks)
+        if total > 1 and joblib.effective_n_jobs(self.n_jobs) > 1:
+            try:
+                parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
+            except ValueError:  # The multiprocessing backend returns everything at once.
+                parallel = joblib.Parallel(n_jobs=self.n_jobs)
+            if "sklearn" in sys.modules:
+                function = partial(_configured, sys.modules["sklearn"].get_config(), function)
+            results = parallel(map(joblib.delayed(function), tasks))
+        with _progress_bar(total, self.progress, unit) as advance:
+            for result in results:
+                advance()
+                yield result
 
 
 def _configured(config: dict[str, Any], function: Callable[[Any], Any], task: Any) -> Any:

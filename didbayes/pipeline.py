@@ -1,199 +1,99 @@
-"""The stages of a fit, in order: panel, plan, checks, cells, joint draws, results."""
+"""The six stages of a fit. docs/development.md describes what passes between them."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from didbayes import preflight
-from didbayes.arrays import Flags, Floats, Ints
-from didbayes.errors import DataError, listing
-from didbayes.estimators import bayes, classic
-from didbayes.estimators.cross_fit import treated_mass
-from didbayes.estimators.options import BayesOptions, ClassicOptions, Options
-from didbayes.estimators.summary import ByCluster, CellReport, Freedom, PoolFit, Summary, by_cluster
-from didbayes.estimators.twfe import fit_twfe
-from didbayes.panel.block import Block
-from didbayes.panel.plan import Plan
-from didbayes.panel.spec import Spec
-from didbayes.parallel import run_tasks
-from didbayes.posterior import draws
-from didbayes.posterior.aggregate import Cells
-from didbayes.posterior.joint import Joint
-from didbayes.report.about import describe_fit
-from didbayes.report.diagnostics import tabulate_cells
-from didbayes.report.fit import Fit
-from didbayes.report.notices import cell_notices
+from didbayes.cells.block import Block
+from didbayes.cells.plan import Plan
+from didbayes.data.build import read_dataset
+from didbayes.data.dataset import Dataset
+from didbayes.data.spec import Spec
+from didbayes.data.table import Table
+from didbayes.estimators.bayes.estimator import BayesEstimator
+from didbayes.estimators.classic.estimator import ClassicEstimator
+from didbayes.estimators.classic.twfe import estimate_twfe
+from didbayes.estimators.shared.fitted import FittedCells
+from didbayes.estimators.shared.options import BayesOptions, ClassicOptions
+from didbayes.estimators.shared.records import CellEstimator, CohortFit
+from didbayes.joint.cells import Cells, join_cells
+from didbayes.parallel import Workers
+from didbayes.results.assemble import report_cells, report_regression
+from didbayes.results.fit import Fit
 from didbayes.threads import blas_threads
 
 
-@dataclass(frozen=True)
-class Run:
-    """One call's validated plan and options. `notices` collects what the user must be told."""
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """One call. `names` are the caller's own, and `scores` and `folds` have a value per row."""
 
+    table: Table
     spec: Spec
-    plan: Plan
-    options: Options
-    notices: list[str]
-    n_jobs: int | None
-    progress: bool | str
+    options: BayesOptions | ClassicOptions
+    names: Mapping[str, Any]
+    scores: Any
+    folds: Any
+    workers: Workers
 
 
-def fit_bayes(run: Run, options: BayesOptions) -> Fit:
-    preflight.check_plan(run.plan, options)
-    preflight.check_bayes(run.plan, options)
-    lengthscales = preflight.fixed_lengthscales(run.plan.panel, options.gp)
-    engine = partial(bayes.fit_pool, options=options, lengthscales=lengthscales)
-    return _fit_cells(run, engine)
+def run(request: Request) -> Fit:
+    """`notices` collects what the user must be told, from every stage."""
+    spec, options, notices = request.spec, request.options, list[str]()
+    data = _read(request, notices)  # 1
+    if options.method == "twfe":  # One regression, with no cells to plan or to join.
+        return report_regression(data, spec, options, estimate_twfe(data, spec, options), notices)
+    plan = Plan(data, spec)  # 2
+    estimator = _choose_estimator(options, data)
+    estimator.check(plan)  # 3
+    fitted = _estimate(plan, estimator, request.workers)  # 4
+    cells = _join(plan, fitted, estimator)  # 5
+    return report_cells(plan, estimator, fitted, cells, notices)  # 6
 
 
-def fit_classic(run: Run, options: ClassicOptions) -> Fit:
-    if options.method == "twfe":
-        return _fit_twfe(run)
-    preflight.check_plan(run.plan, options)
-    clusters = int(run.plan.panel.clusters.max()) + 1
-    return _fit_cells(run, partial(classic.fit_pool, options=options, clusters=clusters))
-
-
-def _fit_pool(engine: Callable[[list[Block]], PoolFit], blocks: list[Block]) -> PoolFit:
-    # Floating-point trouble is judged by its result, which must be finite.
-    with blas_threads(blocks[0].n_control), np.errstate(all="ignore"):
-        return engine(blocks)
-
-
-def _fit_cells(run: Run, engine: Callable[[list[Block]], PoolFit]) -> Fit:
-    plan, panel = run.plan, run.plan.panel
-    summaries: list[Summary] = []
-    reports: dict[int, CellReport] = {}
-    used, trimmed = np.zeros((2, len(panel.cohorts)), dtype=bool)
-    messages: list[str] = []
-    task = partial(_fit_pool, engine)
-    # Threads of this process share its BLAS setting, which only one of them can hold.
-    with blas_threads(max(cell.n_control for cell in plan.cells)):
-        pools = list(
-            run_tasks(
-                task,
-                plan.pools(),
-                plan.pool_count,
-                n_jobs=run.n_jobs,
-                progress=run.progress,
-                unit="cohort",
-            )
-        )
-    for pool in pools:
-        summaries += pool.summaries
-        reports |= pool.reports
-        messages += pool.messages
-        for flags, parts in ((used, pool.used_units), (trimmed, pool.trimmed_units)):
-            for units in parts:
-                flags[units] = True
-    skipped = {i: cell.skipped for i, cell in enumerate(plan.cells) if cell.skipped}
-    skipped |= {i: r.figures["skipped"] for i, r in reports.items() if "skipped" in r.figures}
-    preflight.require_an_effect(plan, skipped)
-    with blas_threads(), np.errstate(all="ignore"):
-        cells = _draw_cells(run, summaries, used, _counted_units(plan, pools), skipped)
-    _require_finite(cells.joint)
-    diagnostics = tabulate_cells(plan, reports)
-    plan.settle_account(used, trimmed, run.notices)
-    sd = cells.joint.sd()[: len(cells.times)]
-    run.notices.extend(cell_notices(plan, diagnostics, reports, sd, run.options))
-    if messages:
-        run.notices.append(f"A scikit-learn learner warned: {listing(dict.fromkeys(messages), 2)}")
-    about = describe_fit(run.spec, plan, run.options, used, diagnostics.table, run.notices)
-    return Fit._from_cells(cells, about, diagnostics)
-
-
-def _counted_units(plan: Plan, pools: list[PoolFit]) -> Flags:
-    """The units in the cohorts' shares: those treated in a post-treatment cell, if there is one."""
-    in_any, in_post = np.zeros((2, len(plan.panel.cohorts)), dtype=bool)
-    for cells, units in (part for pool in pools for part in pool.treated_units):
-        in_any[units] = True
-        in_post[units] |= any(plan.is_post(plan.cells[cell]) for cell in cells)
-    cohorts = plan.panel.cohorts
-    return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
-
-
-def _draw_cells(
-    run: Run, summaries: list[Summary], used: Flags, counted: Flags, skipped: dict[int, str]
-) -> Cells:
-    plan, panel, options = run.plan, run.plan.panel, run.options
-    numbers = np.concatenate([summary.cells for summary in summaries])
-    order = np.argsort(numbers)
-    cells = [plan.cells[number] for number in numbers[order]]
-    cohorts, cohort_index = np.unique([cell.cohort for cell in cells], return_inverse=True)
-    mass = treated_mass(plan.unit_weights()[used], panel.clusters[used], options.inference)
-    sizes = [
-        by_cluster(panel.clusters[used][own], mass[own, None] / mass.max())
-        for own in ((counted & (panel.cohorts == cohort))[used] for cohort in cohorts)
-    ]
-    joint = _draw(run, summaries, sizes)
-    columns: Ints = np.append(order, len(order) + np.arange(len(cohorts)))
-    freedom = zip(*(summary.freedom for summary in summaries), strict=True)
-    lost = [(plan.cells[i].cohort, panel.periods[plan.cells[i].time]) for i in skipped]
-    return Cells(
-        joint=joint.transform(lambda values: values[:, columns]),
-        cohorts=cohorts[cohort_index],
-        times=panel.periods[[cell.time for cell in cells]],
-        cohort_index=cohort_index,
-        freedom=Freedom(*(np.concatenate(part)[order] for part in freedom)),
-        periods=panel.periods,
-        anticipation=run.spec.anticipation,
-        skipped=np.reshape(lost, (-1, 2)),
+def _read(request: Request, notices: list[str]) -> Dataset:
+    data = read_dataset(
+        request.table,
+        request.spec,
+        request.names,
+        notices,
+        scores=request.scores,
+        folds=request.folds,
+        every_row=request.options.method == "twfe",
     )
+    if not data.column_names:
+        request.options.refuse_without_covariates()
+    return data
 
 
-def _draw(run: Run, summaries: list[Summary], sizes: list[ByCluster]) -> Joint:
-    plan, options = run.plan, run.options
-    if options.inference == "analytic":
-        estimates = np.concatenate([summary.estimates for summary in summaries])
-        influences = [summary.normal for summary in summaries if summary.normal is not None]
-        return draws.normal_approximation(estimates, influences, sizes, options.draws, options.seed)
-    if options.inference == "bayesian_bootstrap":
-        clusters = int(plan.panel.clusters.max()) + 1
-        return draws.refitted_bootstrap(summaries, sizes, clusters, options.draws, options.seed)
-    cohorts = [plan.cells[summary.cells[0]].cohort for summary in summaries]
-    return draws.draw_posterior(summaries, cohorts, sizes, options.draws, options.seed)
+def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> CellEstimator:
+    if isinstance(options, BayesOptions):
+        return BayesEstimator.for_data(options, data)
+    return ClassicEstimator.for_data(options, data)
 
 
-def _require_finite(joint: Joint) -> None:
-    if not np.isfinite(joint.draws).all():
-        raise DataError(
-            "The fit overflowed. Rescale outcomes, covariates or weights that are extreme."
-        )
+def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> FittedCells:
+    pools: dict[Any, list[Any]] = {}
+    for cohort, lineups in plan.lineups.items():
+        for lineup in lineups:
+            pools.setdefault((cohort, plan.static or lineup.target.period + 2), []).append(lineup)
+    tasks = ([plan.block(lineup) for lineup in lineups] for lineups in pools.values())
+    # Threads of this process share its BLAS setting, which only one of them can hold.
+    with blas_threads(plan.largest_comparison()):
+        fits = list(workers.map(partial(_fit_cohort, estimator), tasks, len(pools), "cohort"))
+    return FittedCells.gather(plan, fits)
 
 
-def _fit_twfe(run: Run) -> Fit:
-    plan, panel, options = run.plan, run.plan.panel, run.options
-    run.spec.refuse_staggered_options("method='twfe', which uses all untreated rows at once")
-    if run.spec.differenced:
-        raise DataError("differenced=True cannot apply to method='twfe', which needs levels.")
-    present = plan.complete_rows()
-    units, periods = np.nonzero(present)
-    rows = panel.rows[units, periods]
-    covariates: Floats = panel.covariates[rows]
-    if panel.shape == "cross_section":
-        covariates = covariates * periods[:, None]  # They shift the change, not the level.
-    treatment = panel.status[rows] * (periods if panel.shape == "cross_section" else 1.0)
+def _fit_cohort(estimator: CellEstimator, blocks: list[Block]) -> CohortFit:
+    # Floating-point trouble is judged by its result, which must be finite.
+    with blas_threads(len(blocks[0].comparisons[0].group)), np.errstate(all="ignore"):
+        return estimator.fit_cohort(blocks)
+
+
+def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
+    estimates = [block.estimates[0] for block in fitted.estimated]
+    targets = [block.target_units for block in fitted.estimated]
     with blas_threads(), np.errstate(all="ignore"):
-        fit = fit_twfe(
-            panel.outcomes[units, periods],
-            treatment,
-            covariates,
-            units,
-            periods,
-            panel.weights[rows],
-            panel.clusters[units],
-        )
-        joint = draws.normal_approximation(
-            fit.estimate, [fit.influence], [], options.draws, options.seed
-        )
-    _require_finite(joint)
-    used = np.asarray(present.any(axis=1))
-    if len(fit.absorbed):
-        names = listing(panel.column_names[column] for column in fit.absorbed)
-        run.notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")
-    diagnostics = tabulate_cells(plan, {}, whole_panel=used)
-    run.notices.extend(cell_notices(plan, diagnostics, {}, joint.sd(), options))
-    about = describe_fit(run.spec, plan, options, used, diagnostics.table, run.notices)
-    return Fit._single(joint, about, diagnostics)
+        return join_cells(plan, estimates, targets, fitted.used, estimator.inference)

@@ -1,1 +1,1 @@
-"""From one block of cells to its summary: the Bayesian and the classical estimators."""
+"""Stages 3 and 4: check that the cells can be estimated, and estimate them."""

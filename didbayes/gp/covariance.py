@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from didbayes.arrays import Floats, apply, chunks
-from didbayes.gp import kernel
+from didbayes.gp.kernels import Kernel, derivative_sums, derivatives_times
 from didbayes.gp.linalg import (
     CHUNK_ENTRIES,
     cholesky,
@@ -25,13 +25,14 @@ from didbayes.gp.pivots import independent_pivots
 class ExactCovariance:
     """The dense matrix."""
 
-    def __init__(self, inputs: Floats, root_weights: Floats, noise: float) -> None:
+    def __init__(self, kernel: Kernel, inputs: Floats, root_weights: Floats, noise: float) -> None:
         self._inputs, self._noise = inputs, noise
-        self._signal = kernel.correlation(inputs, inputs)
-        if np.ptp(root_weights) > 0:
-            self._signal *= root_weights
-            self._signal *= root_weights[:, None]
-        self._lower = cholesky(self._signal.copy(), noise)
+        signal, self._slope = kernel.with_slope(inputs, inputs)
+        signal = signal.copy() if signal is self._slope else signal
+        for matrix in (signal, self._slope) if np.ptp(root_weights) > 0 else ():
+            matrix *= root_weights
+            matrix *= root_weights[:, None]
+        self._lower = cholesky(signal, noise)
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
 
     def forms(self, values: Floats) -> Floats:
@@ -44,29 +45,30 @@ class ExactCovariance:
         triangle = lapack.dpotri(self._lower, lower=True)[0].T
         noise_trace = self._noise * np.trace(triangle)
         np.fill_diagonal(triangle, 0.0)
-        triangle *= self._signal
-        return np.append(
-            2 * kernel.derivative_sums(triangle, self._inputs, self._inputs), noise_trace
-        )
+        triangle *= self._slope
+        return np.append(2 * derivative_sums(triangle, self._inputs, self._inputs), noise_trace)
 
     def directions(self, values: Floats) -> Floats:
         """∂C C⁻¹ values for each parameter."""
         solved = cholesky_solve(self._lower, values)
-        signal = kernel.derivatives_times(self._signal, self._inputs, self._inputs, solved)
+        signal = derivatives_times(self._slope, self._inputs, self._inputs, solved)
         return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
 
 
 class LowRankCovariance:
     """The Nyström approximation on fixed pivots Z: R ≈ R[:, Z] R[Z, Z]⁻¹ R[Z, :] = FF'."""
 
-    def __init__(self, inputs: Floats, root_weights: Floats, noise: float, pivots: Floats) -> None:
+    def __init__(
+        self, kernel: Kernel, inputs: Floats, root_weights: Floats, noise: float, pivots: Floats
+    ) -> None:
         self._inputs, self._noise = inputs, noise
-        self._pivots, lower = independent_pivots(pivots)
+        self._pivots, lower = independent_pivots(kernel, pivots)
         self._whiten = lower_inverse(lower)
-        self._among_pivots = kernel.correlation(self._pivots, self._pivots)
-        self._cross = kernel.correlation(inputs, self._pivots)
-        self._cross *= root_weights[:, None]
-        self._features = times_lower_transposed(self._cross, self._whiten)
+        _, self._pivot_slope = kernel.with_slope(self._pivots, self._pivots)
+        cross, self._slope = kernel.with_slope(inputs, self._pivots)
+        for matrix in [cross] if cross is self._slope else [cross, self._slope]:
+            matrix *= root_weights[:, None]
+        self._features = times_lower_transposed(cross, self._whiten)
         self._lower = cholesky(blas.dsyrk(1.0, self._features.T, lower=True), noise)
         self._beyond_rank = len(inputs) - len(self._pivots)
         self.log_determinant = float(
@@ -86,11 +88,11 @@ class LowRankCovariance:
         total = np.zeros(self._inputs.shape[1])
         for part in chunks(len(self._inputs), CHUNK_ENTRIES // len(self._pivots)):
             weighted = product(self._features[part], to_pivots)
-            weighted *= self._cross[part]
-            total += 2 * kernel.derivative_sums(weighted, self._inputs[part], self._pivots)
+            weighted *= self._slope[part]
+            total += 2 * derivative_sums(weighted, self._inputs[part], self._pivots)
         inner = self._whiten - self._noise * to_pivots
         inner = blas.dtrmm(1.0, self._whiten, inner, lower=True, trans_a=True)
-        total -= kernel.derivative_sums(inner * self._among_pivots, self._pivots, self._pivots)
+        total -= derivative_sums(inner * self._pivot_slope, self._pivots, self._pivots)
         return np.append(total, self._beyond_rank + self._noise * np.trace(inverse))
 
     def directions(self, values: Floats) -> Floats:
@@ -99,9 +101,9 @@ class LowRankCovariance:
         coefficients = self._coefficients(values)
         solved = (values - self._features @ coefficients) / self._noise
         on_pivots = self._whiten.T @ coefficients
-        inner = kernel.derivatives_times(self._cross.T, pivots, inputs, solved)
-        inner -= kernel.derivatives_times(self._among_pivots, pivots, pivots, on_pivots)
-        signal = kernel.derivatives_times(self._cross, inputs, pivots, on_pivots)
+        inner = derivatives_times(self._slope.T, pivots, inputs, solved)
+        inner -= derivatives_times(self._pivot_slope, pivots, pivots, on_pivots)
+        signal = derivatives_times(self._slope, inputs, pivots, on_pivots)
         signal += apply(self._features, apply(self._whiten, inner))
         return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
 

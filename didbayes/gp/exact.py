@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, apply
-from didbayes.gp import kernel
+from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import (
     Spectrum,
     System,
@@ -24,7 +24,9 @@ class ExactSolver:
     name = "exact"
     unexplained = 0.0
 
-    def __init__(self, inputs: Floats, values: Floats, weights: Floats, folds: Ints) -> None:
+    def __init__(
+        self, kernel: Kernel, inputs: Floats, values: Floats, weights: Floats, folds: Ints
+    ) -> None:
         self.rank = len(weights)
         self.root_weights = np.sqrt(weights)
         self.correlation = kernel.correlation(inputs, inputs)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from didbayes.arrays import Floats, Ints, grouping
-from didbayes.gp import kernel
 from didbayes.gp.families import Family
 from didbayes.gp.laplace_mode import Mode, Observations, fit_hyperparameters
 from didbayes.gp.model import Description, Linearisation
@@ -39,7 +38,7 @@ class LaplaceRegression:
         found = fit_hyperparameters(inputs[: len(folds)], data, lengthscales, gp)
         self._level, self._signal_variance = found.level, found.signal_sd**2
         scaled = inputs / found.lengthscales
-        self._covariance = self._signal_variance * kernel.correlation(scaled, scaled)
+        self._covariance = self._signal_variance * gp.chosen_kernel().correlation(scaled, scaled)
         self._whole = self.posterior(np.arange(len(inputs)))
         self.description = Description(
             lengthscales=found.lengthscales,

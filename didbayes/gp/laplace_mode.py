@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from didbayes.arrays import Floats
-from didbayes.gp import kernel
 from didbayes.gp.families import Expansion, Family
+from didbayes.gp.kernels import Kernel, derivative_sums
 from didbayes.gp.linalg import cholesky, cholesky_solve, mirrored
 from didbayes.gp.search import first_rates, rate_bounds
 from didbayes.gp.settings import GP
@@ -77,11 +77,11 @@ class Mode:
 
 
 def loss_and_gradient(
-    parameters: Floats, inputs: Floats, data: Observations
+    kernel: Kernel, parameters: Floats, inputs: Floats, data: Observations
 ) -> tuple[float, Floats]:
     """Minus the approximate log marginal likelihood at (log inverse length-scales, log ν, μ)."""
     scaled = inputs * np.exp(parameters[:-2])
-    covariance = np.exp(2 * parameters[-2]) * kernel.correlation(scaled, scaled)
+    covariance, slope = (np.exp(2 * parameters[-2]) * m for m in kernel.with_slope(scaled, scaled))
     mode = Mode(covariance, float(parameters[-1]), data)
     inverse = mirrored(lapack.dpotri(mode.lower, lower=True)[0])
     precision = mode.root[:, None] * inverse * mode.root
@@ -90,9 +90,9 @@ def loss_and_gradient(
     through_mode = variances * mode.expansion.third / 2
     through_mode -= precision @ (covariance @ through_mode)
     alpha = mode.coefficients
-    product = (np.outer(alpha / 2 + through_mode, alpha) - precision / 2) * covariance
-    others = [2 * product.sum(), alpha.sum() + through_mode.sum()]
-    return -mode.log_marginal, -np.append(kernel.derivative_sums(product, scaled, scaled), others)
+    response = np.outer(alpha / 2 + through_mode, alpha) - precision / 2
+    others = [2 * np.vdot(response, covariance), alpha.sum() + through_mode.sum()]
+    return -mode.log_marginal, -np.append(derivative_sums(response * slope, scaled, scaled), others)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def fit_hyperparameters(
     baseline = data.expand(np.full(len(inputs), level)).value.sum()
 
     def objective(parameters: Floats) -> tuple[float, Floats]:
-        loss, gradient = loss_and_gradient(parameters, inputs, data)
+        loss, gradient = loss_and_gradient(gp.chosen_kernel(), parameters, inputs, data)
         return (loss + baseline) / scale, gradient / scale
 
     options = {"ftol": 1e-5, "gtol": 0.02 / scale, "maxfun": 150}

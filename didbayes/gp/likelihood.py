@@ -60,11 +60,11 @@ class Evaluation:
     def __init__(self, sample: Sample, parameters: Floats) -> None:
         rates, noise = np.exp(parameters[:-1]), float(np.exp(parameters[-1]))
         root = np.sqrt(sample.weights)
-        inputs = sample.inputs * rates
+        kernel, inputs = sample.fixed.chosen_kernel(), sample.inputs * rates
         self._covariance: Covariance = (
-            ExactCovariance(inputs, root, noise)
+            ExactCovariance(kernel, inputs, root, noise)
             if sample.pivots is None
-            else LowRankCovariance(inputs, root, noise, sample.pivots * rates)
+            else LowRankCovariance(kernel, inputs, root, noise, sample.pivots * rates)
         )
         outcomes = root[:, None] * sample.outcomes
         values = np.stack([outcomes, np.broadcast_to(root[:, None], outcomes.shape)], axis=1)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, apply, chunks
-from didbayes.gp import kernel
+from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import (
     CHUNK_ENTRIES,
     Spectrum,
@@ -35,11 +35,17 @@ class LowRankSolver:
     name = "low_rank"
 
     def __init__(
-        self, inputs: Floats, values: Floats, weights: Floats, folds: Ints, pivots: Floats
+        self,
+        kernel: Kernel,
+        inputs: Floats,
+        values: Floats,
+        weights: Floats,
+        folds: Ints,
+        pivots: Floats,
     ) -> None:
-        self._inputs, self._folds = inputs, folds
+        self._kernel, self._inputs, self._folds = kernel, inputs, folds
         self.weights = weights
-        self._pivots, lower = independent_pivots(pivots)
+        self._pivots, lower = independent_pivots(kernel, pivots)
         self._whiten = lower_inverse(lower)
         self.rank = len(self._pivots)
         # Under a near-linear fit all correlations are close to one, and what tells rows apart
@@ -124,7 +130,7 @@ class LowRankSolver:
             yield part, self._correlation(rows[part])
 
     def _correlation(self, rows: Ints) -> Floats:
-        correlation = kernel.correlation(self._inputs[rows], self._pivots)
+        correlation = self._kernel.correlation(self._inputs[rows], self._pivots)
         return correlation - 1 if self._centred else correlation
 
     def _parts(self, rows: Ints) -> Iterator[slice]:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from didbayes.arrays import Floats, Ints
-from didbayes.gp import kernel
+from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import product
 
 ACCURACY = 1e-3
@@ -15,7 +15,7 @@ _PROPOSALS = 96
 _ROUNDING = 1e-13
 
 
-def choose_pivots(inputs: Floats, noise: float, max_rank: int) -> Ints:
+def choose_pivots(kernel: Kernel, inputs: Floats, noise: float, max_rank: int) -> Ints:
     """Rows whose Nyström features leave a mean residual variance under `ACCURACY` × `noise`.
 
     This is a pivoted Cholesky factorisation in blocks. Proposals are drawn in proportion to their
@@ -53,7 +53,7 @@ def choose_pivots(inputs: Floats, noise: float, max_rank: int) -> Ints:
     return candidates[pivots]
 
 
-def independent_pivots(pivots: Floats) -> tuple[Floats, Floats]:
+def independent_pivots(kernel: Kernel, pivots: Floats) -> tuple[Floats, Floats]:
     """The pivots that are not redundant at these length-scales, and their Cholesky factor."""
     matrix = kernel.correlation(pivots, pivots)
     lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=_ROUNDING, lower=True, overwrite_a=True)

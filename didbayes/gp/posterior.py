@@ -1,6 +1,6 @@
 """The posterior of a Gaussian regression's mean function."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -8,8 +8,19 @@ from didbayes.arrays import Floats, Ints, apply, grouping
 from didbayes.gp.model import Linearisation
 from didbayes.gp.solver import Smoother
 
-if TYPE_CHECKING:
-    from didbayes.gp.regression import GaussianRegression
+
+class Prior(Protocol):
+    """What a posterior needs of the fitted prior; each array ends in an axis of outcomes."""
+
+    rows: int
+    weights: Floats
+    noise: Floats
+    level: Floats
+    residuals: Floats
+    signal_variance: Floats
+    flat_level: bool
+
+    def prior_variance(self, contrast: Floats) -> Floats: ...
 
 
 class GaussianPosterior:
@@ -21,7 +32,7 @@ class GaussianPosterior:
 
     def __init__(
         self,
-        model: "GaussianRegression",
+        model: Prior,
         smoother: Smoother,
         at: Ints,
         direction: tuple[Floats, Floats] | None,

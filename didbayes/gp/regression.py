@@ -61,8 +61,8 @@ class GaussianRegression:
         _, self._solved, self._forms = self._whole.predict(values, np.arange(1))
         fitted = profile(self._forms, self.noise, len(weights), gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
-        self.level = self._offset + fitted.level
-        self.residuals = self._centred - fitted.level
+        self.level: Floats = self._offset + fitted.level
+        self.residuals: Floats = self._centred - fitted.level
         self.description = Description(
             lengthscales=found.lengthscales,
             mean=self.level,
@@ -136,7 +136,7 @@ class GaussianRegression:
         return best
 
     def _make_solver(self, inputs: Floats, folds: Ints, noise: float) -> Solver:
-        data = (inputs, self._values, self.weights, folds)
+        data = (self._gp.chosen_kernel(), inputs, self._values, self.weights, folds)
         if inputs.shape[1] == 0:
             return LowRankSolver(*data, inputs[:1])  # A constant kernel has rank one.
         pivots = pivots_if_cheaper(inputs, len(self.weights), noise, self._gp)

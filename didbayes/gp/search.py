@@ -51,7 +51,7 @@ def pivots_if_cheaper(inputs: Floats, training_rows: int, noise: float, gp: GP) 
         return None
     # Past half the rows, features cost as much as the matrix they stand in for.
     break_even = max(training_rows // 2, len(inputs) // 4) if may_be_exact else gp.max_rank + 1
-    pivots = choose_pivots(inputs, noise, min(gp.max_rank, break_even))
+    pivots = choose_pivots(gp.chosen_kernel(), inputs, noise, min(gp.max_rank, break_even))
     return None if len(pivots) == break_even else pivots
 
 

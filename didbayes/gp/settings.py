@@ -8,6 +8,7 @@ import numpy as np
 
 from didbayes import limits
 from didbayes.errors import check_choice, check_integer, is_number
+from didbayes.gp.kernels import KERNELS, Kernel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,10 +77,9 @@ class GP:
         if self.lengthscales is not None:
             object.__setattr__(self, "lengthscales", _own_copy(self.lengthscales))
 
-    def fixes_hyperparameters(self) -> bool:
-        """Whether any hyperparameter is given and not estimated."""
-        given = (self.lengthscales, self.signal_sd, self.noise_sd, self.mean)
-        return any(value is not None for value in given)
+    def chosen_kernel(self) -> Kernel:
+        """The correlation function that the solvers use."""
+        return KERNELS["squared_exponential"]
 
 
 def _check_positive(name: str, value: Any) -> None:

@@ -13,13 +13,13 @@ import pandas as pd
 
 from didbayes.api import did_bayes
 from didbayes.errors import DataError, DidBayesWarning, check_integer
-from didbayes.parallel import check_run_options, run_tasks
-from didbayes.report.effects import Effects, check_alpha
-from didbayes.report.fit import Fit
+from didbayes.parallel import Workers
+from didbayes.results.effects import Effects, check_alpha
+from didbayes.results.fit import Fit
 from didbayes.simulate.checkpoint import BOOKKEEPING, FIELDS, FORMAT, Checkpoint, format_of
 from didbayes.threads import recorded_warnings, warning_guard
 
-Design = Callable[..., pd.DataFrame]
+Simulator = Callable[..., pd.DataFrame]
 Estimator = Mapping[str, Any] | Callable[[pd.DataFrame, int], Effects]
 Statistics = Callable[[Effects, pd.DataFrame], Mapping[str, float]]
 
@@ -69,7 +69,7 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def monte_carlo(
-    design: Design,
+    design: Simulator,
     estimators: Mapping[str, Estimator] | None = None,
     *,
     replications: int = 500,
@@ -120,7 +120,7 @@ def monte_carlo(
     check_integer("replications", replications, 1)
     check_integer("seed", seed, 0)
     check_alpha(alpha)
-    check_run_options(n_jobs, progress)
+    workers = Workers(n_jobs, progress)
     estimators = (
         {"did_bayes": {}} if estimators is None else {str(k): v for k, v in estimators.items()}
     )
@@ -140,9 +140,7 @@ def monte_carlo(
     tasks = [task for task in missing if task[1]]
     run = partial(_replicate, design, estimators, statistics, alpha, seed_of)
     with warning_guard:
-        for new in run_tasks(
-            run, tasks, len(tasks), n_jobs=n_jobs, progress=progress, unit="replication"
-        ):
+        for new in workers.map(run, tasks, len(tasks), "replication"):
             records |= {(record["replication"], record["estimator"]): record for record in new}
             if store:
                 store.append(new)
@@ -171,7 +169,7 @@ def _seed_of(version: int, seed: int, replication: int) -> int:
 
 
 def _replicate(
-    design: Design,
+    design: Simulator,
     estimators: Mapping[str, Estimator],
     statistics: Statistics | None,
     alpha: float,

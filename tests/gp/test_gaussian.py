@@ -7,6 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from didbayes import GP
+from didbayes.gp.kernels import SquaredExponential
 from didbayes.gp.likelihood import Evaluation, Sample
 from didbayes.gp.pivots import ACCURACY, choose_pivots
 from didbayes.gp.regression import GaussianRegression
@@ -176,7 +177,7 @@ def test_rank_follows_the_noise_and_meets_its_accuracy():
     inputs = np.random.default_rng(2).standard_normal((1500, 2))
     ranks = []
     for noise in (1.0, 1e-3):
-        pivots = inputs[choose_pivots(inputs, noise, 1000)]
+        pivots = inputs[choose_pivots(SquaredExponential(), inputs, noise, 1000)]
         cross = RBF(1.0)(pivots, inputs)
         residual = 1 - (cross * np.linalg.solve(RBF(1.0)(pivots), cross)).sum(axis=0)
         assert residual.mean() <= ACCURACY * noise

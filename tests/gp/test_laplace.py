@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from didbayes import GP
 from didbayes.gp.families import FAMILIES
+from didbayes.gp.kernels import SquaredExponential
 from didbayes.gp.laplace import LaplaceRegression
 from didbayes.gp.laplace_mode import Observations, loss_and_gradient
 
@@ -89,10 +90,12 @@ def test_gradient_matches_finite_differences(family):
     point, step = np.array([0.1, -0.7, -0.2, 0.3]), 1e-3
 
     def loss(at):
-        return loss_and_gradient(at, INPUTS[:40], data)[0]
+        return loss_and_gradient(SquaredExponential(), at, INPUTS[:40], data)[0]
 
     numeric = [(loss(point + step * e) - loss(point - step * e)) / (2 * step) for e in np.eye(4)]
-    np.testing.assert_allclose(loss_and_gradient(point, INPUTS[:40], data)[1], numeric, atol=1e-3)
+    np.testing.assert_allclose(
+        loss_and_gradient(SquaredExponential(), point, INPUTS[:40], data)[1], numeric, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)

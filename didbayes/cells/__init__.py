@@ -1,0 +1,1 @@
+"""Stage 2: decide which groups each cell compares."""

@@ -1,0 +1,67 @@
+"""Which units a cell has to do without, and how the user is told."""
+
+import numpy as np
+
+from didbayes.arrays import Flags
+from didbayes.data.dataset import Dataset
+from didbayes.errors import count, listing
+
+
+class Exclusions:
+    """Screens the units that cells want, and remembers why some could not be used."""
+
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+        self._complete = data.complete_rows()
+        self._incomplete, self._weightless, self._unobserved = np.zeros(
+            (3, len(data.cohorts)), dtype=bool
+        )
+        self._missing_columns = np.zeros(data.covariates.shape[1], dtype=bool)
+
+    def usable(self, wanted: Flags, observed: Flags, period: int) -> Flags:
+        """Of the `wanted` (units × cells), those with outcomes, and covariates in `period`."""
+        data, rows = self._data, self._data.rows[:, period]
+        present = (wanted & observed).any(axis=1)
+        incomplete = present & ~self._complete[rows]
+        weightless = present & ~incomplete & (data.weights[rows] == 0)
+        self._unobserved |= (wanted & ~observed).any(axis=1)
+        self._incomplete |= incomplete
+        self._weightless |= weightless
+        self._missing_columns |= np.isnan(data.covariates[rows[incomplete]]).any(axis=0)
+        return wanted & observed & ~(incomplete | weightless)[:, None]
+
+    def by_reason(self) -> dict[str, Flags]:
+        """The units that some cell had to do without."""
+        data = self._data
+        missing = [
+            repr(t) for t in np.array(data.column_terms, dtype=object)[self._missing_columns]
+        ]
+        rows = data.rows[self._incomplete]
+        for name, values in (("weights", data.weights), ("propensity scores", data.scores)):
+            if values is not None and np.isnan(values[rows[rows >= 0]]).any():
+                missing.append(name)
+        reasons = {
+            f"missing or infinite {listing(dict.fromkeys(missing))}": self._incomplete,
+            "zero weight": self._weightless,
+            "an unbalanced panel (a period that the comparison needs is absent)": self._unobserved,
+        }
+        return {reason: units for reason, units in reasons.items() if units.any()}
+
+    def settle_account(self, used: Flags, trimmed: Flags, notices: list[str]) -> None:
+        """Account for the units that ended up in no cell, and mention those in only some."""
+        for reason, units in self.by_reason().items():
+            partly = int((units & used).sum())
+            advice = f"Another {count(partly, 'unit')} miss some cells for that." if partly else ""
+            if not self._drop_units(units & ~used & ~trimmed, reason, advice) and partly:
+                notices.append(
+                    f"Some cells lack {count(partly, 'unit')} because of {reason}. Each cell uses "
+                    "the units that it has; diagnostics gives the counts."
+                )
+        self._drop_units(trimmed & ~used, "trimmed by propensity score", None)
+        self._drop_units(~used, "only in cells that were skipped", None)
+
+    def _drop_units(self, units: Flags, reason: str, advice: str | None) -> bool:
+        rows, account = self._data.rows[units], self._data.account
+        dropped = np.zeros(account.rows_in, dtype=bool)
+        dropped[rows[rows >= 0]] = True
+        return account.drop(dropped, reason, advice)

@@ -1,0 +1,1 @@
+"""Stage 1: read a data frame into validated arrays."""

@@ -1,0 +1,74 @@
+"""Validated data, as plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.data.account import Account
+from didbayes.data.design import Design
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset:
+    """Units in an order that depends on their data alone, by periods in order of time.
+
+    Data with one row per unit are a panel of two periods, with outcomes 0 and the left side.
+
+    Attributes
+    ----------
+    rows
+        Units × periods: the row of the user's frame, or -1 where the unit is not observed.
+    outcomes
+        Units × periods, in levels; NaN where the unit is not observed.
+    spells
+        Units × periods: two outcomes can be differenced only within one spell. Summing first
+        differences starts a new spell after each missing one; None means a single spell.
+    cohorts
+        Each unit's first treated period on the axis of `periods`; infinite if there is none.
+    blank_cohorts
+        The units whose missing cohort was taken to mean never treated.
+    status, covariates, weights, scores, folds
+        By row of the user's frame.
+    resolution
+        The rounding error that a difference of outcomes can have.
+    """
+
+    design: Design
+    periods: Floats
+    labels: dict[float, Any]
+    rows: Ints
+    outcomes: Floats
+    spells: Ints | None
+    cohorts: Floats
+    blank_cohorts: Flags
+    clusters: Ints
+    status: Flags
+    covariates: Floats
+    weights: Floats
+    scores: Floats | None
+    folds: Ints | None
+    resolution: float
+    last_cohort_is_control: bool
+    outcome_name: str
+    column_names: list[str]
+    column_terms: list[str]
+    account: Account
+
+    def treated_cohorts(self) -> Floats:
+        return np.unique(self.cohorts[np.isfinite(self.cohorts)])
+
+    def complete_rows(self) -> Flags:
+        """By row of the user's frame: whether it has its covariates, weight and score."""
+        complete = ~np.isnan(self.covariates).any(axis=1) & ~np.isnan(self.weights)
+        return complete if self.scores is None else complete & ~np.isnan(self.scores)
+
+    def is_static(self) -> bool:
+        """Whether covariates, weights and scores are the same in all the rows of each unit."""
+        observed = self.rows >= 0
+        own = self.rows[observed]
+        last = np.broadcast_to(self.rows.max(axis=1)[:, None], observed.shape)[observed]
+        columns = [*self.covariates.T, self.weights]
+        columns += [] if self.scores is None else [self.scores]
+        return all(np.array_equal(values[own], values[last], equal_nan=True) for values in columns)

@@ -1,0 +1,168 @@
+"""Evaluate the terms of a formula on the rows of a table."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.parser import types as syntax
+
+from didbayes.arrays import Flags, Floats
+from didbayes.data.expressions import FACTOR, NUMBER, STORED, Use
+from didbayes.data.formula import Term
+from didbayes.data.table import Table
+from didbayes.data.term_checks import TermChecks
+from didbayes.data.values import (
+    distinct_values,
+    holds_text,
+    parse_flag,
+    read_as_stored,
+    read_variable,
+    spread_over_rows,
+)
+from didbayes.errors import DataError, examples
+from didbayes.threads import recorded_warnings
+
+_MANY_LEVELS = 30
+
+
+class Evaluator:
+    """Turns terms into float columns, with NaN wherever a value is missing or infinite."""
+
+    def __init__(self, table: Table, context: Mapping[str, Any], notices: list[str]) -> None:
+        self._table, self._context, self._notices = table, context, notices
+
+    def outcome(self, term: Term, rows: Flags) -> Floats:
+        if len(term.bare) == 1 and not term.expressions:
+            column = self._read(Use(term.bare[0], NUMBER), term)[rows]
+            if column.dtype.kind == "O":
+                return self._outcome_from_labels(term, column)
+        values, names = self._evaluate(term, rows, 0)
+        if len(names) > 1:
+            raise DataError(
+                f"The outcome {term.name!r} makes {len(names)} columns ({examples(names)}); it "
+                "must be a single numeric one."
+            )
+        return values[:, 0]
+
+    def covariates(self, terms: list[Term], rows: Flags) -> tuple[Floats, list[str], list[str]]:
+        """The design matrix, the names of its columns, and the term behind each."""
+        parts: list[Floats] = [np.empty((self._table.rows, 0))]
+        names: list[str] = []
+        sources: list[str] = []
+        for term in terms:
+            values, own_names = self._evaluate(term, rows, len(names))
+            parts.append(values)
+            names += own_names
+            sources += [term.name] * len(own_names)
+        return np.hstack(parts), names, sources
+
+    def _outcome_from_labels(self, term: Term, column: pd.Series) -> Floats:
+        """A categorical or text outcome: numbers or yes/no are still usable."""
+        codes, labels = distinct_values(column)
+        numbers = [parse_flag(value) for value in labels]
+        if None in numbers:
+            raise DataError(f"The outcome {term.name!r} must be numeric: {examples(labels)}.")
+        values = np.full(self._table.rows, np.nan)
+        values[column.index] = spread_over_rows(codes, numbers)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _evaluate(self, term: Term, rows: Flags, earlier: int) -> tuple[Floats, list[str]]:
+        """Columns are seen as stored; where that fails, as the numbers that they may spell."""
+        text_columns = [name for name in term.columns if holds_text(self._table.column(name))]
+        try:
+            return self._evaluate_views(term, rows, earlier, text_columns)
+        except _Failure as first:
+            try:
+                return self._evaluate_views(term, rows, earlier, None)
+            except (_Failure, DataError):
+                raise DataError(
+                    f"The formula's term {term.name!r} cannot be evaluated: {first}"
+                ) from first.__cause__
+
+    def _evaluate_views(
+        self, term: Term, rows: Flags, earlier: int, text_columns: list[str] | None
+    ) -> tuple[Floats, list[str]]:
+        """Every level of a factor gets a column, so no result depends on a reference level."""
+        aliases = {Use(name, NUMBER): name for name in term.bare}
+        codes = {
+            expression.text: f"_factor_({number}, {expression.rewrite(aliases, text_columns)})"
+            for number, expression in enumerate(term.expressions)
+        }
+        frame = self._complete_rows(term, aliases, rows)
+        if len(frame) == 0:
+            return np.full((self._table.rows, 1), np.nan), [term.name]
+        checks = TermChecks(term, len(frame), earlier)
+        for name in term.bare:
+            checks.count_bare(frame[name])
+        if term.bare == [term.name] and frame.dtypes.iloc[0].kind == "f":
+            return frame.reindex(range(self._table.rows)).to_numpy(), [term.name]  # A bare number.
+        factors = [
+            syntax.Factor(codes.get(factor.expr, factor.expr), eval_method=factor.eval_method)
+            for factor in term.spec.factors
+        ]
+        try:
+            with recorded_warnings():  # What matters shows as missing values.
+                matrix: Any = formulaic.Formula([syntax.Term(factors)]).get_model_matrix(
+                    frame.reset_index(drop=True),
+                    context={**self._context, **checks.helpers()},
+                    ensure_full_rank=False,
+                )
+            numbers = np.asarray(matrix, dtype=float)
+        except Exception as error:
+            if checks.refusal is not None:
+                raise checks.refusal from None
+            raise _Failure(_as_written(str(error), codes)) from error
+        self._notice(term, checks)
+        values = np.full((self._table.rows, max(numbers.shape[1], 1)), np.nan)
+        if numbers.size:
+            values[frame.index[matrix.index]] = np.where(np.isfinite(numbers), numbers, np.nan)
+        values[frame.index[checks.gaps]] = np.nan
+        names = [_as_written(str(name), codes) for name in matrix.columns]
+        names = [re.sub(r"\[(?:T\.)?(.*?)(?:\.0)?\]", r"[\1]", name) for name in names]
+        return values, names or [term.name]
+
+    def _complete_rows(self, term: Term, aliases: dict[Use, str], rows: Flags) -> pd.DataFrame:
+        """Left in, a missing value would spoil scale() for all rows, and pass x > 0 as False."""
+        frame = pd.DataFrame({alias: self._read(use, term) for use, alias in aliases.items()})
+        needed = set(term.bare).union(
+            *(set(expression.columns) - expression.fills_gaps_in for expression in term.expressions)
+        )
+        frame = frame[rows].dropna(subset=[a for use, a in aliases.items() if use.column in needed])
+        return frame.apply(_without_unused_levels) if len(frame) else frame
+
+    def _read(self, use: Use, term: Term) -> pd.Series:
+        column = self._table.column(use.column)
+        if use.view == STORED:
+            levels = [literal for e in term.expressions for literal in e.literals]
+            return read_as_stored(column, self._notices, levels)
+        return read_variable(column, self._notices, factor=use.view == FACTOR)
+
+    def _notice(self, term: Term, checks: TermChecks) -> None:
+        if checks.undeclared_levels > _MANY_LEVELS:
+            self._notices.append(
+                f"{term.name!r} is not numeric, so it became {checks.width:.0f} dummies. Convert "
+                "it to numbers, or write it inside C() to confirm that it is a factor."
+            )
+        self._notices += [
+            f"The expression {text} is constant: it has the same value in every row. Check the "
+            "values that it compares, and whether they are text or numbers."
+            for text in checks.constant
+        ]
+
+
+class _Failure(Exception):
+    """The expression itself raised an error."""
+
+
+def _as_written(text: str, codes: dict[str, str]) -> str:
+    for written, code in codes.items():
+        text = text.replace(code, written)
+    return text
+
+
+def _without_unused_levels(column: pd.Series) -> pd.Series:
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.cat.remove_unused_categories() if categorical else column

@@ -1,0 +1,45 @@
+"""Choose one level of clustering from a list of columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from didbayes.arrays import Ints
+from didbayes.data.spec import Spec
+from didbayes.data.table import Table
+from didbayes.data.values import read_ids
+from didbayes.errors import DataError, examples
+
+
+def settle_cluster(table: Table, spec: Spec) -> Spec:
+    """Of two columns, one nested in the other, the coarser is the cluster.
+
+    The finer one is the unit, if the call names no other.
+    """
+    if not isinstance(spec.cluster, list | tuple):
+        return spec
+    names = list(dict.fromkeys(spec.cluster))
+    if len(names) == 1:
+        return replace(spec, cluster=names[0])
+    advice = (
+        "Pass the one column at whose level treatment was assigned. Periods need no clustering, "
+        "because differences remove their common shocks."
+    )
+    if len(names) != 2:
+        raise DataError(f"cluster= takes one column name, or two that nest. {advice}")
+    codes = {name: read_ids(table.column(name, "cluster"), [])[0] for name in names}
+    for finer, coarser in (names, names[::-1]):
+        if _nests(codes[finer], codes[coarser]):
+            needs_unit = spec.unit is None and spec.time is not None and not table.has_panel_index()
+            return replace(spec, cluster=coarser, unit=finer if needs_unit else spec.unit)
+    raise DataError(
+        f"cluster= takes one column name, or two that nest, but neither of {examples(names)} lies "
+        f"within the other, and two-way clustering is not supported. {advice}"
+    )
+
+
+def _nests(finer: Ints, coarser: Ints) -> bool:
+    known = (finer >= 0) & (coarser >= 0)
+    parent = np.zeros(finer.max() + 1, dtype=coarser.dtype)
+    parent[finer[known]] = coarser[known]
+    return bool(np.array_equal(parent[finer[known]], coarser[known]))

@@ -1,0 +1,1 @@
+"""Read the time column, and place cohorts on its axis."""

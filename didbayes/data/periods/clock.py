@@ -1,0 +1,141 @@
+"""Put periods and cohorts on one numeric axis, on which event time is a difference."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Floats
+from didbayes.data.periods.axes import Locate, Place
+from didbayes.data.periods.code_axis import code_axis
+from didbayes.data.periods.date_axis import date_axis
+from didbayes.data.periods.dates import parse_date
+from didbayes.data.periods.number_axis import number_axis
+from didbayes.data.values import distinct_values, parse_number, spread_over_rows
+from didbayes.errors import DataError, examples, show
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The position of each row's period, and the user's label for each position.
+
+    Numeric periods are their own positions. Others are `counted`: consecutive periods are one
+    apart. `locate` places any value of the same kind.
+    """
+
+    positions: Floats
+    labels: dict[float, Any]
+    locate: Locate
+    counted: bool
+
+
+def read_clock(column: pd.Series) -> Clock:
+    """Read the time column."""
+    codes, values = distinct_values(column)
+    present = [value for value in values if not _is_missing_number(value)]
+    axis, counted = _choose_axis(present)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        categories = distinct_values(pd.Series(column.dtype.categories.tolist(), dtype=object))[1]
+        if axis is None:
+            axis, counted = _in_given_order(categories), True
+        _check_order(column.name, [c for c in categories if c in present], axis)
+    if axis is None:
+        unclear = [v for v in present if parse_date(v) is None and parse_number(v) is None]
+        raise DataError(
+            f"The order of the periods in {column.name!r} is unclear: "
+            f"{examples(unclear or values)}. Convert them to numbers, to dates with "
+            "pandas.to_datetime(..., format=...), or to an ordered categorical."
+        )
+    places = [None if _is_missing_number(value) else axis(value) for value in values]
+    positions = [np.nan if place is None else place.position for place in places]
+    labels = {p: plain_number(v) for p, v in zip(positions, values, strict=True) if p == p}
+    return Clock(spread_over_rows(codes, positions), labels, _by_spelling(labels, axis), counted)
+
+
+def plain_number(value: Any) -> Any:
+    """2004 for 2004.0 or "2004"; anything that is no number stays as it is."""
+    number = parse_number(value)
+    if number is None:
+        return value
+    if number.is_integer():
+        return int(number)
+    single = np.float32(number) if abs(number) < 1e30 else None
+    return float(str(single)) if single is not None and float(single) == number else number
+
+
+def period_name(label: Any) -> str:
+    """A period as it appears in the name of a term."""
+    if isinstance(label, dt.datetime) and label.time() == dt.time():
+        return label.date().isoformat()
+    return label if isinstance(label, str) else show(label)
+
+
+def event_time(cohorts: Any, times: Any) -> Floats:
+    """The difference t - g, rounded so that fractional periods give equal event times."""
+    return np.round(np.subtract(times, cohorts), 9) + 0.0
+
+
+def _is_missing_number(value: Any) -> bool:
+    number = parse_number(value)
+    return number is not None and not np.isfinite(number)
+
+
+def _choose_axis(values: list[Any]) -> tuple[Locate | None, bool]:
+    """The first reading that fits all the values, and whether it counts periods."""
+    if (axis := code_axis(values)) is not None:
+        return axis, True
+    numbers, dates = number_axis(values), date_axis(values)
+    # 20100304 is a date. 2010-11 is November, unless every label is such a span of two years.
+    if dates is not None and (numbers is None or parse_number(values[0]) is not None):
+        return dates, True
+    return numbers, False
+
+
+def _in_given_order(categories: list[Any]) -> Locate:
+    places = {plain_number(label): Place(float(i)) for i, label in enumerate(categories)}
+    return lambda value: places.get(plain_number(value))
+
+
+def _check_order(name: Any, categories: list[Any], axis: Locate) -> None:
+    positions = [place.position for place in map(axis, categories) if place is not None]
+    if np.any(np.diff(positions) < 0):
+        raise DataError(
+            f"The categories of {name!r} are not in order of time: {examples(categories, 6)}. "
+            "Reorder them, or convert the column to numbers or dates."
+        )
+
+
+def _by_spelling(labels: dict[float, Any], axis: Locate) -> Locate:
+    """A value that prints as a period does is that period, whatever its type."""
+    places = {period_name(label).lower(): Place(at) for at, label in labels.items()}
+    plain_labels = all(isinstance(label, str | int) for label in labels.values())
+
+    def locate(value: Any) -> Place | None:
+        spelling = period_name(plain_number(value))
+        if spelling.lower() in places:
+            return places[spelling.lower()]
+        return (plain_labels and isinstance(value, pd.Period) and axis(spelling)) or axis(value)
+
+    return locate
+
+
+def spacing_notices(clock: Clock, periods: Floats, name: Any) -> list[str]:
+    """What the user should know about unevenly spaced periods."""
+    gaps = np.diff(periods)
+    uneven = np.flatnonzero(gaps > (1.0 if clock.counted else gaps.min()) * (1 + 1e-6))
+    if len(uneven) == 0:
+        return []
+    before, after = (period_name(clock.labels[p]) for p in periods[uneven[0] : uneven[0] + 2])
+    fractional = np.any(periods != np.round(periods))
+    if not clock.counted and (periods.min() > 9999 or fractional) and gaps.max() >= 5 * gaps.min():
+        return [
+            f"The periods in {name!r} look like codes, with no single reading: {before} is "
+            f"followed by {after}. Event time and anticipation use their plain difference; convert "
+            "them to dates or a running count."
+        ]
+    return [
+        f"The periods in {name!r} have {len(uneven)} gap(s), as between {before} and {after}. Base "
+        "periods are the last ones observed, and event times count the absent periods."
+    ]

@@ -1,0 +1,59 @@
+"""How a call describes its data and its design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from didbayes.errors import DataError, check_choice, check_integer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """The data and design options that `did_bayes` and `did_classic` share."""
+
+    formula: str
+    treat: str | None
+    cohort: str | None
+    time: str | None
+    unit: str | None
+    cluster: Any
+    weights: str | None
+    control_group: str
+    base_period: str
+    anticipation: int
+    never_treated: Any
+    differenced: bool
+
+    def __post_init__(self) -> None:
+        check_choice("control_group", self.control_group, ["never_treated", "not_yet_treated"])
+        check_choice("base_period", self.base_period, ["universal", "varying"])
+        check_integer("anticipation", self.anticipation, 0)
+        if not isinstance(self.differenced, bool | np.bool_):
+            raise ValueError(f"differenced={self.differenced!r} must be True or False.")
+        if np.ndim(self.never_treated) > 0:
+            raise ValueError("never_treated= takes one value of the cohort column.")
+        if self.treat is None and self.cohort is None:
+            raise DataError(
+                "Say who is treated, with treat= (0/1) or cohort= (first treated period)."
+            )
+        if self.never_treated is not None and self.cohort is None:
+            raise DataError(
+                "never_treated= names a value of the cohort column, so it needs cohort=."
+            )
+        if self.time is None:
+            if self.cohort is not None:
+                raise DataError("cohort= needs time=, the column that holds each row's period.")
+            if self.differenced:
+                raise DataError(
+                    "differenced=True applies to a long panel, with time=. With one row per unit "
+                    "the left side is always taken as it is."
+                )
+            self.refuse_staggered_options("data with one row per unit")
+
+    def refuse_staggered_options(self, target: str) -> None:
+        """Refuse the options that only group-time cells can honour."""
+        defaults = {"control_group": "never_treated", "base_period": "universal", "anticipation": 0}
+        for option, default in defaults.items():
+            if getattr(self, option) != default:
+                raise DataError(f"{option}={getattr(self, option)!r} cannot apply to {target}.")

@@ -1,0 +1,108 @@
+"""Read-only access to the columns of a pandas, polars or Arrow frame."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Flags
+from didbayes.data.values import distinct_values
+from didbayes.errors import DataError, nearest
+
+
+class Table:
+    """Gives each column as a pandas Series indexed by row position.
+
+    The named levels of a pandas index count as columns. Only the columns asked for are converted.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self.index: pd.Index | None = None
+        if isinstance(data, pd.DataFrame):
+            self._frame: Any = data
+            self.index = data.index
+            levels = [n for n in data.index.names if n is not None and n not in data.columns]
+            self.names = [*data.columns, *levels]
+        else:
+            try:
+                self._frame = nw.from_native(data, eager_only=True)
+            except TypeError:
+                raise TypeError(
+                    f"data must be a pandas, polars or Arrow frame, not {type(data).__name__}. "
+                    "Collect a lazy frame first."
+                ) from None
+            self.names = list(self._frame.columns)
+        self.rows = len(self._frame)
+        if self.rows == 0:
+            raise DataError("data has no rows.")
+
+    def column(self, name: Any, role: str = "column") -> pd.Series:
+        if not isinstance(name, str | int):
+            raise DataError(f"{role}= takes one column name, not a {type(name).__name__}.")
+        if name not in self.names:
+            where = "The formula's column" if role == "column" else f"The {role} column"
+            raise DataError(f"{where} {name!r} is not in the data. {nearest(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise DataError(f"The data have several columns named {name!r}; keep one.")
+        if self.index is None:
+            return _from_narwhals(self._frame.get_column(name)).rename(name)
+        if name in self._frame.columns:
+            return self._frame[name].reset_index(drop=True)
+        return pd.Series(self.index.get_level_values(name), name=name)
+
+    def empty_rows(self, first: pd.Series) -> Flags:
+        """Rows with nothing in any column; `first` is a column that is known to be readable."""
+        empty = distinct_values(first)[0] < 0
+        for name in self.names:
+            if not empty.any():
+                break
+            if self.names.count(name) == 1 and isinstance(name, str | int):
+                values = self.column(name)[empty]
+                empty[empty] = values.isna() | (values.astype(str).str.strip() == "")
+        return empty
+
+    def has_panel_index(self) -> bool:
+        """Whether the index has two levels that identify rows only together."""
+        if self.index is None or self.index.nlevels != 2 or not self.index.is_unique:
+            return False
+        return all(2 * self.index.get_level_values(k).nunique() <= self.rows for k in (0, 1))
+
+    def unit_level(self, time: pd.Series) -> pd.Series | None:
+        """The other level of a two-level index, one of whose levels is `time`."""
+        if self.index is None or self.index.nlevels != 2:
+            return None
+        levels = [pd.Series(self.index.get_level_values(level)) for level in (0, 1)]
+        for period, unit in (levels[::-1], levels):
+            if period.name == time.name or period.equals(time):
+                return unit.rename("the index" if unit.name is None else unit.name)
+        return None
+
+    def along_rows(self, values: Any, option: str) -> pd.Series:
+        """An array with one value per row, or a Series matched to the frame by its index."""
+        index = self.index
+        if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
+            if not (values.index.is_unique and index.is_unique and index.isin(values.index).all()):
+                raise DataError(
+                    f"The index of the {option}= Series does not match the data's. Give it the "
+                    "same index, or pass an array in the order of the rows."
+                )
+            values = values.reindex(index)
+        values = np.asarray(values)
+        if values.shape != (self.rows,):
+            raise DataError(
+                f"{option}= needs one value for each of the {self.rows:,} rows, but has shape "
+                f"{values.shape}."
+            )
+        return pd.Series(values, name=option)
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    if series.dtype == nw.Enum:
+        levels = series.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(series.to_list(), categories=levels, ordered=True))
+    # Integers with nulls would become floats, which lose ids above 2⁵³.
+    if series.dtype.is_float() or (series.dtype.is_integer() and series.null_count() == 0):
+        return pd.Series(series.to_numpy())
+    values = pd.Series(series.to_list(), dtype=object)
+    return values.astype("category") if series.dtype == nw.Categorical else values

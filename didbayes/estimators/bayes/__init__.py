@@ -1,0 +1,1 @@
+"""Gaussian-process outcome regression and its doubly robust version."""

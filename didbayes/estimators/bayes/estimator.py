@@ -1,0 +1,178 @@
+"""The Bayesian estimator: a process for each comparison, corrected by the target's odds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from didbayes.arrays import Floats, ratio
+from didbayes.cells.block import Block
+from didbayes.cells.plan import Plan
+from didbayes.data.dataset import Dataset
+from didbayes.estimators.bayes import checks
+from didbayes.estimators.bayes.cross_fit import Counterfactual, cross_fit
+from didbayes.estimators.bayes.inference import BayesInference
+from didbayes.estimators.bayes.outcome_model import fit_outcome_model, pooled_search
+from didbayes.estimators.bayes.paper import ModelInference
+from didbayes.estimators.bayes.robust import RobustInference
+from didbayes.estimators.bayes.weighting import Weighting, make_weighting
+from didbayes.estimators.shared import figures
+from didbayes.estimators.shared.checks import check_plan
+from didbayes.estimators.shared.columns import Columns, sort_columns
+from didbayes.estimators.shared.folds import assign_folds, fold_obstacle
+from didbayes.estimators.shared.options import BayesOptions
+from didbayes.estimators.shared.propensity import learner_for
+from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
+from didbayes.estimators.shared.trimming import Trimmed, trim_block
+from didbayes.gp.families import FAMILIES
+from didbayes.gp.search import Search
+from didbayes.joint.estimates import pooled_part
+
+_INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
+
+
+@dataclass(frozen=True)
+class BayesEstimator:
+    """`lengthscales` has the user's value, or NaN, for each design column."""
+
+    options: BayesOptions
+    inference: BayesInference
+    lengthscales: Floats
+
+    @classmethod
+    def for_data(cls, options: BayesOptions, data: Dataset) -> "BayesEstimator":
+        inference = _INFERENCE[options.inference](options.draws, options.seed)
+        return cls(options, inference, checks.fixed_lengthscales(data, options.gp))
+
+    def check(self, plan: Plan) -> None:
+        check_plan(plan, self.options)
+        checks.check_process(plan, self.options)
+
+    def fit_cohort(self, blocks: list[Block]) -> CohortFit:
+        options, messages = self.options, list[str]()
+        trimmed = [
+            trim_block(block, options.trim, options.propensity, options.seed, messages)
+            for block in blocks
+        ]
+        fits, usable = [], []
+        for part in trimmed:
+            if reason := self._obstacle(part):
+                fits.append(figures.skipped_block(part.block, reason, len(part.units)))
+            else:
+                usable.append((part, [sort_columns(pair) for pair in part.block.pairs]))
+        pooled = None
+        if options.gp.pooling == "auto" and all(len(columns) == 1 for _, columns in usable):
+            members = [(part.block.pairs[0], columns[0]) for part, columns in usable]
+            pooled = pooled_search(members, options.gp, self.lengthscales)
+        for part, columns in usable:
+            fits += self._fit_block(part, columns, pooled, messages)
+        return CohortFit(fits, np.concatenate([part.units for part in trimmed]), messages)
+
+    def _obstacle(self, trimmed: Trimmed) -> str | None:
+        options, block = self.options, trimmed.block
+        if trimmed.obstacle or len(trimmed.units) == 0:
+            return trimmed.obstacle
+        if reason := fold_obstacle(block, options.folds, options.seed):
+            return f"after trimming, {reason}"
+        if options.family != "gaussian" and block.pairs[0].flat_controls[0]:
+            return "after trimming, all the controls have one outcome"
+        return None
+
+    def _fit_block(
+        self, trimmed: Trimmed, columns: list[Columns], pooled: Search | None, messages: list[str]
+    ) -> list[BlockFit]:
+        options, block = self.options, trimmed.block
+        corrected = options.method == "dr" and any(len(own.learnable) for own in columns)
+        weightings = [
+            make_weighting(
+                pair,
+                labels * corrected,
+                learner_for(pair, options.propensity, own.standardised, options.seed, messages),
+                self.inference,
+                options.gp.adjustment if corrected and len(own.learnable) else None,
+            )
+            for pair, own, labels in zip(
+                block.pairs, columns, assign_folds(block, options.folds, options.seed), strict=True
+            )
+        ]
+        parts = (
+            [block] if options.gp.pooling == "auto" else map(block.cell, range(len(block.cells)))
+        )
+        return [
+            self._record(
+                part,
+                self._counterfactuals(part, columns, weightings, pooled, messages),
+                columns,
+                len(trimmed.units),
+            )
+            for part in parts
+        ]
+
+    def _counterfactuals(
+        self,
+        block: Block,
+        columns: list[Columns],
+        weightings: list[Weighting],
+        pooled: Search | None,
+        messages: list[str],
+    ) -> list[Counterfactual]:
+        options, fits = self.options, []
+        for comparison, pair, own, weighting in zip(
+            block.comparisons, block.pairs, columns, weightings, strict=True
+        ):
+            model = fit_outcome_model(
+                pair,
+                own,
+                weighting.labels,
+                options.gp,
+                self.lengthscales,
+                flat_level=self.inference.flat_level,
+                family=options.family,
+                pooled=pooled,
+            )
+            pilot = learner_for(pair, options.pilot, own.inputs, options.seed, messages)
+            fits.append(cross_fit(pair, comparison.sign, weighting, model, pilot))
+        return fits
+
+    def _record(
+        self, block: Block, fits: list[Counterfactual], columns: list[Columns], trimmed: int
+    ) -> BlockFit:
+        questions = range(block.target.questions.shape[1])
+        estimates = [self.inference.estimates(block.cells, fits, q) for q in questions]
+        shift = -np.sum([fit.sign * fit.pilot_shift[0] for fit in fits], axis=0)
+        overall = replace(
+            self.inference.figures(fits, estimates[0]),
+            trimmed=trimmed,
+            degrees_of_freedom=pooled_part(estimates[0].parts).freedom,
+            pilot_shift=None if self.options.pilot == "gp" else shift,
+        )
+        reports = [
+            self._report(comparison.name, fit, own)
+            for comparison, fit, own in zip(block.comparisons, fits, columns, strict=True)
+        ]
+        lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]
+        lengthscales[first.learnable] = fits[0].model.description.lengthscales * first.scales
+        return figures.fitted_block(block, estimates, reports, overall, lengthscales)
+
+    def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
+        pair, fitted, has_covariates = fit.pair, fit.model.description, len(columns.learnable) > 0
+        dispersion = None
+        if self.options.family != "gaussian":
+            means = pair.outcomes[pair.controls] - fit.residuals
+            variances = FAMILIES[self.options.family].variance(means)
+            dispersion = ratio((fit.residuals**2).sum(axis=0), variances.sum(axis=0))
+        own = Figures(
+            folds=len(fit.folds),
+            held_out_r2=figures.explained_share(pair, fit.residuals),
+            solver=fitted.solver if has_covariates else "none",
+            rank=fitted.rank * has_covariates,
+            rank_limited=fitted.rank_limited,
+            converged=fitted.converged,
+            evaluations=fitted.evaluations,
+            dispersion=dispersion,
+            mean=fitted.mean,
+            signal_sd=fitted.signal_sd * has_covariates,
+            noise_sd=fitted.noise_sd,
+        )
+        scores, capped = fit.weighting.scores, fit.weighting.folds[0].riesz is not None
+        weights = fit.control_weights(0)
+        return figures.report_pair(name, pair, columns, scores, weights, own, capped=capped)

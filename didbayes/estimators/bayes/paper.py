@@ -1,0 +1,149 @@
+"""Model inference: the paper's algorithms as printed; docs/method.md has the formulas."""
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints, chunks, ratio
+from didbayes.cells.block import Pair
+from didbayes.estimators.bayes import terms
+from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_shares, unit_effects
+from didbayes.estimators.bayes.inference import BayesInference
+from didbayes.estimators.bayes.small_sample import bootstrap_moments
+from didbayes.estimators.shared.records import Figures
+from didbayes.gp.laplace import LaplacePosterior
+from didbayes.gp.posterior import GaussianPosterior
+from didbayes.joint.draws import draw_posterior
+from didbayes.joint.estimates import ByCluster, Estimates, add_up, by_cluster
+from didbayes.joint.law import Joint
+
+
+class ModelInference(BayesInference):
+    """The Bayesian bootstrap of the target, and the function's own posterior."""
+
+    name = label = "model"
+    flat_level = False
+
+    def target_mass(self, weights: Floats, clusters: Ints) -> Floats:
+        """The clustered algorithm divides by the size of the cluster."""
+        return weights / np.bincount(clusters)[clusters]
+
+    def notes(self, cluster_sizes: Ints) -> list[str]:
+        notes = ["Model inference treats the controls as independent and equally noisy."]
+        if np.ptp(cluster_sizes) > 0:
+            notes.append("Under model inference clusters, not units, weigh equally in the effect.")
+        return notes
+
+    def shares(self, pair: Pair, folds: Ints) -> Floats:
+        """Folds weigh equally."""
+        mass = self.target_mass(pair.weights, pair.clusters) * pair.treated
+        mass = mass[:, None] * pair.questions
+        return ratio(mass, by_cluster(folds, mass).values[folds]) / (folds.max() + 1)
+
+    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats:
+        """γ̂ = (D - (1 - D) odds)/P(D = 1), over the size of the fold."""
+        weights = pair.weights[:, None] * pair.questions
+        treated_share = pair.treated[train] @ weights[train] / pair.weights[train].sum()
+        signed = np.where(pair.treated[own], 1.0, -odds)[:, None] * weights[own]
+        return signed * shares[own].sum(axis=0) / (treated_share * pair.weights[own].sum())
+
+    def estimates(self, cells: Ints, fits: list[Counterfactual], question: int) -> Estimates:
+        first, shares = fits[0], target_shares(fits, question)
+        effects = unit_effects(fits, [fit.posterior_mean for fit in fits])
+        clusters, labels = (
+            v[first.pair.target] for v in (first.pair.clusters, first.weighting.labels)
+        )
+        ratios = [
+            terms.bootstrap_mean(effects, shares * (labels == fold), clusters)
+            for fold in np.unique(labels[shares > 0])
+        ]
+        parts, influences = [terms.target_noise(first, question, ratios).part], []
+        variance, deviations = np.zeros(len(cells)), []
+        rng = np.random.default_rng([self.seed, 2])
+        for fit in fits:
+            weights = fit.posterior_weights[question]
+            influences.append(terms.control_influence(fit, weights))
+            parts.append(terms.comparison_part(fit, weights, influences[-1].squares()))
+            for members, posterior, functional in fit.folds:
+                own = fit.weighting.shares[members, question], fit.pair.clusters[members]
+                if isinstance(posterior, GaussianPosterior):
+                    in_fold = _function_variance(posterior, functional[:, question], *own)
+                    variance += fit.sign**2 * in_fold
+                elif isinstance(posterior, LaplacePosterior):
+                    drawn = _function_draws(
+                        posterior, functional[:, question], *own, self.draws, rng
+                    )
+                    deviations.append(fit.sign * drawn)
+        normal, own_variance = terms.along(add_up(influences), variance)
+        return Estimates(
+            cells=cells,
+            values=effect(fits, question),
+            parts=parts,
+            ratios=ratios,
+            normal=normal,
+            own_variance=own_variance,
+            deviations=np.sum(deviations, axis=0) if deviations else None,
+        )
+
+    def figures(self, fits: list[Counterfactual], estimates: Estimates) -> Figures:
+        """The variance that the posterior gives the controls, over what their residuals show.
+
+        It falls far below one under clustering, unequal noise, or a weak signal: the paper plugs
+        in the level μ, whose share of the weights is put back here.
+        """
+        assert estimates.normal is not None
+        variance = estimates.normal.squares() + estimates.own_variance
+        if estimates.deviations is not None:
+            variance = variance + estimates.deviations.var(axis=0)
+        influences = []
+        for fit in fits:
+            weights, own = fit.control_weights(0), fit.pair.weights[fit.pair.controls]
+            through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
+            influences.append(terms.control_influence(fit, weights + through_level))
+        shown = add_up(influences).squares()
+        return Figures(model_variance_share=np.where(shown > 0, ratio(variance, shown), 1.0))
+
+    def join(
+        self, estimates: list[Estimates], cohorts: list[float], sizes: list[ByCluster]
+    ) -> Joint:
+        return draw_posterior(estimates, cohorts, sizes, self.draws, self.seed, student_tails=False)
+
+
+def _function_variance(
+    posterior: GaussianPosterior, functional: Floats, shares: Floats, clusters: Ints
+) -> Floats:
+    """E (wˢ - g)'V(wˢ - g) over the bootstrap weights wˢ: its value at their mean, plus E δ'Vδ.
+
+    δ's covariance is that of centred independent terms of variance E[wⱼ²]/2, exactly so for equal
+    clusters.
+    """
+    treated, total = shares > 0, shares.sum()
+    distinct, masses = by_cluster(clusters[treated], shares[treated] / total)
+    mean, variance = bootstrap_moments(masses)
+    position = np.searchsorted(distinct, clusters[treated])
+    expected, factors = np.zeros((2, len(shares)))
+    expected[treated] = shares[treated] / total * (mean / masses)[position]
+    factors[treated] = ((1 + variance / mean**2) / 2)[position]
+    at_mean = posterior.variance(functional - shares + total * expected)
+    return at_mean + total**2 * posterior.spread(expected, clusters, factors)
+
+
+def _function_draws(
+    posterior: LaplacePosterior,
+    functional: Floats,
+    shares: Floats,
+    clusters: Ints,
+    draws: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """-(wˢ - g)'(mˢ - m̄), for a link under which this is not linear in the process.
+
+    It is uncorrelated with the bootstrap of the residuals, so it takes weights of its own.
+    """
+    distinct, position = np.unique(clusters, return_inverse=True)
+    deviations = np.empty((draws, 1))
+    for part in chunks(draws, 1_000_000 // len(shares)):
+        size = part.stop - part.start
+        weights = rng.standard_exponential((size, len(distinct)))[:, position] * shares
+        weights *= shares.sum() / weights.sum(axis=1, keepdims=True)
+        errors = posterior.sample(size, rng) - posterior.mean[:, 0]
+        deviations[part, 0] = -((weights - shares + functional) * errors).sum(axis=1)
+    return deviations

@@ -1,0 +1,68 @@
+"""The part of a comparison's fit that does not depend on the outcomes: shares, scores and odds."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints
+from didbayes.cells.block import Pair
+from didbayes.estimators.learners import Learner
+from didbayes.estimators.shared.propensity import fit_scores, odds_of
+
+
+class WeightRule(Protocol):
+    """How a kind of inference normalises the weights. Arrays are units × questions."""
+
+    def shares(self, pair: Pair, folds: Ints) -> Floats:
+        """w̄: the target's weights in the effect, and zero for the controls."""
+
+    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats:
+        """g on one fold's `own` units, whose `odds` were learnt from the units `train`."""
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One fold's units, their Riesz weights g, and the direction of its prior adjustment."""
+
+    members: Ints
+    riesz: Floats | None
+    direction: Floats | None
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`labels` gives each unit's fold, and `shares` is w̄ (units × questions)."""
+
+    labels: Ints
+    folds: list[Fold]
+    shares: Floats
+    scores: Floats
+
+
+def make_weighting(
+    pair: Pair, labels: Ints, learner: Learner, rule: WeightRule, adjustment: float | None
+) -> Weighting:
+    """Fit the scores. With an `adjustment` of None they are a diagnostic, and correct nothing."""
+    shares, scores, folds = rule.shares(pair, labels), np.empty(len(pair)), []
+    for number in range(labels.max() + 1):
+        own = np.flatnonzero(labels == number)
+        train = own if labels.max() == 0 else np.flatnonzero(labels != number)
+        scores[own] = fit_scores(pair, learner, train, own)
+        if adjustment is None:
+            folds.append(Fold(own, None, None))
+            continue
+        odds = odds_of(scores[own])
+        direction = _prior_direction(pair, own, odds, adjustment) if adjustment > 0 else None
+        folds.append(Fold(own, rule.riesz(pair, shares, odds, own, train), direction))
+    return Weighting(labels, folds, shares, scores)
+
+
+def _prior_direction(pair: Pair, own: Ints, odds: Floats, adjustment: float) -> Floats | None:
+    """ςₙ γ̂(0, x)/ν: the treated share cancels against Γₙ, and the sign against λ's symmetry."""
+    is_control = ~pair.treated[own]
+    controls = is_control.sum()
+    size = adjustment * np.log(controls) / np.sqrt(controls)
+    direction = np.zeros(len(pair))
+    direction[own] = size * odds / np.average(odds, weights=pair.weights[own] * is_control)
+    return direction if size > 0 else None

@@ -1,0 +1,114 @@
+"""The two-way fixed effects regression, with one treatment coefficient for the whole panel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from didbayes.arrays import Flags, Floats, Ints, count_distinct, grouping
+from didbayes.cells.sizes import Sizes
+from didbayes.data.dataset import Dataset
+from didbayes.data.design import Shape
+from didbayes.data.spec import Spec
+from didbayes.errors import DataError
+from didbayes.estimators.classic.inference import AnalyticInference
+from didbayes.estimators.shared.options import Options
+from didbayes.joint.cells import require_finite
+from didbayes.joint.estimates import Estimates, by_cluster
+from didbayes.joint.law import Joint
+from didbayes.threads import blas_threads
+
+
+@dataclass(frozen=True)
+class TwoWayFit:
+    """The coefficient's law, the units `used`, and the covariates that the effects absorb."""
+
+    joint: Joint
+    inference: AnalyticInference
+    used: Flags
+    sizes: Sizes
+    absorbed: Ints
+
+
+def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
+    """The regression on every row that is complete."""
+    spec.refuse_staggered_options("method='twfe', which uses all untreated rows at once")
+    if spec.differenced:
+        raise DataError("differenced=True cannot apply to method='twfe', which needs levels.")
+    data.account.drop(~data.complete_rows(), "missing or infinite covariates or weights")
+    data.account.drop(data.weights == 0, "zero weight")
+    present = (data.rows >= 0) & data.account.kept[data.rows]
+    if not present.any():
+        raise DataError(f"No row is left.{data.account.blame(~data.account.kept)}")
+    units, periods = np.nonzero(present)
+    rows = data.rows[units, periods]
+    regressors = np.column_stack([data.status[rows], data.covariates[rows]])
+    if data.design.shape is Shape.WIDE:
+        regressors *= periods[:, None]  # They shift the change, not the level.
+    inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
+    with blas_threads(), np.errstate(all="ignore"):
+        outcome, weights = data.outcomes[units, periods], data.weights[rows]
+        estimate, influence, absorbed = _regress(outcome, regressors, units, periods, weights)
+        estimates = Estimates(
+            cells=np.zeros(1, dtype=int),
+            values=np.array([estimate]),
+            parts=[],
+            normal=by_cluster(data.clusters[units], influence[:, None]),
+        )
+        joint = inference.join([estimates], [], [])
+    require_finite(joint)
+    used = np.asarray(present.any(axis=1))
+    return TwoWayFit(joint, inference, used, _sizes(data, used), absorbed)
+
+
+def _sizes(data: Dataset, used: Flags) -> Sizes:
+    treated = used & np.isfinite(data.cohorts)
+    # In one regression, every other cohort serves as a control for the largest.
+    cohorts, counts = np.unique(data.cohorts[treated], return_counts=True)
+    others = used & (data.cohorts != cohorts[counts.argmax()])
+    clusters = (count_distinct(data.clusters[arm]) for arm in (treated, others))
+    return Sizes(int(treated.sum()), int((used & ~treated).sum()), *clusters)
+
+
+def _regress(
+    outcome: Floats,
+    regressors: Floats,
+    units: Ints,
+    periods: Ints,
+    weights: Floats,
+) -> tuple[float, Floats, Ints]:
+    """The first regressor's coefficient, each row's influence on it, and the others absorbed."""
+    columns = np.column_stack([outcome, regressors])
+    columns = columns - columns[0]
+    root = np.sqrt(weights)[:, None]
+    within = root * _remove_effects(columns, units, periods, weights)
+    before, after = np.linalg.norm(root * columns, axis=0), np.linalg.norm(within, axis=0)
+    left = after > 1e-9 * before
+    others = within[:, 2:][:, left[2:]] / after[2:][left[2:]]
+    partialled = within[:, :2] - others @ np.linalg.lstsq(others, within[:, :2], rcond=1e-9)[0]
+    outcome, treatment = partialled.T
+    if np.linalg.norm(treatment) <= 1e-7 * before[1]:
+        raise DataError("The fixed effects and covariates leave no variation in the treatment.")
+    estimate = treatment @ outcome / (treatment @ treatment)
+    terms = treatment * (outcome - estimate * treatment) / (treatment @ treatment)
+    return estimate, terms, np.flatnonzero(~left[2:])
+
+
+def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats) -> Floats:
+    """Residuals from unit and period effects; only the period effects need a linear system."""
+    if periods.max() > units.max():
+        units, periods = periods, units  # The system is for whichever are fewer.
+    distinct, by_unit = grouping(units, weights)
+    position, totals = np.searchsorted(distinct, units), by_unit.sum(axis=1)
+
+    def demean(values: Floats) -> Floats:
+        return values - (by_unit @ values / totals[:, None])[position]
+
+    dummies = grouping(periods)[1].T
+    overlap = by_unit @ dummies
+    gram = np.diag(overlap.sum(axis=0)) - (overlap.T @ sparse.diags(1 / totals) @ overlap).toarray()
+    demeaned = demean(columns)
+    # The first period's effect is set to zero; lstsq copes with a panel in disconnected parts.
+    right = dummies.T @ (weights[:, None] * demeaned)
+    effects = np.linalg.lstsq(gram[1:, 1:], right[1:], rcond=1e-12)[0]
+    return demeaned - demean(dummies @ np.vstack([np.zeros(columns.shape[1]), effects]))

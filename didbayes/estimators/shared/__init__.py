@@ -1,0 +1,1 @@
+"""What the Bayesian and the classical estimators both use."""

@@ -1,0 +1,81 @@
+"""Which covariates a pair can learn from, and on what scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints, standardise
+from didbayes.cells.block import Pair
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Indices into the design matrix's columns.
+
+    Attributes
+    ----------
+    varying
+        Not constant in the pair, and no duplicate of an earlier column.
+    learnable
+        Those of `varying` that also vary among the controls.
+    constant, unsupported
+        Constant in the pair; constant among its controls only.
+    beyond_range
+        Columns on which a notable share of the treated lie well outside the controls' range.
+    outlying
+        Columns whose s.d. a few outliers set, so that the rest look alike at every length-scale.
+    inputs, scales
+        The learnable columns standardised on the controls, and their s.d. there.
+    standardised
+        The varying columns, standardised on all units.
+    """
+
+    varying: Ints
+    learnable: Ints
+    constant: Ints
+    unsupported: Ints
+    beyond_range: Ints
+    outlying: Ints
+    inputs: Floats
+    scales: Floats
+    standardised: Floats
+
+
+def varies(values: Floats) -> Flags:
+    """For each column, whether it varies by more than rounding."""
+    return np.ptp(values, axis=0) > 1e-14 * np.abs(values).max(axis=0)
+
+
+def sort_columns(pair: Pair) -> Columns:
+    """Sort out the pair's covariates."""
+    covariates, controls = pair.covariates, pair.covariates[: pair.n_control]
+    in_pair, in_controls = varies(covariates), varies(controls)
+    candidates = np.flatnonzero(in_pair)
+    standardised = standardise(covariates[:, candidates])
+    correlation = np.abs(standardised.T @ standardised) / len(covariates)
+    first = ~np.tril(correlation > 1 - 1e-11, -1).any(axis=1)
+    varying = candidates[first]
+    learnable = varying[in_controls[varying]]
+    scales = controls[:, learnable].std(axis=0)
+    inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
+    bulk = np.ptp(np.quantile(inputs[: pair.n_control], [0.05, 0.95], axis=0), axis=0)
+    return Columns(
+        varying=varying,
+        learnable=learnable,
+        constant=np.flatnonzero(~in_pair),
+        unsupported=np.flatnonzero(in_pair & ~in_controls),
+        beyond_range=learnable[_beyond_range(pair, inputs)],
+        outlying=learnable[(bulk > 0) & (bulk < 0.3)],
+        inputs=inputs,
+        scales=scales,
+        standardised=standardised[:, first],
+    )
+
+
+def _beyond_range(pair: Pair, inputs: Floats) -> Flags:
+    controls, treated = inputs[: pair.n_control], inputs[pair.n_control :]
+    excess = np.maximum(treated - controls.max(axis=0), controls.min(axis=0) - treated)
+    shares = pair.weights[pair.treated] / pair.weights[pair.treated].sum()
+    # In any sample one or two treated units lie a little past the controls' extremes.
+    several = (shares @ (excess > 1) > 0.05) & ((excess > 1).sum(axis=0) >= 3)
+    return several | (shares @ (excess > 0.5) > 0.2) | (shares @ (excess > 4) > 0.01)

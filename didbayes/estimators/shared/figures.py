@@ -1,0 +1,129 @@
+"""The diagnostics that every estimator reports in the same way."""
+
+from dataclasses import fields, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints, effective_count, ratio
+from didbayes.cells.block import Block, Pair
+from didbayes.cells.sizes import sizes_of
+from didbayes.estimators.shared.columns import Columns
+from didbayes.estimators.shared.propensity import SCORE_CAP
+from didbayes.estimators.shared.records import SCORE_BINS, BlockFit, ColumnFlags, Figures, Overlap
+from didbayes.joint.estimates import Estimates, by_cluster
+
+# Over several comparisons a cell reports the worst of these, and the first one's of the rest.
+_WORST: dict[str, Any] = {
+    "effective_controls": np.minimum,
+    "covariates_used": np.maximum,
+    "max_score": np.maximum,
+    "extreme_scores": np.maximum,
+    "scores_capped": np.maximum,
+    "controls_excluded": np.add,
+    "constant_controls": np.logical_or,
+    "rank": np.maximum,
+    "rank_limited": np.logical_or,
+    "converged": np.logical_and,
+}
+
+
+class PairReport(NamedTuple):
+    """What is known of one comparison's fit."""
+
+    figures: Figures
+    overlap: Overlap
+
+
+def report_pair(
+    name: str,
+    pair: Pair,
+    columns: Columns,
+    scores: Floats,
+    control_weights: Floats,
+    figures: Figures,
+    *,
+    capped: bool,
+) -> PairReport:
+    """Add to an estimator's own `figures`.
+
+    `control_weights` (controls × cells) are those with which the controls enter the estimates.
+    """
+    arms = (pair.controls, pair.target)
+    (control_mean, control_variance), (treated_mean, treated_variance) = (
+        _moments(pair.covariates[arm], pair.weights[arm]) for arm in arms
+    )
+    pooled_sd = np.sqrt((treated_variance + control_variance) / 2)
+    pooled_sd[columns.constant] = 0.0
+    weighted_totals = control_weights.T @ pair.covariates[pair.controls]
+    overlap = Overlap(
+        name=name,
+        target_mean=treated_mean,
+        comparison_mean=control_mean,
+        weighted_mean=ratio(weighted_totals, control_weights.sum(axis=0)[:, None]),
+        pooled_sd=pooled_sd,
+        score_counts=np.array([_histogram(scores[arm]) for arm in arms]),
+        flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
+    )
+    extreme = int((scores > SCORE_CAP).sum())
+    figures = replace(
+        figures,
+        covariates_used=len(columns.learnable),
+        max_score=float(scores.max()),
+        extreme_scores=extreme,
+        scores_capped=extreme * capped,
+        effective_controls=effective_count(np.abs(control_weights)),
+        constant_controls=pair.flat_controls,
+    )
+    return PairReport(figures, overlap)
+
+
+def fitted_block(
+    block: Block,
+    estimates: list[Estimates],
+    reports: list[PairReport],
+    figures: Figures,
+    lengthscales: Floats | None = None,
+) -> BlockFit:
+    """Put the comparisons' reports together with the `figures` of the block as a whole."""
+    target, merged = block.target, {}
+    for field in fields(Figures):
+        values = [getattr(part, field.name) for part in (figures, *(r.figures for r in reports))]
+        if values := [value for value in values if value is not None]:
+            merged[field.name] = reduce(_WORST.get(field.name, lambda first, _: first), values)
+    cluster_sizes = by_cluster(target.clusters, target.weights).values
+    return BlockFit(
+        cells=block.cells,
+        sizes=sizes_of(block),
+        estimates=estimates,
+        figures=Figures(effective_treated=float(effective_count(cluster_sizes)), **merged),
+        overlaps=[report.overlap for report in reports],
+        lengthscales=lengthscales,
+        target_units=target.units,
+        comparison_units=[comparison.group.units for comparison in block.comparisons],
+    )
+
+
+def skipped_block(block: Block, reason: str, trimmed: int) -> BlockFit:
+    figures = Figures(trimmed=trimmed)
+    return BlockFit(cells=block.cells, sizes=sizes_of(block), skipped=reason, figures=figures)
+
+
+def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
+    """R² of the controls' outcomes, given held-out residuals."""
+    outcomes, weights = pair.outcomes[pair.controls], pair.weights[pair.controls]
+    centred = outcomes - weights @ outcomes / weights.sum()
+    share = 1 - ratio(weights @ control_residuals**2, weights @ centred**2)
+    return np.where(pair.flat_controls, np.nan, share)
+
+
+def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    shares = weights / weights.sum()
+    mean = shares @ values
+    return mean, shares @ (values - mean) ** 2
+
+
+def _histogram(scores: Floats) -> Ints:
+    bins = len(SCORE_BINS) - 1
+    return np.bincount(np.clip((scores * bins).astype(int), 0, bins - 1), minlength=bins)

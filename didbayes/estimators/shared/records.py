@@ -1,0 +1,116 @@
+"""What fitting a block produces, and what the pipeline asks of an estimator."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints
+from didbayes.cells.block import Block
+from didbayes.cells.plan import Plan
+from didbayes.cells.sizes import Sizes
+from didbayes.estimators.shared.options import Options
+from didbayes.joint.estimates import Estimates
+from didbayes.joint.inference import Inference
+
+SCORE_BINS = np.linspace(0, 1, 41)
+# One value for the whole block, or an array with one per cell; None where it does not apply.
+Figure = float | str | np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figures:
+    """The columns of `diagnostics` that follow the sizes; docs/troubleshooting.md explains them."""
+
+    effective_treated: Figure = None
+    effective_controls: Figure = None
+    degrees_of_freedom: Figure = None
+    folds: Figure = None
+    covariates_used: Figure = None
+    held_out_r2: Figure = None
+    max_score: Figure = None
+    extreme_scores: Figure = None
+    scores_capped: Figure = None
+    controls_excluded: Figure = None
+    trimmed: Figure = None
+    constant_controls: Figure = None
+    solver: Figure = None
+    rank: Figure = None
+    rank_limited: Figure = None
+    converged: Figure = None
+    evaluations: Figure = None
+    pilot_shift: Figure = None
+    dispersion: Figure = None
+    model_variance_share: Figure = None
+    mean: Figure = None
+    signal_sd: Figure = None
+    noise_sd: Figure = None
+
+
+class ColumnFlags(NamedTuple):
+    """Indices of the design columns that need a word; `Columns` defines each kind."""
+
+    constant: Ints
+    unsupported: Ints
+    beyond_range: Ints
+    outlying: Ints
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overlap:
+    """How one comparison resembles the target. Arrays run over the design columns.
+
+    Attributes
+    ----------
+    weighted_mean
+        Cells × columns: the comparison's mean under the weights that it has in the estimate.
+    score_counts
+        (Comparison, target) × `SCORE_BINS`.
+    """
+
+    name: str
+    target_mean: Floats
+    comparison_mean: Floats
+    weighted_mean: Floats
+    pooled_sd: Floats
+    score_counts: Floats
+    flags: ColumnFlags
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockFit:
+    """Some cells, fitted or `skipped` for a reason. There are `estimates` for each question."""
+
+    cells: Ints
+    sizes: Sizes
+    skipped: str | None = None
+    estimates: list[Estimates] = field(default_factory=list)
+    figures: Figures = field(default_factory=Figures)
+    overlaps: list[Overlap] = field(default_factory=list)
+    lengthscales: Floats | None = None
+    target_units: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    comparison_units: list[Ints] = field(default_factory=list)
+
+
+class CohortFit(NamedTuple):
+    """A cohort's blocks, the units that trimming took from any, and its learners' warnings."""
+
+    blocks: list[BlockFit]
+    trimmed_units: Ints
+    messages: list[str]
+
+
+class CellEstimator(Protocol):
+    """An estimator that works cell by cell."""
+
+    @property
+    def options(self) -> Options: ...
+
+    @property
+    def inference(self) -> Inference: ...
+
+    def check(self, plan: Plan) -> None:
+        """Refuse what cannot be fitted, before any fitting."""
+
+    def fit_cohort(self, blocks: list[Block]) -> CohortFit:
+        """Fit the blocks of one cohort."""

@@ -1,0 +1,1 @@
+"""Stage 5: the joint law of all the cells, and what follows from it."""

@@ -1,0 +1,93 @@
+"""Averages of cells, with cohort shares that are redrawn along with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.data.periods.clock import event_time
+from didbayes.errors import DataError, check_choice, is_number
+from didbayes.joint.cells import Cells
+from didbayes.joint.law import Joint
+
+_SYNONYMS = {"dynamic": "event", "group": "cohort"}
+KINDS = ["simple", "event", "cohort", "calendar"]
+
+
+@dataclass(frozen=True)
+class Averages:
+    """The rows of an aggregate, followed in `joint` by its overall effect if it has one."""
+
+    kind: str
+    keys: Floats
+    joint: Joint
+    has_overall: bool
+    members: list[Ints]
+    skipped: int
+
+
+def average_cells(
+    cells: Cells, kind: str, min_e: float | None, max_e: float | None, balance_e: float | None
+) -> Averages:
+    """Aggregate as Callaway and Sant'Anna (2021) do."""
+    check_choice("kind", kind, [*KINDS, *_SYNONYMS])
+    kind = _SYNONYMS.get(kind, kind)
+    _check_window(kind, min_e, max_e, balance_e)
+
+    # Event times are rounded, so limits such as 2/12 must be too.
+    min_e, max_e, balance_e = (e and round(e, 9) for e in (min_e, max_e, balance_e))
+
+    def chosen(cohorts: Floats, times: Floats) -> Flags:
+        events = event_time(cohorts, times)
+        kept = (events >= 0) | (kind == "event")
+        kept &= events >= (-np.inf if min_e is None else min_e)
+        kept &= events <= (np.inf if max_e is None else max_e)
+        if balance_e is not None:
+            reach = cells.cohorts[cells.event_times >= balance_e]
+            span = cells.periods[-1] - cells.periods[0] + 1e-8
+            kept &= np.isin(cohorts, reach) & (events <= balance_e) & (events >= balance_e - span)
+        return kept
+
+    used = np.flatnonzero(chosen(cells.cohorts, cells.times))
+    if len(used) == 0:
+        raise DataError(
+            f"No cell is left with min_e={min_e}, max_e={max_e} and balance_e={balance_e}; event "
+            f"times run from {cells.event_times.min():g} to {cells.event_times.max():g}."
+        )
+    by = {"event": cells.event_times, "cohort": cells.cohorts, "calendar": cells.times}
+    keys, row = np.unique(by.get(kind, np.zeros(len(cells.times)))[used], return_inverse=True)
+    summing = sparse.csr_array((np.ones(len(used)), (row, np.arange(len(used)))))
+    counted = keys >= 0 if kind == "event" else np.ones(len(keys), dtype=bool)
+    size_columns = len(cells.times) + cells.cohort_index[used]
+
+    def average(values: Floats) -> Floats:
+        sizes = values[:, size_columns]
+        totals = (summing @ sizes.T).T
+        rows = (summing @ (sizes * values[:, used]).T).T / totals
+        if not counted.any():
+            return rows
+        shares = totals / np.bincount(row) if kind == "cohort" else counted[None] * 1.0
+        return np.column_stack([rows, (shares * rows).sum(axis=1) / shares.sum(axis=1)])
+
+    return Averages(
+        kind=kind,
+        keys=keys,
+        joint=cells.joint.transform(average),
+        has_overall=bool(counted.any()),
+        members=[used[row == index] for index in range(len(keys))],
+        skipped=int(chosen(*cells.skipped.T).sum()),
+    )
+
+
+def _check_window(
+    kind: str, min_e: float | None, max_e: float | None, balance_e: float | None
+) -> None:
+    for name, value in (("min_e", min_e), ("max_e", max_e), ("balance_e", balance_e)):
+        unbounded = name != "balance_e" and value in (-np.inf, np.inf)
+        if value is not None and not is_number(value) and not unbounded:
+            raise ValueError(f"{name}={value!r} must be a number.")
+    if balance_e is not None and (kind != "event" or balance_e < 0):
+        raise ValueError("balance_e applies to aggregate('event'), and must be at least 0.")
+    if min_e is not None and max_e is not None and min_e > max_e:
+        raise ValueError(f"min_e={min_e} is above max_e={max_e}.")

@@ -1,0 +1,98 @@
+"""All the estimated cells of a fit, with their joint law."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.plan import Plan
+from didbayes.data.periods.clock import event_time
+from didbayes.errors import DataError
+from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, by_cluster, pooled_part
+from didbayes.joint.inference import Inference
+from didbayes.joint.law import Joint
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cells:
+    """The estimated cells on the clock's axis, and the law of them and the cohorts' sizes.
+
+    `joint` has one column per cell, and then one per cohort. `target` and `comparisons` split each
+    cell's variance. `skipped` holds the cohort and time of each cell that could not be estimated.
+    """
+
+    joint: Joint
+    cohorts: Floats
+    times: Floats
+    cohort_index: Ints
+    target: VariancePart
+    comparisons: VariancePart
+    student_tails: bool
+    periods: Floats
+    anticipation: int
+    skipped: Floats
+
+    @property
+    def event_times(self) -> Floats:
+        return event_time(self.cohorts, self.times)
+
+    def effects(self) -> Joint:
+        """The law of the cells alone."""
+        return self.joint.transform(lambda values: values[:, : len(self.times)])
+
+
+def join_cells(
+    plan: Plan, estimates: list[Estimates], targets: list[Ints], used: Flags, inference: Inference
+) -> Cells:
+    """`targets` holds the units behind each of the `estimates`, and `used` those in any group."""
+    numbers = np.concatenate([part.cells for part in estimates])
+    order = np.argsort(numbers)
+    cohorts, cohort_index = np.unique(plan.cohorts[numbers[order]], return_inverse=True)
+    sizes = _cohort_sizes(plan, _counted_units(plan, estimates, targets), used, cohorts, inference)
+    joint = inference.join(estimates, [plan.cohorts[part.cells[0]] for part in estimates], sizes)
+    require_finite(joint)
+    columns: Ints = np.append(order, len(order) + np.arange(len(cohorts)))
+
+    def in_order(parts: list[VariancePart]) -> VariancePart:
+        return VariancePart(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
+
+    times = plan.data.periods[plan.times]
+    return Cells(
+        joint=joint.transform(lambda values: values[:, columns]),
+        cohorts=cohorts[cohort_index],
+        times=times[numbers[order]],
+        cohort_index=cohort_index,
+        target=in_order([part.parts[0] for part in estimates]),
+        comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
+        student_tails=inference.borrows_noise,
+        periods=plan.data.periods,
+        anticipation=plan.spec.anticipation,
+        skipped=np.delete(np.column_stack([plan.cohorts, times]), numbers, axis=0),
+    )
+
+
+def require_finite(joint: Joint) -> None:
+    """Floating-point trouble anywhere in a fit is judged by its result."""
+    if not np.isfinite(joint.draws).all():
+        raise DataError(
+            "The fit overflowed. Rescale outcomes, covariates or weights that are extreme."
+        )
+
+
+def _counted_units(plan: Plan, estimates: list[Estimates], targets: list[Ints]) -> Flags:
+    """The units in the cohorts' shares: those of a post-treatment cell, if the cohort has one."""
+    cohorts, post = plan.data.cohorts, plan.post
+    in_any, in_post = np.zeros((2, len(cohorts)), dtype=bool)
+    for part, units in zip(estimates, targets, strict=True):
+        in_any[units] = True
+        in_post[units] |= post[part.cells].any()
+    return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
+
+
+def _cohort_sizes(
+    plan: Plan, counted: Flags, used: Flags, cohorts: Floats, inference: Inference
+) -> list[ByCluster]:
+    clusters = plan.data.clusters[used]
+    mass = inference.target_mass(plan.unit_weights()[used], clusters)
+    members = ((counted & (plan.data.cohorts == cohort))[used] for cohort in cohorts)
+    return [by_cluster(clusters[own], mass[own, None] / mass.max()) for own in members]

@@ -1,1 +1,0 @@
-"""From cell summaries to joint draws, aggregates, bands and tests."""

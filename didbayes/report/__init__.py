@@ -1,1 +1,0 @@
-"""Results, summaries, tables and plots. Nothing here estimates anything."""

@@ -1,0 +1,1 @@
+"""Stage 6: the objects that users hold, and how they print and plot."""

@@ -1,0 +1,70 @@
+"""The facts about a fit that all its results share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from didbayes.data.account import Loss
+from didbayes.data.periods.clock import event_time
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model of a fit, under the names that statsmodels' table makers read.
+
+    Attributes
+    ----------
+    formula : str
+    endog_names : str
+        The outcome.
+    exog_names : list of str
+        The terms that the result has estimates for.
+    exog_columns : list of str
+        The columns of the design matrix.
+    """
+
+    formula: str
+    endog_names: str
+    exog_names: list[str]
+    exog_columns: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class About:
+    """Facts about a fit that its aggregates share."""
+
+    bayesian: bool
+    method: str
+    inference: str
+    inference_label: str
+    formula: str
+    outcome: str
+    columns: list[str]
+    terms: list[str]
+    time_name: str
+    labels: dict[float, Any]
+    references: dict[float, float]
+    """Under a universal base: each cohort's reference period."""
+    step: float
+    """The smallest gap between periods."""
+    has_gaps: bool
+    units: int
+    clusters: int
+    rows_in: int
+    units_in: int
+    losses: list[Loss]
+    blank_cohorts: tuple[int, int]
+    """The rows and units whose missing cohort made them controls."""
+    facts: list[tuple[str, str]]
+    notes: list[str]
+    warnings: tuple[str, ...]
+
+    @property
+    def spread_name(self) -> str:
+        return "Posterior s.d." if self.bayesian else "Standard error"
+
+    @property
+    def interval_name(self) -> str:
+        return "credible" if self.bayesian else "confidence"
+
+    def reference_events(self) -> dict[float, float]:
+        return {g: float(event_time(g, b)) for g, b in self.references.items()}

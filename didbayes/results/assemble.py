@@ -1,0 +1,47 @@
+"""Make the user's result from what the earlier stages found."""
+
+import numpy as np
+
+from didbayes.cells.plan import Plan
+from didbayes.data.dataset import Dataset
+from didbayes.data.spec import Spec
+from didbayes.errors import listing
+from didbayes.estimators.classic.twfe import TwoWayFit
+from didbayes.estimators.shared.fitted import FittedCells
+from didbayes.estimators.shared.options import Options
+from didbayes.estimators.shared.records import CellEstimator
+from didbayes.joint.cells import Cells
+from didbayes.results.describe import Context, describe_fit
+from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
+from didbayes.results.fit import Fit
+from didbayes.results.notices import cell_notices
+
+
+def report_cells(
+    plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, notices: list[str]
+) -> Fit:
+    data, effects, diagnostics = plan.data, cells.effects(), tabulate_cells(plan, fitted)
+    plan.exclusions.settle_account(fitted.used, fitted.trimmed, notices)
+    notices += cell_notices(diagnostics, effects, estimator.inference)
+    if fitted.messages:
+        notices.append(f"A scikit-learn learner warned: {listing(fitted.messages, 2)}")
+    references = {
+        float(cohort): float(data.periods[plan.references[cohort]])
+        for cohort in np.unique(cells.cohorts)
+        if plan.spec.base_period == "universal"
+    }
+    context = Context(data, plan.spec, estimator.options, estimator.inference, fitted.used)
+    about = describe_fit(context, diagnostics, references, notices)
+    return Fit(effects, about, diagnostics, cells if data.design.staggered else None)
+
+
+def report_regression(
+    data: Dataset, spec: Spec, options: Options, fit: TwoWayFit, notices: list[str]
+) -> Fit:
+    if len(fit.absorbed):
+        names = listing(data.column_names[column] for column in fit.absorbed)
+        notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")
+    diagnostics = tabulate_regression(fit.sizes)
+    notices += cell_notices(diagnostics, fit.joint, fit.inference)
+    context = Context(data, spec, options, fit.inference, fit.used)
+    return Fit(fit.joint, describe_fit(context, diagnostics, {}, notices), diagnostics, None)

@@ -1,0 +1,240 @@
+"""Several results side by side, as a regression table."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from didbayes.errors import check_choice, check_integer, is_number, nearest
+from didbayes.results import plots
+from didbayes.results.effects import Effects, check_alpha
+from didbayes.results.fit import Fit
+from didbayes.results.markup import Document, Grid
+from didbayes.results.printing import number_format, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Comparison(Document):
+    """A regression table, as `compare` returns it."""
+
+    def __init__(self, grid: Grid, notes: list[str], points: pd.DataFrame, outcome: str) -> None:
+        super().__init__("", [grid], notes)
+        self._points, self._outcome = points, outcome
+
+    def as_dataframe(self) -> pd.DataFrame:
+        """The table's text, with one column per result."""
+        grid = self._grids[0]
+        rows = grid.rows()
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], grid.header[1:])
+
+    def tidy(self) -> pd.DataFrame:
+        """The table's numbers, with one row per result and term."""
+        return self._points[
+            ["model", "term", "estimate", "std_error", "conf_low", "conf_high"]
+        ].copy()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return plots.forest(self._points, self._outcome, ax)
+
+
+def compare(
+    results: Mapping[str, Effects] | Sequence[Effects],
+    *,
+    uncertainty: str = "sd",
+    alpha: float = 0.05,
+    digits: int | None = None,
+    stars: bool | Sequence[float] = False,
+    terms: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    notes: str | Sequence[str] = (),
+) -> Comparison:
+    """Put fits or aggregates side by side in a table for a paper.
+
+    Parameters
+    ----------
+    results : mapping or sequence
+        The columns, by heading. A staggered fit shows its overall effect and then its cells.
+    uncertainty : {"sd", "interval"}
+        What stands under each estimate.
+    alpha : float
+        One less the level of the intervals.
+    digits : int, optional
+        Decimal places. By default each column has those that its own scale needs.
+    stars : bool or sequence of float
+        True marks tail probabilities under 0.1, 0.05 and 0.01; or give your own levels.
+    terms : sequence of str, optional
+        The terms to show, in order. By default all.
+    labels : mapping, optional
+        New names for terms, outcomes and covariates.
+    notes : str or sequence of str
+        Added after the notes that explain the brackets and stars.
+
+    Returns
+    -------
+    Comparison
+        It prints, and has ``as_text()``, ``as_markdown()``, ``as_html()``, ``as_latex()``,
+        ``as_dataframe()``, ``tidy()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> from didbayes import compare, did_bayes, did_classic, simulate
+    >>> data = simulate.smooth(n=300, seed=0)
+    >>> fits = [fit("dy ~ x1 + x2", data, treat="treat") for fit in (did_bayes, did_classic)]
+    >>> list(compare(fits).as_dataframe().loc["Method"])
+    ['DR Bayes', 'DR']
+    """
+    columns = _named(results)
+    check_choice("uncertainty", uncertainty, ["sd", "interval"])
+    check_alpha(alpha)
+    if digits is not None:
+        check_integer("digits", digits, 0)
+    levels = _star_levels(stars)
+    points = pd.concat([_points(name, result, alpha) for name, result in columns.items()])
+    abouts = [result._about for result in columns.values()]
+    labels = dict(labels or {})
+    known = [*points["term"], *(name for about in abouts for name in (about.outcome, *about.terms))]
+    terms = [terms] if isinstance(terms, str) else terms
+    for option, names, valid in (
+        ("labels", labels, known),
+        ("terms", terms or [], list(points["term"])),
+    ):
+        for name in names:
+            if name not in valid:
+                raise ValueError(
+                    f"{option}= names {name!r}, which no result has. {nearest(name, valid)}"
+                )
+
+    def label(name: str) -> str:
+        return str(labels.get(name, name))
+
+    shown = list(dict.fromkeys(terms)) if terms else _merged_terms(points)
+    points = pd.concat([points[points["term"] == term] for term in shown], ignore_index=True)
+    formats = {
+        model: number_format(part, 3) if digits is None else f"{{:.{digits}f}}".format
+        for model, part in points.groupby("model")
+    }
+    body = []
+    for term, part in points.groupby("term", sort=False):
+        upper, lower = dict.fromkeys(columns, ""), dict.fromkeys(columns, "")
+        for row in part.itertuples():
+            write = formats[row.model]
+            upper[row.model] = write(row.estimate) + "*" * sum(
+                row.pvalue < level for level in levels
+            )
+            interval = f"[{write(row.conf_low)}, {write(row.conf_high)}]"
+            lower[row.model] = f"({write(row.std_error)})" if uncertainty == "sd" else interval
+        body += [[label(term), *upper.values()], ["", *lower.values()]]
+    covariates, covariate_notes = _covariate_sets(
+        [[label(t) for t in about.terms] for about in abouts]
+    )
+    footer = [
+        ["Outcome", *(label(about.outcome) for about in abouts)],
+        ["Method", *(about.method for about in abouts)],
+        ["Inference", *(about.inference_label for about in abouts)],
+        ["Covariates", *covariates],
+        ["Units", *(f"{about.units:,}" for about in abouts)],
+        ["Clusters", *(f"{about.clusters:,}" for about in abouts)],
+    ]
+    explained = _explain({about.bayesian for about in abouts}, uncertainty, alpha, levels)
+    own = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
+    points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
+    outcomes = {label(about.outcome) for about in abouts}
+    grid = Grid([body, footer], ["", *columns], figures_at="center")
+    return Comparison(
+        grid,
+        [*explained, *covariate_notes, *own],
+        points,
+        outcomes.pop() if len(outcomes) == 1 else "",
+    )
+
+
+def _named(results: Any) -> dict[str, Effects]:
+    if isinstance(results, Effects):
+        results = [results]
+    if not isinstance(results, Mapping):
+        results = {f"({number})": result for number, result in enumerate(results, start=1)}
+    if not results:
+        raise ValueError("compare() needs at least one result.")
+    for name, result in results.items():
+        if not isinstance(result, Effects):
+            raise TypeError(
+                f"Column {name!r} is a {type(result).__name__}, not a didbayes result. To mix in "
+                "other packages' models, use statsmodels' summary_col or maketables."
+            )
+    return {str(name): result for name, result in results.items()}
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if isinstance(stars, bool):
+        return [0.1, 0.05, 0.01] if stars else []
+    if not isinstance(stars, Sequence) or not all(is_number(s) and 0 < s < 1 for s in stars):
+        raise ValueError(f"stars={stars!r} must be True, False or levels such as (0.05, 0.01).")
+    return sorted(set(stars), reverse=True)
+
+
+def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
+    parts = [result]
+    if isinstance(result, Fit) and "ATT" not in result.params:
+        parts.insert(0, result.aggregate("simple"))
+    table = pd.concat([part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts])
+    figures = table[["term", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
+    return figures.assign(model=name, bayesian=result._about.bayesian)
+
+
+def _merged_terms(points: pd.DataFrame) -> list[str]:
+    """All the terms, in an order that respects each column's own."""
+    merged: list[str] = []
+    for _, part in points.groupby("model", sort=False):
+        position = len(merged)
+        for term in part["term"][::-1]:
+            if term in merged:
+                position = merged.index(term)
+            else:
+                merged.insert(position, term)
+    return merged
+
+
+def _covariate_sets(sets: list[list[str]]) -> tuple[list[str], list[str]]:
+    """A short mark for each column, and notes that spell the sets out."""
+    spelled = [", ".join(names) for names in sets]
+    distinct = [text for text in dict.fromkeys(spelled) if text]
+    if len(distinct) == 1:
+        return ["Yes" if text else "No" for text in spelled], [f"Covariates: {distinct[0]}."]
+    marks = {text: f"Set {number}" for number, text in enumerate(distinct, start=1)}
+    return [marks.get(text, "No") for text in spelled], [
+        f"{m}: {text}." for text, m in marks.items()
+    ]
+
+
+def _explain(kinds: set[bool], uncertainty: str, alpha: float, levels: list[float]) -> list[str]:
+    def either(bayesian: str, classical: str) -> str:
+        if len(kinds) == 2:
+            return f"{bayesian} for Bayesian methods, {classical} for the others"
+        return bayesian if True in kinds else classical
+
+    if uncertainty == "sd":
+        notes = [f"In parentheses: {either('posterior standard deviations', 'standard errors')}."]
+    else:
+        notes = [
+            f"In brackets: {percent(1 - alpha)} "
+            + f"{either('credible intervals', 'confidence intervals')}."
+        ]
+    if levels:
+        key = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(levels, start=1))
+        meaning = either("the two-sided posterior tail probability", "the two-sided p-value")
+        notes.append(f"{key}, where p is {meaning}.")
+    return notes

@@ -1,0 +1,192 @@
+"""Say what a fit really used, in the words that summaries and tables print."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Flags
+from didbayes.data.dataset import Dataset
+from didbayes.data.spec import Spec
+from didbayes.errors import count, listing
+from didbayes.estimators.shared.columns import varies
+from didbayes.estimators.shared.options import GIVEN, BayesOptions, Options
+from didbayes.joint.inference import Inference
+from didbayes.results.about import About
+from didbayes.results.diagnostics import Diagnostics
+
+_BAYES = {"dr": ("DR Bayes", "doubly robust"), "or": ("OR Bayes", "outcome regression")}
+_CLASSIC = {
+    "dr": ("DR", "doubly robust (Sant'Anna and Zhao)"),
+    "dr_improved": ("Improved DR", "improved doubly robust (Sant'Anna and Zhao)"),
+    "or": ("OR", "linear outcome regression"),
+    "ipw": ("IPW", "Hajek inverse probability weighting"),
+    "twfe": ("TWFE", "two-way fixed effects"),
+    "dml": ("DML", "double machine learning"),
+}
+Fact = tuple[str, str]
+
+
+class Context(NamedTuple):
+    """What was asked for, and the units that the fit `used`."""
+
+    data: Dataset
+    spec: Spec
+    options: Options
+    inference: Inference
+    used: Flags
+
+
+def describe_fit(
+    context: Context, diagnostics: Diagnostics, references: dict[float, float], notices: list[str]
+) -> About:
+    data, spec, options, inference, used = context
+    account, bayesian = data.account, isinstance(options, BayesOptions)
+    short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
+    figures, gaps = diagnostics.figures(), np.diff(data.periods)
+    facts = [
+        ("Design", _design(data, diagnostics)),
+        ("Outcome", data.outcome_name + _differencing(spec)),
+        ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
+        ("Method", _method(long, options, figures)),
+        ("Inference", inference.label),
+        *(_controls(data, spec) if diagnostics.by_cohort else []),
+        *_sizes(context),
+        *_settings(context, figures),
+        ("Rows in", f"{account.rows_in:,} ({count(account.units_in, 'unit')})"),
+        ("Rows dropped", f"{sum(loss.rows for loss in account.losses):,}"),
+        *(
+            ("", f"{count(loss.rows, 'row')}, {count(loss.units, 'unit')}: {loss.reason}")
+            for loss in account.losses
+        ),
+    ]
+    blank_rows = data.rows[used & data.blank_cohorts]
+    return About(
+        bayesian=bayesian,
+        method=short,
+        inference=inference.name,
+        inference_label=inference.label,
+        formula=spec.formula,
+        outcome=data.outcome_name,
+        columns=data.column_names,
+        terms=list(dict.fromkeys(data.column_terms)),
+        time_name=str(spec.time),
+        labels=data.labels,
+        references=references,
+        step=float(gaps.min()),
+        has_gaps=not np.allclose(gaps, gaps.min()),
+        units=int(used.sum()),
+        clusters=len(_cluster_sizes(context)),
+        rows_in=account.rows_in,
+        units_in=account.units_in,
+        losses=account.losses,
+        blank_cohorts=(int(account.kept[blank_rows[blank_rows >= 0]].sum()), len(blank_rows)),
+        facts=facts,
+        notes=[*inference.notes(_cluster_sizes(context)), *_notes(context, figures)],
+        warnings=tuple(dict.fromkeys(notices)),
+    )
+
+
+def _cluster_sizes(context: Context) -> Any:
+    sizes = np.bincount(context.data.clusters[context.used])
+    return sizes[sizes > 0]
+
+
+def _range(values: pd.Series) -> str:
+    low, high = int(values.min()), int(values.max())
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}, by cell"
+
+
+def _design(data: Dataset, diagnostics: Diagnostics) -> str:
+    design = data.design.shape.value
+    if data.design.staggered:
+        design += f": {count(len(data.treated_cohorts()), 'cohort')}, {len(data.periods)} periods"
+    if diagnostics.by_cohort:
+        estimated, planned = len(diagnostics.estimated), len(diagnostics.table)
+        design += f", {count(estimated, 'cell')}"
+        design += f" ({planned - estimated} more skipped)" if planned > estimated else ""
+    return design
+
+
+def _differencing(spec: Spec) -> str:
+    if spec.time is None:
+        return " (used as given)"
+    return " (first differences, summed)" if spec.differenced else " (differenced over time)"
+
+
+def _learner_name(choice: Any) -> str:
+    if isinstance(choice, str):
+        return "known" if choice == GIVEN else choice
+    return "forest" if choice is None else type(choice).__name__
+
+
+def _method(name: str, options: Options, figures: Any) -> str:
+    if figures.covariates_used is not None and not figures.covariates_used.any():
+        return f"{name}; with no covariates, a difference of means"
+    parts = [name]
+    if isinstance(options, BayesOptions):
+        solvers = " and ".join(sorted(set(figures.solver) - {"none"})).replace("_", "-")
+        family = "" if options.family == "gaussian" else f"{options.family} likelihood, "
+        parts.append(f"Gaussian process ({family}{solvers})")
+    if options.method == "dml" or (isinstance(options, BayesOptions) and options.method == "dr"):
+        parts += [
+            f"{_learner_name(options.propensity)} propensity",
+            f"{_learner_name(options.pilot)} pilot",
+        ]
+    return ", ".join(parts)
+
+
+def _controls(data: Dataset, spec: Spec) -> list[Fact]:
+    anticipation = f", anticipation {spec.anticipation}" if spec.anticipation else ""
+    controls = spec.control_group.replace("_", " ")
+    if data.last_cohort_is_control and spec.control_group == "never_treated":
+        controls = "the last cohort (none is never treated)"
+    return [("Controls", f"{controls}; {spec.base_period} base period{anticipation}")]
+
+
+def _sizes(context: Context) -> list[Fact]:
+    data, spec, used = context.data, context.spec, context.used
+    units, treated = int(used.sum()), int((used & np.isfinite(data.cohorts)).sum())
+    facts = [("Units", f"{units:,} ({treated:,} treated, {units - treated:,} controls)")]
+    if blank := int((used & data.blank_cohorts).sum()):
+        facts += [("", f"never treated because {spec.cohort!r} is missing: {count(blank, 'unit')}")]
+    return [
+        *facts,
+        ("Clusters", f"{len(_cluster_sizes(context)):,} ({spec.cluster or 'each unit'})"),
+    ]
+
+
+def _settings(context: Context, figures: Any) -> list[Fact]:
+    options, facts = context.options, []
+    if context.spec.weights is not None:
+        facts.append(("Weights", str(context.spec.weights)))
+    if figures.folds is not None:
+        facts.append(("Folds", _range(figures.folds)))
+    if options.trim:
+        facts.append(("Trimming", f"scores above {1 - options.trim:g}"))
+    if context.inference.simulated:
+        facts.append(("Draws", f"{options.draws:,} (seed {options.seed})"))
+    return facts
+
+
+def _notes(context: Context, figures: Any) -> list[str]:
+    data, options, notes = context.data, context.options, []
+    if options.trim and figures.trimmed.any():
+        notes.append(
+            f"Trimming removed {_range(figures.trimmed)} units; the effect is that on the rest."
+        )
+    if figures.scores_capped is not None and figures.scores_capped.any():
+        notes.append(f"Propensity scores capped at 0.99: {_range(figures.scores_capped)}.")
+    if options.method == "twfe" and len(data.treated_cohorts()) > 1:
+        notes.append(
+            "With staggered adoption and effects that vary, TWFE need not estimate the ATT."
+        )
+    columns = len(data.column_names)
+    if figures.covariates_used is not None and (most := figures.covariates_used.max()) < columns:
+        constant = ~varies(data.covariates[~np.isnan(data.covariates).any(axis=1)])
+        names = listing(np.array(data.column_names)[constant])
+        notes.append(
+            f"{most:.0f} of {columns} design columns are used; the rest are constant among the "
+            f"controls or duplicate another{f' ({names})' if names else ''}."
+        )
+    return notes

@@ -1,0 +1,118 @@
+"""The blocks' reports, cell by cell."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Ints, ratio
+from didbayes.cells.plan import Plan
+from didbayes.cells.sizes import Sizes
+from didbayes.data.periods.clock import event_time, period_name, plain_number
+from didbayes.estimators.shared.fitted import FittedCells
+from didbayes.estimators.shared.records import BlockFit, Figures, Overlap
+
+
+class BlockOverlap(NamedTuple):
+    """The overlap of each comparison of the cells in these rows of the table."""
+
+    cells: Ints
+    overlaps: list[Overlap]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """`table` has a row per planned cell. `by_cohort` says that its rows are group-time cells."""
+
+    table: pd.DataFrame
+    by_cohort: bool
+    columns: list[str]
+    blocks: list[BlockOverlap]
+
+    @property
+    def estimated(self) -> pd.DataFrame:
+        return self.table[self.table["skipped"].isna()]
+
+    def figures(self) -> Any:
+        """`Figures` with a Series over the estimated cells for each one that applies."""
+        cells = self.estimated
+        return Figures(**{field.name: cells.get(field.name) for field in fields(Figures)})
+
+    def overlaps_of(self, term: str) -> list[Overlap]:
+        row = self.table.index.get_loc(term)
+        return next(block.overlaps for block in self.blocks if row in block.cells)
+
+    def balance_table(self) -> pd.DataFrame:
+        if not self.columns or not self.blocks:
+            raise ValueError("Balance needs covariates, and an estimator that weighs controls.")
+        rows = sorted(
+            (cell, number, position, overlap)
+            for block in self.blocks
+            for number, overlap in enumerate(block.overlaps)
+            for position, cell in enumerate(block.cells)
+        )
+        treated, control, weighted, sd = np.hstack(
+            [
+                [o.target_mean, o.comparison_mean, o.weighted_mean[position], o.pooled_sd]
+                for _, _, position, o in rows
+            ]
+        )
+        terms = self.table.index[[row[0] for row in rows]]
+        index = {"term": terms.repeat(len(self.columns)), "covariate": self.columns * len(rows)}
+        figures = {
+            "treated_mean": treated,
+            "control_mean": control,
+            "weighted_control_mean": weighted,
+            "std_diff_before": ratio(treated - control, sd),
+            "std_diff_after": ratio(treated - weighted, sd),
+        }
+        return pd.DataFrame(figures, pd.MultiIndex.from_frame(pd.DataFrame(index)))
+
+
+def tabulate_regression(sizes: Sizes) -> Diagnostics:
+    """For a fit that has no cells."""
+    row = {"skipped": None} | sizes._asdict()
+    return Diagnostics(pd.DataFrame([row], pd.Index(["ATT"], name="term")), False, [], [])
+
+
+def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
+    blocks, names = [*fitted.estimated, *fitted.skipped], plan.data.column_names
+    terms, columns = _identify(plan)
+
+    def add(name: str, values: list[Any]) -> None:
+        if any(value is not None for value in values) or name == "skipped":
+            columns[name] = _by_cell(blocks, values, len(terms))
+
+    add("skipped", [block.skipped for block in blocks])
+    for name in Sizes._fields:
+        add(name, [getattr(block.sizes, name) for block in blocks])
+    for field in fields(Figures):
+        add(field.name, [getattr(block.figures, field.name) for block in blocks])
+    for number, name in enumerate(names):
+        lengthscales = (block.lengthscales for block in blocks)
+        add(f"lengthscale[{name}]", [None if own is None else own[number] for own in lengthscales])
+    table = pd.DataFrame(columns).set_axis(pd.Index(terms, name="term"))
+    overlaps = [BlockOverlap(block.cells, block.overlaps) for block in fitted.estimated]
+    return Diagnostics(table, plan.data.design.staggered, names, overlaps)
+
+
+def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> pd.Series:
+    known = [(b.cells, value) for b, value in zip(blocks, values, strict=True) if value is not None]
+    if not known:
+        return pd.Series([None] * cells)
+    spread = np.concatenate([np.full(len(own), value) for own, value in known])
+    return pd.Series(spread, np.concatenate([own for own, _ in known])).reindex(range(cells))
+
+
+def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
+    data = plan.data
+    if not data.design.staggered:
+        return ["ATT"], {}
+    times, names = data.periods[plan.times], {at: period_name(v) for at, v in data.labels.items()}
+    positions = {"cohort": plan.cohorts, "time": times, "base": data.periods[plan.bases]}
+    columns = {name: [data.labels[at] for at in own.tolist()] for name, own in positions.items()}
+    events, position = np.unique(event_time(plan.cohorts, times), return_inverse=True)
+    columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
+    cells = zip(plan.cohorts.tolist(), times.tolist(), strict=True)
+    return [f"ATT({names[cohort]}, {names[time]})" for cohort, time in cells], columns

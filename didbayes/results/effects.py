@@ -1,0 +1,268 @@
+"""The interface that a fit, an aggregate and a contrast share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didbayes.errors import is_number, nearest
+from didbayes.joint.law import Joint
+from didbayes.results import plots
+from didbayes.results.about import About, Model
+from didbayes.results.markup import Document, Grid, printable
+from didbayes.results.printing import effect_grid, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def check_alpha(alpha: float) -> None:
+    if not is_number(alpha) or not 0 < alpha < 1:
+        raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
+
+
+class Effects:
+    """Named effects with their joint posterior, or sampling law for a classical estimator.
+
+    Results are immutable: every member returns a copy.
+    """
+
+    _joint: Joint
+    _index: pd.DataFrame
+    _about: About
+    _caption: str
+    _notes: list[str]
+
+    def __init__(
+        self,
+        joint: Joint,
+        index: pd.DataFrame,
+        about: About,
+        caption: str,
+        notes: list[str],
+        **more: Any,
+    ) -> None:
+        members = {
+            "joint": joint,
+            "index": index,
+            "about": about,
+            "caption": caption,
+            "notes": notes,
+        }
+        vars(self).update({f"_{name}": value for name, value in (members | more).items()})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Results are immutable.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("Results are immutable.")
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term. They carry no simulation noise."""
+        return self._series(self._joint.estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Posterior standard deviations, or standard errors."""
+        return self._series(self._joint.sd())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._series(self._joint.z())
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided posterior tail probabilities at zero, or p-values."""
+        return self._series(self._joint.tail_probability())
+
+    @property
+    def nobs(self) -> int:
+        """The number of units that the fit used."""
+        return self._about.units
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Joint draws (rows) of the terms (columns)."""
+        return pd.DataFrame(self._joint.draws.copy(), columns=self._terms)
+
+    @property
+    def model(self) -> Model:
+        """The formula, and the names of the outcome, the terms and the design columns."""
+        about = self._about
+        return Model(about.formula, about.outcome, self._terms, list(about.columns))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of inference."""
+        return self._about.inference
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the fit gave."""
+        return self._about.warnings
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the terms.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._joint.covariance(), index=self._terms, columns=self._terms)
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Credible intervals from posterior quantiles, or confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level.
+        simultaneous : bool
+            Give a sup-t band, which holds all the terms at once at that level.
+
+        Returns
+        -------
+        DataFrame
+            Lower limits in column 0 and upper limits in column 1, as in statsmodels.
+        """
+        check_alpha(alpha)
+        limits = self._joint.band(alpha) if simultaneous else self._joint.interval(alpha)
+        return pd.DataFrame(limits, index=self._terms)
+
+    def probability_above(self, threshold: float = 0.0) -> pd.Series:
+        """The posterior probability that each effect exceeds a threshold.
+
+        Parameters
+        ----------
+        threshold : float
+            In the units of the outcome.
+
+        Returns
+        -------
+        Series
+            For a classical estimator, the probability under its normal or bootstrap law.
+        """
+        if not is_number(threshold):
+            raise ValueError(f"threshold={threshold!r} must be a finite number.")
+        return self._series(self._joint.probability_above(threshold))
+
+    def contrast(self, weights: Any, name: str = "contrast") -> "Effects":
+        """The posterior of a linear combination of the terms.
+
+        Parameters
+        ----------
+        weights : mapping, Series or array
+            A weight for some terms by name, or for all terms in order.
+        name : str
+            The name of the new term.
+
+        Returns
+        -------
+        Effects
+            A result with that one term.
+        """
+        if isinstance(weights, Mapping | pd.Series):
+            for term in dict(weights):
+                if term not in self._terms:
+                    raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
+            weights = [weights.get(term, 0.0) for term in self._terms]
+        vector = np.asarray(weights, dtype=float)
+        if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
+            raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
+        parts = " ".join(f"{w:+g} {term}" for w, term in zip(vector, self._terms, strict=True) if w)
+        joint = self._joint.transform(lambda values: values @ vector[:, None])
+        return Effects(
+            joint, pd.DataFrame(index=[name]), self._about, "Contrast", [f"{name} = {parts}"]
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per term.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            With ``term``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, and where
+            they apply ``cohort``, ``time``, ``event_time``, ``n_treated`` and ``n_control``.
+        """
+        limits = self.conf_int(alpha)
+        figures = {
+            "estimate": self.params,
+            "std_error": self.bse,
+            "conf_low": limits[0],
+            "conf_high": limits[1],
+        }
+        return (
+            pd.concat([pd.DataFrame(figures), self._index], axis=1)
+            .rename_axis("term")
+            .reset_index()
+        )
+
+    def summary(self, alpha: float = 0.05) -> Document:
+        """What was fitted and what was found.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Document
+            It prints, renders in notebooks, and has ``as_text()``, ``as_markdown()``,
+            ``as_latex()`` and ``as_html()``.
+        """
+        return summarise(self._about, self._grids(alpha), self._summary_notes())
+
+    def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+        """Plot the effects: the density of a single one, or each with its interval and band.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. Without it, the cells of a staggered fit get a panel per cohort.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        matplotlib axes
+            The first panel, if there are several; ``.figure`` has them all.
+        """
+        check_alpha(alpha)
+        return plots.density(self._joint, self._terms[0], self._about, alpha, ax)
+
+    def __repr__(self) -> str:
+        about = self._about
+        if len(self._terms) > 1:
+            return printable(
+                f"<{about.method}: {len(self._terms)} effects on {about.outcome}; see summary()>"
+            )
+        figures = f"{self.params.iloc[0]:.4g} ({about.spread_name.lower()} {self.bse.iloc[0]:.3g})"
+        return printable(f"<{about.method}: {self._terms[0]} = {figures}>")
+
+    @property
+    def _terms(self) -> list[str]:
+        return list(self._index.index)
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(np.array(values), index=self._terms)
+
+    def _grid(self, alpha: float, *, band: bool = False) -> Grid:
+        limits = self.conf_int(alpha, simultaneous=True) if band else None
+        return effect_grid(
+            self.tidy(alpha), self.pvalues, self._about, alpha, self._caption, limits
+        )
+
+    def _grids(self, alpha: float) -> list[Grid]:
+        return [self._grid(alpha)]
+
+    def _summary_notes(self) -> list[str]:
+        return self._notes

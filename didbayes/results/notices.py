@@ -1,0 +1,199 @@
+"""Turn the cells' diagnostics into warnings: one per cause, for the whole fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didbayes.data.periods.clock import period_name
+from didbayes.errors import count, listing
+from didbayes.joint.inference import Inference
+from didbayes.joint.law import Joint
+from didbayes.results.diagnostics import Diagnostics
+
+_FEW_CLUSTERS = 10
+_FEW_TREATED_WHEN_ROBUST = 5
+_FEW_EFFECTIVE_CONTROLS = 10
+_EXTREME_SHARE = 1e-3
+
+
+def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference) -> list[str]:
+    """The warnings that the cells' figures call for."""
+    figures = diagnostics.figures()
+    return [
+        *_skipped(diagnostics.table),
+        *_few_clusters(diagnostics, figures, inference),
+        *_covariates(diagnostics),
+        *_overlap(diagnostics.estimated, figures),
+        *_fitting(figures, effects),
+    ]
+
+
+def _where(flags: pd.Series) -> str:
+    """In which of the cells, where there are several."""
+    if len(flags) == 1:
+        return ""
+    return " in every cell" if flags.all() else f" in {flags.sum()} of {len(flags)} cells"
+
+
+def _skipped(table: pd.DataFrame) -> Iterator[str]:
+    skipped = table["skipped"].dropna()
+    if len(skipped):
+        groups = (f"{listing(part.index, 3)}: {why}" for why, part in skipped.groupby(skipped))
+        yield (
+            f"Skipped {len(skipped)} of {len(table)} cells, which are left out of all averages. "
+            f"{'; '.join(groups)}."
+        )
+
+
+def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) -> Iterator[str]:
+    cells, robust = diagnostics.estimated, inference.borrows_noise
+    least = _FEW_TREATED_WHEN_ROBUST if robust else _FEW_CLUSTERS
+    effective = figures.effective_treated
+    effective = cells["treated_clusters"] if effective is None else effective
+    few = (cells["treated_clusters"] < least) | (effective < least / 2)
+    noun = "unit" if (cells["treated_clusters"] == cells["n_treated"]).all() else "cluster"
+    if few.any():
+
+        def size(part: pd.DataFrame) -> str:
+            number = int(part["treated_clusters"].min())
+            return count(number, noun) + (", few with much weight" if number >= least else "")
+
+        who = size(cells[few])
+        if diagnostics.by_cohort:
+            groups = cells[few].groupby("cohort", sort=False)
+            who = listing((f"cohort {period_name(g)} has {size(part)}" for g, part in groups), 5)
+        advice = (
+            f"Such an interval assumes that a treated {noun} is as noisy as a control one."
+            if robust
+            else "Such an interval is too narrow; did_bayes with inference='robust' allows for it."
+        )
+        yield f"Few treated {noun}s: {who}. {advice}"
+    few = cells["control_clusters"] < _FEW_CLUSTERS
+    if few.any():
+        yield (
+            f"Few control clusters{_where(few)} (as few as {cells['control_clusters'].min()}): "
+            "the controls' noise is poorly measured, so treat the intervals as rough."
+        )
+
+
+def _covariates(diagnostics: Diagnostics) -> Iterator[str]:
+    names, cells = np.array(diagnostics.columns, dtype=object), len(diagnostics.estimated)
+
+    def tally(kind: str) -> np.ndarray:
+        """In how many cells each column is of this kind."""
+        counts = np.zeros(len(names), dtype=int)
+        for block in diagnostics.blocks:
+            flagged = [getattr(overlap.flags, kind) for overlap in block.overlaps]
+            counts[np.concatenate(flagged)] += len(block.cells)
+        return counts
+
+    # A column that is constant in every cell is harmless; the summary's notes name it.
+    sometimes = (tally("constant") > 0) & (tally("constant") < cells)
+    if sometimes.any():
+        yield (
+            f"Constant in up to {count(int(tally('constant')[sometimes].max()), 'cell')}, and left "
+            f"out there: {listing(names[sometimes])}."
+        )
+    if (unsupported := tally("unsupported") > 0).any():
+        yield (
+            f"Some treated units have no controls like them: {listing(names[unsupported])} takes "
+            "values (or is a level) that the controls lack. Their counterfactual is borrowed from "
+            "other controls; drop those units or merge levels to avoid that."
+        )
+    if (outlying := tally("outlying") > 0).any():
+        yield (
+            f"Outliers dominate {listing(names[outlying])}, so differences among the other units "
+            "are barely adjusted for. Look for a missing-value code, or take a logarithm."
+        )
+    beyond = tally("beyond_range") > 0
+    if beyond.any():
+        yield (
+            f"Some treated units lie outside the controls' range of {listing(names[beyond])}, so "
+            "their counterfactual is an extrapolation. Check plot_overlap(), and consider trim=."
+        )
+
+
+def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
+    if figures.controls_excluded is not None and (flags := figures.controls_excluded > 0).any():
+        most = count(int(figures.controls_excluded.max()), "control")
+        yield (
+            f"No weight was given to {'up to ' * (len(cells) > 1)}{most} with a propensity score "
+            f"of 0.995 or more{_where(flags)}, as in R. Treated units like them have no match; "
+            "check plot_overlap(), and consider trim=."
+        )
+    if figures.max_score is None:
+        return
+    extreme = figures.extreme_scores > _EXTREME_SHARE * (cells["n_treated"] + cells["n_control"])
+    thin = figures.effective_controls < np.minimum(_FEW_EFFECTIVE_CONTROLS, cells["n_control"] / 4)
+    signs = []
+    if extreme.any():
+        capped = " (capped there)" if figures.scores_capped.any() else ""
+        signs.append(
+            f"{count(int(figures.extreme_scores.max()), 'propensity score')} above 0.99{capped}"
+        )
+    if thin.any():
+        signs.append(
+            f"the estimate leans on as few as {figures.effective_controls.min():.1f} "
+            "effective controls"
+        )
+    if signs:
+        yield (
+            f"Weak overlap{_where(extreme | thin)}: {', and '.join(signs)}. Check plot_overlap(), "
+            "and consider trim= or fewer covariates."
+        )
+
+
+def _fitting(figures: Any, effects: Joint) -> Iterator[str]:
+    def flagged(values: pd.Series | None, value: bool = True) -> pd.Series:
+        return pd.Series([False]) if values is None else values == value
+
+    if (flags := flagged(figures.constant_controls)).any():
+        yield (
+            f"The outcome is constant among the controls{_where(flags)}, so they add no "
+            "uncertainty to the interval. Check that the outcome is recorded for them."
+        )
+    if (flags := flagged(figures.converged, False)).any():
+        yield (
+            f"The optimiser did not converge{_where(flags)}. Look at diagnostics, and try fewer "
+            "covariates."
+        )
+    if (flags := flagged(figures.rank_limited)).any():
+        yield (
+            f"The low-rank solver reached its rank limit ({int(figures.rank.max())})"
+            f"{_where(flags)} before its accuracy target, so the outcome model loses detail "
+            "and the estimate may be biased. Raise GP(max_rank=), or transform skewed covariates."
+        )
+    if figures.dispersion is not None and (dispersion := figures.dispersion.max()) > 2:
+        yield (
+            f"The outcome varies {dispersion:.3g} times as much as the family allows, so the "
+            "process fits noise and the result may be far off. Use family='gaussian'."
+        )
+    has_link = figures.dispersion is not None
+    if (
+        has_link
+        and figures.model_variance_share is not None
+        and figures.model_variance_share.max() > 20
+    ):
+        yield (
+            "The posterior has a very heavy tail, because the link magnifies the process's "
+            "uncertainty at a few units. Use inference='robust', or folds=1."
+        )
+    if (
+        figures.pilot_shift is not None
+        and (flags := figures.pilot_shift.abs() > 0.9 * effects.sd()).any()
+    ):
+        yield (
+            f"The pilot learner moves the estimate by about a posterior s.d. or more"
+            f"{_where(flags)}. It may overfit; compare with pilot='gp'."
+        )
+    if (
+        figures.model_variance_share is not None
+        and (flags := figures.model_variance_share < 0.5).any()
+    ):
+        yield (
+            "With inference='model', the posterior misses over half of the controls' sampling "
+            f"variance{_where(flags)}, through a weak signal, clustering or unequal noise. The "
+            "interval is too narrow; use inference='robust'."
+        )

@@ -1,0 +1,66 @@
+"""The printed summary of a result."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from didbayes.results.about import About
+from didbayes.results.markup import Document, Grid
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
+
+
+def number_format(tidy: pd.DataFrame, decimals: int = 4) -> Callable[[float], str]:
+    """At least `decimals` places, and more where the s.d.s would otherwise lose their digits."""
+    spreads = tidy["std_error"] if (tidy["std_error"] > 0).any() else tidy["estimate"].abs()
+    typical = spreads[spreads > 0].median() if (spreads > 0).any() else 1.0
+    magnitude = int(np.floor(np.log10(typical)))
+    if not -8 < magnitude < 9:
+        return f"{{:.{decimals}e}}".format
+    return f"{{:.{1 if magnitude >= 3 else max(decimals, 1 - magnitude)}f}}".format
+
+
+def effect_grid(
+    tidy: pd.DataFrame,
+    pvalues: pd.Series,
+    about: About,
+    alpha: float,
+    caption: str,
+    band: pd.DataFrame | None = None,
+) -> Grid:
+    """One row per term."""
+    write = number_format(tidy)
+
+    def intervals(low: pd.Series, high: pd.Series) -> list[str]:
+        return [f"[{write(a)}, {write(b)}]" for a, b in zip(low, high, strict=True)]
+
+    columns = {
+        "": list(tidy["term"]),
+        "Estimate": [write(value) for value in tidy["estimate"]],
+        about.spread_name: [write(value) for value in tidy["std_error"]],
+        f"{percent(1 - alpha)} {about.interval_name} interval": intervals(
+            tidy["conf_low"], tidy["conf_high"]
+        ),
+        "Tail prob." if about.bayesian else "p-value": [
+            "<0.001" if p < 1e-3 else f"{p:.3f}" for p in pvalues
+        ],
+    }
+    if band is not None:
+        columns["Simultaneous band"] = intervals(band[0], band[1])
+    return Grid(
+        [[list(row) for row in zip(*columns.values(), strict=True)]], list(columns), caption
+    )
+
+
+def summarise(about: About, grids: list[Grid], notes: list[str]) -> Document:
+    """The facts of the fit, the tables, and all that the reader should know of them."""
+    title = "Bayesian difference-in-differences" if about.bayesian else "Difference-in-differences"
+    facts = Grid([[[f"{name}:" if name else "", value] for name, value in about.facts]])
+    legend = ["Tail prob. is twice the smaller posterior probability on either side of zero."]
+    warnings = [f"Warning: {message}" for message in about.warnings]
+    return Document(
+        title, [facts, *grids], [*notes, *legend * about.bayesian, *about.notes, *warnings]
+    )
