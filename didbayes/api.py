@@ -2,12 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from didbayes import pipeline
+from didbayes.data.formula import visible_names
 from didbayes.data.nesting import settle_cluster
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
@@ -270,14 +271,6 @@ def _option(name: str, value: Any, choices: list[str]) -> Any:
     return value if _per_row(value) is None else GIVEN
 
 
-def _callers_names() -> Mapping[str, Any]:
-    """What is visible where the entry point was called, for the formula to use."""
-    frame = sys._getframe(3)
-    names = {**frame.f_globals, **frame.f_locals}
-    # A constant that happens to be called C must not hide the formula's C().
-    return {k: v for k, v in names.items() if k not in ("C", "I", "Q") or callable(v)}
-
-
 def _fit(
     data: Any,
     spec: Spec,
@@ -292,7 +285,7 @@ def _fit(
             table=table,
             spec=settle_cluster(table, spec),
             options=options,
-            names=_callers_names(),
+            names=visible_names(sys._getframe(2)),
             scores=_per_row(propensity),
             folds=_per_row(folds),
             workers=workers,

@@ -1,5 +1,6 @@
 """Array types and the few helpers that every layer uses."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,15 +22,19 @@ def chunks(length: int, size: int) -> Iterator[slice]:
 
 def grouping(codes: Ints, weights: Floats | None = None) -> tuple[Ints, Any]:
     """The distinct codes, and the sparse matrix that sums (weighted) rows within each."""
-    distinct, position = np.unique(codes, return_inverse=True)
-    entries = np.ones(len(codes)) if weights is None else weights
-    shape = (len(distinct), len(codes))
-    return distinct, sparse.csr_array((entries, (position, np.arange(len(codes)))), shape=shape)
+    present = np.bincount(codes) > 0
+    distinct, position = np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
+    entries = (
+        np.ones(len(codes)) if weights is None else weights,
+        position,
+        np.arange(len(codes) + 1),
+    )
+    return distinct, sparse.csc_array(entries, shape=(len(distinct), len(codes)))
 
 
 def apply(matrix: Any, values: Floats) -> Floats:
     """`matrix @ values` along the first axis of `values`, whatever axes follow."""
-    product = matrix @ values.reshape(len(values), -1)
+    product = matrix @ values.reshape(len(values), math.prod(values.shape[1:]))
     return product.reshape(matrix.shape[0], *values.shape[1:])
 
 
@@ -40,8 +45,8 @@ def effective_count(weights: Floats) -> Floats:
 
 def ratio(numerator: Any, denominator: Any) -> Floats:
     """Elementwise quotient that is zero where the denominator is."""
-    numerator, denominator = np.broadcast_arrays(numerator, denominator)
-    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator != 0)
+    zeros = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=zeros, where=denominator != 0)
 
 
 def standardise(values: Floats) -> Floats:

@@ -75,21 +75,21 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> 
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> FittedCells:
-    pools: dict[Any, list[Any]] = {}
-    for cohort, lineups in plan.lineups.items():
-        for lineup in lineups:
-            pools.setdefault((cohort, plan.static or lineup.target.period + 2), []).append(lineup)
-    tasks = ([plan.block(lineup) for lineup in lineups] for lineups in pools.values())
+    cohorts, rows = [own for own in plan.lineups.values() if own], plan.largest_pair()[0]
     # Threads of this process share its BLAS setting, which only one of them can hold.
-    with blas_threads(plan.largest_comparison()):
-        fits = list(workers.map(partial(_fit_cohort, estimator), tasks, len(pools), "cohort"))
+    with blas_threads(rows), np.errstate(all="ignore"):
+        task = partial(_fit_cohort, estimator.prepared(plan), rows)
+        blocks = ([plan.block(lineup) for lineup in lineups] for lineups in cohorts)
+        fits = list(workers.map(task, blocks, len(cohorts), "cohort"))
     return FittedCells.gather(plan, fits)
 
 
-def _fit_cohort(estimator: CellEstimator, blocks: list[Block]) -> CohortFit:
+def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> CohortFit:
     # Floating-point trouble is judged by its result, which must be finite.
-    with blas_threads(len(blocks[0].comparisons[0].group)), np.errstate(all="ignore"):
-        return estimator.fit_cohort(blocks)
+    with blas_threads(rows), np.errstate(all="ignore"):
+        return estimator.fit_cohort(
+            blocks.pop(0) for _ in range(len(blocks))
+        )  # Frees each in turn.
 
 
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:

@@ -35,7 +35,8 @@ def assert_matches(result, rows, atol, se_rtol):
     """Compare with reference rows of `att` and `se`; a reference period has no `se`."""
     rows = [row for row in rows if row["se"]]
     np.testing.assert_allclose(result.params, [row["att"] for row in rows], rtol=0, atol=atol)
-    np.testing.assert_allclose(result.bse, [row["se"] for row in rows], rtol=se_rtol)
+    if se_rtol is not None:
+        np.testing.assert_allclose(result.bse, [row["se"] for row in rows], rtol=se_rtol)
 
 
 def assert_matches_everywhere(fit, reference, atol, se_rtol):

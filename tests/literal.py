@@ -118,3 +118,50 @@ class Pair:
             pilot[own] = self.smoother(self.controls & ~own)[own]
             weights += riesz @ pilot + (self.shares(question) * own - riesz) @ adjusted
         return weights, pilot
+
+    def by_cluster(self, scores, question=1.0):
+        """The same when there are no folds, and the pilot leaves out one cluster at a time."""
+        riesz, adjusted = self.fold(scores, np.ones(len(scores), bool), question)
+        pilot = self.held_out_smoother()
+        return riesz @ pilot + (self.shares(question) - riesz) @ adjusted, pilot
+
+    def sums(self, arm):
+        """Clusters × units: the matrix that sums one arm's units by cluster."""
+        return (np.unique(self.clusters[arm])[:, None] == self.clusters) * arm * 1.0
+
+    def comparison_variance(self, y, weights, doubt, question=1.0):
+        shares, noise = self.shares(question), np.diag(SIGMA**2 / self.weights)
+        held_out = np.eye(len(y)) - self.held_out_smoother()
+        influence = self.sums(self.controls) * weights @ held_out
+        error = (shares - weights) @ self.signal @ (shares - weights)
+        in_controls = np.trace(influence @ (self.signal + noise) @ influence.T)
+        in_controls -= weights @ noise @ weights
+        on_target = np.eye(len(y)) - self.smoother(self.controls)
+        posterior = on_target @ self.signal @ on_target.T
+        posterior += (np.eye(len(y)) - on_target) @ noise @ (np.eye(len(y)) - on_target).T
+        centred = self.sums(self.treated) * shares @ (np.eye(len(y)) - shares)
+        in_residuals = in_controls + np.trace(centred @ posterior @ centred.T)
+        own = self.weights * self.controls
+        explained = 1 - own @ (held_out @ y) ** 2 / (own @ (y - own @ y / own.sum()) ** 2)
+        shown, doubt = ((influence @ y) ** 2).sum(), doubt * max(explained, 0)
+        surplus = np.clip(
+            (in_residuals - error) / (in_controls + weights @ noise @ weights), 0, 0.25
+        )
+        unbiased = shown * (1 - surplus)
+        biased = shown + min(error, in_residuals, shown)
+        return max(error - in_residuals, 0) + (1 - doubt) * unbiased + doubt * biased
+
+    def target_variance(self, y, pilot, noise):
+        """`noise` is the covariance of the units' noise, up to scale."""
+        shares, centring = self.shares(), np.eye(len(y)) - self.shares()
+        sums = self.sums(self.treated) * shares
+        each = np.diag(sums @ noise @ sums.T)
+        seen = np.trace(sums @ centring @ noise @ (sums @ centring).T)
+        own = ((sums @ centring @ (y - pilot @ y)) ** 2).sum() * each.sum() / seen
+        totals = self.sums(self.controls) * self.weights
+        residuals = totals @ (y - self.held_out_smoother() @ y)
+        squares = residuals**2 / np.diag(totals @ noise @ totals.T)
+        borrowed, kurtosis = each.sum() * squares.mean(), (squares**2).mean() / squares.mean() ** 2
+        freedom = each.sum() ** 2 / (each**2).sum() - 1
+        prior = max(2 * (kurtosis - 1), 4) if own < borrowed else 2
+        return (freedom * own + prior * borrowed) / (freedom + prior)

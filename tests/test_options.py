@@ -1,13 +1,14 @@
 """Each option changes the result; tests/panel/test_errors.py has those that are refused."""
 
 import inspect
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, fit_design
 from sklearn.ensemble import ExtraTreesClassifier, GradientBoostingRegressor
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -47,6 +48,7 @@ BAYES = SHARED | {
         GP(noise_sd=3.0),
         GP(mean=3.0),
         GP(adjustment=0.0),
+        GP(kernel="matern52"),
         GP(solver="low_rank", max_rank=3),
     ],
 }
@@ -114,9 +116,27 @@ def test_fixed_hyperparameters_are_in_the_datas_units_and_reported_back():
 
 
 def test_automatic_folds():
-    assert fit_design(simulate.smooth(400)).diagnostics["folds"].item() == 5
-    assert fit_design(simulate.weak_signal()).diagnostics["folds"].item() == 1
-    assert fit_design(simulate.treated_by_cluster(30, 15)).diagnostics["folds"].item() == 1
+    def folds(data, **options):
+        return fit_design(data, draws=100, **options).diagnostics["folds"].item()
+
+    assert folds(simulate.smooth(400)) == 1  # One cluster is left out at a time.
+    assert folds(simulate.smooth(400), inference="model") == 5
+    assert folds(simulate.smooth(400), pilot=Ridge()) == 5
+    assert folds(simulate.weak_signal(), inference="model") == 1
+    assert folds(simulate.treated_by_cluster(30, 15), inference="model") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "kernel"),
+    [
+        ({}, "matern32"),
+        ({"inference": "model"}, "squared_exponential"),
+        ({"gp": GP(lengthscales=1.0)}, "squared_exponential"),
+    ],
+)
+def test_the_default_kernel(options, kernel):
+    named = replace(options.get("gp", GP()), kernel=kernel)
+    assert draws(did_bayes, **options).equals(draws(did_bayes, **(options | {"gp": named})))
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "or"}, {"inference": "model"}, {"folds": 1}])

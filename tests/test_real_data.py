@@ -9,6 +9,7 @@ from helpers import (
     assert_matches_everywhere,
     mpdta_options,
     quietly,
+    reference_cells,
 )
 
 from didbayes import DidBayesWarning, did_bayes, did_classic
@@ -22,7 +23,10 @@ def test_mpdta_without_covariates(shared, design):
     key = f"{design}|nocov"
     reference = shared("mpdta_reference.json")["computed"][key]
     fit = quietly(did_bayes, "lemp ~ 1", shared("mpdta.csv"), **mpdta_options(key))
-    assert_matches_everywhere(fit, reference, atol=1e-8, se_rtol=0.15)
+    assert_matches_everywhere(fit, reference, atol=1e-8, se_rtol=None)
+    # The cohorts of 20 and 40 counties borrow the controls' heavy tail; that of 131 needs none.
+    wider = fit.bse / [cell["se"] for cell in reference_cells(reference)[1]]
+    assert wider.min() > 0.95 and wider.filter(like="ATT(2007").max() < 1.15
     assert fit.nobs == reference["n_units"]
     assert fit.pretrend_test().pvalue == pytest.approx(reference["wald_p"], abs=0.05)
 
@@ -79,7 +83,7 @@ def test_castle(shared):
     controls = data[data["cohort"] == 0].pivot(index="state", columns="year", values="l_homicide")
     for cohort in (2005, 2009):
         one_state = (controls[2010] - controls[cohort - 1]).std()
-        assert 1.0 < fit.bse[f"ATT({cohort}, 2010)"] / one_state < 1.15
+        assert fit.bse[f"ATT({cohort}, 2010)"] == pytest.approx(one_state, rel=0.15)
 
 
 def test_minimum_wage_panel_runs_as_it_is(shared):

@@ -20,12 +20,14 @@ class Group:
     """Some units, one to a row.
 
     `outcomes` has a column per cell. `questions` has a column per question: a function of the unit
-    by which its weight is multiplied. The first is all ones, and asks for the ATT.
+    by which its weight is multiplied. The first is all ones, and asks for the ATT. Units with
+    equal covariates have the same number in `points`.
     """
 
     units: Ints
     outcomes: Floats
     covariates: Floats
+    points: Ints
     weights: Floats
     questions: Floats
     clusters: Ints
@@ -58,9 +60,11 @@ class Pair(Group):
     """One comparison's units followed by the target's, with weights of mean one.
 
     Within a pair the target counts as `treated` and the comparison as controls, whatever they are.
+    `control_weights` have mean one on their own, and so are the same against any target.
     """
 
     treated: Flags
+    control_weights: Floats
     resolution: float
 
     @cached_property
@@ -121,4 +125,5 @@ class Block:
         }
         stacked["weights"] /= stacked["weights"].mean()
         treated = np.arange(len(group) + len(self.target)) >= len(group)
-        return Pair(**stacked, treated=treated, resolution=self.resolution)
+        own = group.weights / group.weights.mean()
+        return Pair(**stacked, treated=treated, control_weights=own, resolution=self.resolution)

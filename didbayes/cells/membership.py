@@ -29,6 +29,10 @@ class Lineup(NamedTuple):
     target: Members
     comparisons: list[Members]
 
+    @property
+    def groups(self) -> list[Members]:
+        return [self.target, *self.comparisons]
+
 
 def line_up(
     data: Dataset, spec: Spec, exclusions: Exclusions, cohort: float, times: Ints, base: int

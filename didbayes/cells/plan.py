@@ -1,12 +1,13 @@
 """The group-time cells of a study, gathered into blocks that can share their work."""
 
+import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from didbayes import limits
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, chunks
 from didbayes.cells.block import Block, Comparison, Group
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Lineup, Members, line_up
@@ -15,6 +16,9 @@ from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
+# An estimator holds a few dozen arrays of a block's units × cells.
+_BLOCK_VALUES = 5_000_000
+
 
 class Skipped(NamedTuple):
     """Cells that cannot be estimated, and why."""
@@ -22,6 +26,17 @@ class Skipped(NamedTuple):
     cells: Ints
     sizes: Sizes
     reason: str
+
+
+class Use(NamedTuple):
+    """One of a lineup's comparisons."""
+
+    lineup: Lineup
+    position: int
+
+    @property
+    def members(self) -> Members:
+        return self.lineup.comparisons[self.position]
 
 
 class Plan:
@@ -41,7 +56,7 @@ class Plan:
         cohorts, times, bases = zip(*self._periods_compared(), strict=True)
         self.cohorts, self.times, self.bases = np.array(cohorts), np.array(times), np.array(bases)
         self.skipped: list[Skipped] = []
-        self.static = data.is_static()
+        self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
         self.lineups = {cohort: self._line_up(cohort) for cohort in self.references}
 
     @property
@@ -50,9 +65,7 @@ class Plan:
         return self.data.periods[self.times] >= self.cohorts
 
     def block(self, lineup: Lineup) -> Block:
-        everyone = [lineup.target, *lineup.comparisons]
-        heaviest = max(self.data.weights[self.data.rows[m.units, m.period]].max() for m in everyone)
-        target, *groups = (self._group(members, lineup.cells, heaviest) for members in everyone)
+        target, *groups = (self._group(members, lineup.cells) for members in lineup.groups)
         comparisons = [
             Comparison(members.name, members.sign, group)
             for members, group in zip(lineup.comparisons, groups, strict=True)
@@ -64,12 +77,50 @@ class Plan:
             resolution=self.data.resolution,
         )
 
-    def blocks(self) -> Iterator[Block]:
-        return (self.block(lineup) for lineups in self.lineups.values() for lineup in lineups)
+    def all_lineups(self) -> list[Lineup]:
+        return [lineup for lineups in self.lineups.values() for lineup in lineups]
 
-    def largest_comparison(self) -> int:
-        lineups = (lineup for own in self.lineups.values() for lineup in own)
-        return max(len(members.units) for lineup in lineups for members in lineup.comparisons)
+    def blocks(self) -> Iterator[Block]:
+        return map(self.block, self.all_lineups())
+
+    def largest_pair(self) -> tuple[int, int]:
+        """The most units in a comparison, and the most in a comparison and its target."""
+        sizes = [
+            (len(m.units), len(x.target.units)) for x in self.all_lineups() for m in x.comparisons
+        ]
+        return max(own for own, _ in sizes), max(map(sum, sizes))
+
+    def rows_read(self) -> Ints:
+        """The rows of the user's frame from which some cell takes covariates."""
+        read = np.zeros(self.data.rows.shape, dtype=bool)
+        for members in (members for lineup in self.all_lineups() for members in lineup.groups):
+            read[members.units, members.period] = True
+        return self.data.rows[read]
+
+    def comparison_uses(self) -> list[list[Use]]:
+        """Where each distinct comparison group is used, in order of the cells' periods.
+
+        A group that holds a fair part of a larger one, as the never treated do of the not yet
+        treated, stands in for it.
+        """
+        uses: dict[Any, list[Use]] = {}
+        for lineup in self.all_lineups():
+            for position, members in enumerate(lineup.comparisons):
+                key = self._content(members.units, members.period)
+                uses.setdefault(key, []).append(Use(lineup, position))
+        merged: list[list[Use]] = []
+        for own in sorted(uses.values(), key=lambda own: len(own[0].members.units)):
+            # Only the last few are tried, since an unbalanced panel has thousands.
+            stand_ins = (s for s in merged[-3:] if self._stands_in(s[0].members, own[0].members))
+            if (stand_in := next(stand_ins, None)) is None:
+                merged.append(own)
+            else:
+                stand_in += own
+        return sorted(merged, key=lambda own: self.times[own[0].lineup.cells].max())
+
+    def comparison_group(self, uses: list[Use]) -> Group:
+        """The first use's group, with its outcomes in the cells of them all."""
+        return self._group(uses[0].members, np.concatenate([use.lineup.cells for use in uses]))
 
     def unit_weights(self) -> Floats:
         """Each unit's weight in the cohort shares: that of its base period, or the last before."""
@@ -97,12 +148,34 @@ class Plan:
         for base in np.unique(self.bases[own]):
             cells = own[self.bases[own] == base]
             for part in line_up(data, self.spec, self.exclusions, cohort, self.times[cells], base):
-                # Where covariates never change, cells with different bases can share a block.
-                groups = (m.units.tobytes() for m in (part.target, *part.comparisons))
-                key = (None if self.static else base, *groups)
+                # Where covariates do not change, cells with different bases can share a block.
+                key = tuple(self._content(m.units, m.period) for m in part.groups)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
-        return [lineup for lineup in merged.values() if self._admit(lineup)]
+        return [
+            lineup._replace(cells=lineup.cells[part])
+            for lineup in filter(self._admit, merged.values())
+            for part in chunks(
+                len(lineup.cells), _BLOCK_VALUES // sum(len(m.units) for m in lineup.groups)
+            )
+        ]
+
+    def _content(self, units: Ints, period: int) -> bytes:
+        """A digest of who the units are, and of what is read of them in that period."""
+        data, rows, digest = (
+            self.data,
+            self.data.rows[units, period],
+            hashlib.sha256(units.tobytes()),
+        )
+        for values in (data.points, data.weights, data.scores):
+            digest.update(b"" if values is None else values[rows].tobytes())
+        return digest.digest()
+
+    def _stands_in(self, smaller: Members, larger: Members) -> bool:
+        units = smaller.units
+        if 3 * len(units) < len(larger.units) or not np.isin(units, larger.units).all():
+            return False
+        return self._content(units, smaller.period) == self._content(units, larger.period)
 
     def _admit(self, lineup: Lineup) -> bool:
         target = self.data.clusters[lineup.target.units]
@@ -113,14 +186,15 @@ class Plan:
             self.skipped.append(Skipped(lineup.cells, sizes, reason))
         return reason is None
 
-    def _group(self, members: Members, cells: Ints, heaviest: float) -> Group:
+    def _group(self, members: Members, cells: Ints) -> Group:
         data, units = self.data, members.units
         levels, rows = data.outcomes[units], data.rows[units, members.period]
         return Group(
             units=units,
             outcomes=levels[:, self.times[cells]] - levels[:, self.bases[cells]],
             covariates=data.covariates[rows],
-            weights=data.weights[rows] / heaviest,
+            points=data.points[rows],
+            weights=data.weights[rows] / self._heaviest,
             questions=np.ones((len(units), 1)),
             clusters=data.clusters[units],
             scores=None if data.scores is None else data.scores[rows],

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from didbayes import limits
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.data.cohorts import per_unit
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
-from didbayes.data.ordering import canonical_order
+from didbayes.data.ordering import canonical_order, number_points
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.data.timing import (
@@ -87,6 +87,7 @@ def read_dataset(
         clusters=unit_clusters,
         status=timing.status,
         covariates=covariates,
+        points=number_points(covariates, rows[order]),
         weights=weights,
         scores=known_scores,
         folds=known_folds,
@@ -229,15 +230,19 @@ def _label_free(covariates: Floats) -> list[Floats]:
 def _sort_keys(
     cohorts: Floats, outcomes: Floats, resolution: float, rows: Ints, by_row: list[Floats]
 ) -> Iterator[tuple[Floats, float]]:
-    """Keys that no fixed effect, treatment effect or change of units can reorder."""
-    yield np.unique(cohorts, return_inverse=True)[1].astype(float), 0.0
-    observed = rows >= 0
+    """Keys that no fixed effect, treatment effect, or change of units or sign can reorder."""
+    alike, observed = np.unique(cohorts, return_inverse=True)[1], rows >= 0
     for period in observed.T[~observed.all(axis=0)]:
-        yield period.astype(float), 0.0
+        alike = np.unique(2 * alike + period, return_inverse=True)[1]
+    yield alike.astype(float), 0.0
     first = outcomes[np.arange(len(rows)), observed.argmax(axis=1)]
-    for period in outcomes.T[1:]:
-        yield np.nan_to_num(period - first), resolution
+    changes = [np.nan_to_num(period - first) for period in outcomes.T[1:]]
+    for change in changes:
+        means = ratio(np.bincount(alike, change), np.bincount(alike))
+        yield np.abs(change - means[alike]), 4 * resolution
     for values in by_row:
         for period in rows.T:
             present = (period >= 0) & ~np.isnan(values[period])
             yield np.where(present, values[period], -1e300), 0.0
+    for change in changes:  # Only mirror images still tie.
+        yield change, resolution

@@ -31,6 +31,8 @@ class Dataset:
         The units whose missing cohort was taken to mean never treated.
     status, covariates, weights, scores, folds
         By row of the user's frame.
+    points
+        By row too: a number that rows with equal covariates have in common.
     resolution
         The rounding error that a difference of outcomes can have.
     """
@@ -46,6 +48,7 @@ class Dataset:
     clusters: Ints
     status: Flags
     covariates: Floats
+    points: Ints
     weights: Floats
     scores: Floats | None
     folds: Ints | None
@@ -63,12 +66,3 @@ class Dataset:
         """By row of the user's frame: whether it has its covariates, weight and score."""
         complete = ~np.isnan(self.covariates).any(axis=1) & ~np.isnan(self.weights)
         return complete if self.scores is None else complete & ~np.isnan(self.scores)
-
-    def is_static(self) -> bool:
-        """Whether covariates, weights and scores are the same in all the rows of each unit."""
-        observed = self.rows >= 0
-        own = self.rows[observed]
-        last = np.broadcast_to(self.rows.max(axis=1)[:, None], observed.shape)[observed]
-        columns = [*self.covariates.T, self.weights]
-        columns += [] if self.scores is None else [self.scores]
-        return all(np.array_equal(values[own], values[last], equal_nan=True) for values in columns)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any
 
 import formulaic
@@ -33,6 +34,13 @@ class ParsedFormula:
     outcome: Term
     covariates: list[Term]
     has_intercept: bool
+
+
+def visible_names(frame: FrameType) -> dict[str, Any]:
+    """What the caller can see, for the formula to use."""
+    names = {**frame.f_globals, **frame.f_locals}
+    # A constant that happens to be called C must not hide the formula's C().
+    return {k: v for k, v in names.items() if k not in ("C", "I", "Q") or callable(v)}
 
 
 def parse_formula(

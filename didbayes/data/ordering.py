@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from didbayes.arrays import Floats, Ints
 
@@ -26,3 +27,17 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
     order = np.lexsort((clusters, fingerprint[clusters], rank))
     _, first, position = np.unique(clusters[order], return_index=True, return_inverse=True)
     return order, np.argsort(np.argsort(first))[position]
+
+
+def number_points(covariates: Floats, rows: Ints) -> Ints:
+    """For each row of the frame, the number of its covariates' values by first appearance."""
+    observed = rows[rows >= 0]
+    values, changed = covariates[observed], np.ones(len(observed), dtype=bool)
+    changed[1:] = (values[1:] != values[:-1]).any(axis=1)  # Most repeat the unit's last row.
+    numbers = np.zeros(changed.sum(), dtype=np.int64)
+    for column in values[changed].T:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        numbers = pd.factorize(numbers * len(distinct) + codes)[0]
+    points = np.zeros(len(covariates), dtype=np.int64)
+    points[observed] = numbers[np.cumsum(changed) - 1]
+    return points

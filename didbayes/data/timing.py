@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.account import Account
@@ -123,14 +124,14 @@ def _check_rows(
     from_cluster: bool,
     spec: Spec,
 ) -> None:
-    periods, position = np.unique(times, return_inverse=True)
+    position, periods = pd.factorize(times, sort=True)
     if len(periods) < 2:
         raise DataError(
             f"{spec.time!r} has {count(len(periods), 'period')} with data; a difference needs two. "
             "For one row per unit, leave time= out."
         )
-    pairs, repeats = np.unique(units.astype(np.int64) * len(periods) + position, return_counts=True)
-    repeated = pairs[repeats > 1]
+    pairs = np.sort(units.astype(np.int64) * len(periods) + position, kind="stable")
+    repeated = np.unique(pairs[1:][pairs[1:] == pairs[:-1]])
     if len(repeated):
         shown = listing(
             f"({labels[unit]}, {period_name(clock.labels[periods[period]])})"

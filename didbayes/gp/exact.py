@@ -1,19 +1,22 @@
 """The dense solver: cubic in the training rows, and free of approximation."""
 
+import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, apply
+from didbayes.arrays import Floats, Ints, apply, chunks
 from didbayes.gp.kernels import Kernel
+from didbayes.gp.leave_out import DiagonalBlocks, Piece, by_size, dense_pieces
 from didbayes.gp.linalg import (
-    Spectrum,
+    CHUNK_ENTRIES,
+    Factorisation,
     System,
     cholesky,
     cholesky_solve,
     factorise,
     pair_sums,
-    solve_diagonal_blocks,
 )
 from didbayes.gp.solver import Prediction
 
@@ -24,55 +27,96 @@ class ExactSolver:
     name = "exact"
     unexplained = 0.0
 
-    def __init__(
-        self, kernel: Kernel, inputs: Floats, values: Floats, weights: Floats, folds: Ints
-    ) -> None:
-        self.rank = len(weights)
-        self.root_weights = np.sqrt(weights)
-        self.correlation = kernel.correlation(inputs, inputs)
-        self._values, self._folds = values, folds
-        self._whole: System | None = None
+    def __init__(self, kernel: Kernel, inputs: Floats, points: Ints, weights: Floats) -> None:
+        self.rank, self.root_weights = len(weights), np.sqrt(weights)
+        self.entries = 2 * self.rank**2
+        self._kernel, self._all_inputs, self._inputs = kernel, inputs, inputs[points]
+        self._training = kernel.correlation(self._inputs, self._inputs)
+        self._others: Floats = np.empty((0, self.rank))
+        self._whole = Factorisation(_Weighted(self._training, self.root_weights))
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        self._whole = whole = Spectrum(self._weighted(np.arange(self.rank)))
-        projected = whole.vectors.T @ (self.root_weights[:, None] * self._values)
+    def followed_by(self, points: Ints) -> "ExactSolver":
+        solver, training, others = (
+            copy.copy(self),
+            self._inputs[: self.rank],
+            self._all_inputs[points],
+        )
+        solver._inputs = np.concatenate([training, others])
+        solver._others = self._kernel.correlation(others, training)
+        return solver
+
+    def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
+        whole = self._whole.spectrum()
+        projected = whole.vectors.T @ (self.root_weights[:, None] * values)
         return whole.values, np.sqrt(whole.values)[:, None] * projected
 
     def smoother(
-        self, noise: Floats, fold: int | None = None, outside: bool = False
+        self, noise: Floats, fold: Ints | None = None, outside: bool = False
     ) -> "_Smoother":
+        rows = np.arange(self.rank)
         if fold is None:
-            return _Smoother(self, np.arange(self.rank), self._system(noise), noise)
-        inside = np.flatnonzero(self._folds == fold)
+            return _Smoother(self, rows, self._whole.system(noise), noise)
         if outside:
-            rest = np.flatnonzero(self._folds != fold)
-            return _Downdated(self, rest, self._system(noise), noise, inside)
-        return _Smoother(self, inside, factorise(self._weighted(inside), noise), noise)
+            return _Downdated(self, np.delete(rows, fold), self._whole.system(noise), noise, fold)
+        weighted = _Weighted(self._training[np.ix_(fold, fold)], self.root_weights[fold])
+        return _Smoother(self, fold, factorise(weighted(), noise), noise)
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
-        return (functional * self.times(at, at, functional)).sum(axis=0)
+        own, others = np.split(_padded(functional, at, len(self._inputs)), [self.rank])
+        variance = (own * (self._training @ own + 2 * self._others.T @ others)).sum(axis=0)
+        for part, block in self.correlations(np.arange(self.rank, len(self._inputs))):
+            variance += (others[part] * (block @ others)).sum(axis=0)
+        return variance
 
-    def leave_out(self, noise: Floats, groups: Ints, values: Floats) -> Floats:
-        system, root = self._system(noise), self.root_weights[:, None, None]
+    def diagonal_blocks(self, noise: Floats, clusters: Ints) -> DiagonalBlocks:
+        system, members = self._whole.system(noise), by_size(clusters)
         basis, gains = system.basis(), system.gains(noise)
-        return solve_diagonal_blocks(basis.__getitem__, gains, 0.0, groups, values / root) / root
 
-    def times(self, rows: Ints, columns: Ints, values: Floats) -> Floats:
-        """R[rows, columns] @ values. Padding with zeros is cheaper than copying the block."""
-        padded = np.zeros((columns.max() + 1, *values.shape[1:]))
-        padded[columns] = values
-        return apply(self.correlation[: rows.max() + 1, : len(padded)], padded)[rows]
+        def pieces() -> Iterator[Piece]:
+            for alike in members:
+                yield from dense_pieces(alike, basis.__getitem__, gains, 0.0)
 
-    def _system(self, noise: Floats) -> System:
-        if self._whole is None:
-            self._whole = factorise(self._weighted(np.arange(self.rank)), noise)
-        return self._whole
+        entries = len(noise) * sum(alike.size * alike.shape[1] for alike in members)
+        return DiagonalBlocks(pieces, entries, 1 / self.root_weights[:, None])
 
-    def _weighted(self, rows: Ints) -> Floats:
-        block = self.correlation[np.ix_(rows, rows)]
-        block *= self.root_weights[rows]
-        block *= self.root_weights[rows, None]
-        return block
+    def correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
+        """R[rows, rows], a few rows at a time: among the rows to predict it is never stored."""
+        inputs = self._inputs[rows]
+        for part in chunks(len(rows), CHUNK_ENTRIES // max(len(rows), 1)):
+            yield part, self._kernel.correlation(inputs[part], inputs)
+
+    def from_training(self, values: Floats, rows: Ints, at: Ints) -> Floats:
+        """R[at, rows] @ values. Padding with zeros is cheaper than copying the block."""
+        padded = _padded(values, rows, self.rank)
+        return np.concatenate([apply(self._training, padded), apply(self._others, padded)])[at]
+
+    def to_training(self, values: Floats, at: Ints) -> Floats:
+        """R[training, at] @ values."""
+        own, others = np.split(_padded(values, at, len(self._inputs)), [self.rank])
+        return self._training @ own + self._others.T @ others
+
+    def cross(self, at: Ints) -> Floats:
+        """R[at, training], for ascending rows."""
+        own, others = np.split(at, [np.searchsorted(at, self.rank)])
+        return np.concatenate([self._training[own], self._others[others - self.rank]])
+
+
+class _Weighted:
+    """Makes W½RW½ when it is called, so that nothing has to keep a second copy."""
+
+    def __init__(self, correlation: Floats, root_weights: Floats) -> None:
+        self._correlation, self._root = correlation, root_weights
+
+    def __call__(self) -> Floats:
+        weighted = self._correlation * self._root
+        weighted *= self._root[:, None]
+        return weighted
+
+
+def _padded(values: Floats, rows: Ints, length: int) -> Floats:
+    padded = np.zeros((length, *values.shape[1:]))
+    padded[rows] = values
+    return padded
 
 
 class _Smoother:
@@ -83,16 +127,23 @@ class _Smoother:
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
         solved = self._solve(values)
-        fitted = self._solver.times(at, self.rows, solved)
+        fitted = self._solver.from_training(solved, self.rows, at)
         return Prediction(fitted, solved, pair_sums(values, solved))
 
+    def solve(self, values: Floats) -> Floats:
+        return self._solve(values[:, None])[:, 0]
+
     def weights(self, functional: Floats, at: Ints) -> Floats:
-        return self._solve(self._solver.times(self.rows, at, functional)[:, None, :])[:, 0]
+        return self.solve(self._solver.to_training(functional, at)[self.rows, None])
 
     def summed_variance(self, groups: Any, at: Ints) -> Floats:
-        with_all = groups @ self._solver.correlation[at]
-        prior = groups.multiply(with_all[:, at]).sum()
-        rotated = self._system.rotate(with_all[:, self.rows] * self._root)
+        columns = groups.tocsc()
+        prior = sum(
+            columns[:, part].T.multiply((groups @ block.T).T).sum()
+            for part, block in self._solver.correlations(at)
+        )
+        with_training = (groups @ self._solver.cross(at))[:, self.rows]
+        rotated = self._system.rotate(with_training * self._root)
         return prior - (rotated**2).sum(axis=0) @ self._system.gains(self._noise)
 
     def _solve(self, values: Floats) -> Floats:

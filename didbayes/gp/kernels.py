@@ -18,6 +18,12 @@ _LOWEST_EXPONENT = -60.0
 class Kernel(Protocol):
     """Each method takes every row of `left` with every row of `right`."""
 
+    accuracy: float
+    """The prior variance that low-rank features may leave out, as a share of the noise variance.
+
+    A rough kernel spreads its last percent over detail that no sample can see.
+    """
+
     def correlation(self, left: Floats, right: Floats) -> Floats:
         """R."""
 
@@ -27,6 +33,8 @@ class Kernel(Protocol):
 
 class SquaredExponential:
     """exp(-r²/2)."""
+
+    accuracy = 0.001
 
     def correlation(self, left: Floats, right: Floats) -> Floats:
         exponent = _minus_half_squares(left, right)
@@ -38,7 +46,56 @@ class SquaredExponential:
         return correlation, correlation
 
 
-KERNELS: dict[str, Kernel] = {"squared_exponential": SquaredExponential()}
+class Matern52:
+    """(1 + s + s²/3) exp(-s), with s = √5 r: a function with two derivatives."""
+
+    accuracy = 0.005
+
+    def correlation(self, left: Floats, right: Floats) -> Floats:
+        distance, decay = _distance_and_decay(left, right, 5.0)
+        decay *= 1 + distance * (1 + distance / 3)
+        return decay
+
+    def with_slope(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        distance, decay = _distance_and_decay(left, right, 5.0)
+        slope = (1 + distance) * decay
+        decay *= np.square(distance, out=distance)
+        decay /= 3
+        decay += slope
+        slope *= 5 / 3
+        return decay, slope
+
+
+class Matern32:
+    """(1 + s) exp(-s), with s = √3 r: a function with one derivative."""
+
+    accuracy = 0.02
+
+    def correlation(self, left: Floats, right: Floats) -> Floats:
+        return self.with_slope(left, right)[0]
+
+    def with_slope(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+        distance, decay = _distance_and_decay(left, right, 3.0)
+        distance += 1
+        distance *= decay
+        decay *= 3
+        return distance, decay
+
+
+KERNELS: dict[str, Kernel] = {
+    "squared_exponential": SquaredExponential(),
+    "matern52": Matern52(),
+    "matern32": Matern32(),
+}
+
+
+def _distance_and_decay(left: Floats, right: Floats, factor: float) -> tuple[Floats, Floats]:
+    """s = √factor × r, and exp(-s)."""
+    distance = _minus_half_squares(left, right)
+    distance *= -2 * factor
+    np.sqrt(np.clip(distance, 0.0, _LOWEST_EXPONENT**2, out=distance), out=distance)
+    decay = np.negative(distance)
+    return distance, np.exp(decay, out=decay)
 
 
 def _minus_half_squares(left: Floats, right: Floats) -> Floats:

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from didbayes.arrays import Floats, Ints, grouping
 from didbayes.gp.families import Family
 from didbayes.gp.laplace_mode import Mode, Observations, fit_hyperparameters
+from didbayes.gp.leave_out import by_size
 from didbayes.gp.model import Description, Linearisation
 from didbayes.gp.settings import GP
 
@@ -26,16 +27,15 @@ class LaplaceRegression:
         self,
         inputs: Floats,
         data: Observations,
-        folds: Ints,
         gp: GP,
         lengthscales: Floats,
         *,
         flat_level: bool,
         at_mode: bool,
     ) -> None:
-        self._data, self._folds, self._at_mode = data, folds, at_mode
+        self._data, self._at_mode = data, at_mode
         self._flat_level = flat_level and gp.mean is None
-        found = fit_hyperparameters(inputs[: len(folds)], data, lengthscales, gp)
+        found = fit_hyperparameters(inputs[: len(data.outcome)], data, lengthscales, gp)
         self._level, self._signal_variance = found.level, found.signal_sd**2
         scaled = inputs / found.lengthscales
         self._covariance = self._signal_variance * gp.chosen_kernel().correlation(scaled, scaled)
@@ -46,7 +46,7 @@ class LaplaceRegression:
             signal_sd=np.array([found.signal_sd]),
             noise_sd=np.array([np.nan]),
             solver="laplace",
-            rank=len(folds),
+            rank=len(data.outcome),
             rank_limited=False,
             converged=found.converged and self._whole.mode.converged,
             evaluations=found.evaluations,
@@ -55,14 +55,14 @@ class LaplaceRegression:
     def posterior(
         self,
         at: Ints,
-        fold: int | None = None,
+        fold: Ints | None = None,
         *,
         outside: bool = False,
         direction: Floats | None = None,
     ) -> "LaplacePosterior":
-        rows = np.flatnonzero(
-            (self._folds == fold) != outside if fold is not None else self._folds >= 0
-        )
+        rows: Ints = np.arange(len(self._data.outcome))
+        if fold is not None:
+            rows = np.delete(rows, fold) if outside else fold
         covariance = self._covariance + _LEVEL_VARIANCE * self._flat_level
         data = self._data
         if direction is not None:
@@ -77,15 +77,8 @@ class LaplaceRegression:
         mode = Mode(covariance[np.ix_(rows, rows)], self._level, own)
         return LaplacePosterior(covariance, self._level, mode, data, rows, at, self._at_mode)
 
-    def held_out_residuals(self, groups: Ints) -> Floats:
-        """One Newton step takes the group out of the posterior, which stands in for a refit."""
-        whole, latent = self._whole, self._whole.mode.latent.copy()
-        for group in np.unique(groups):
-            rows = np.flatnonzero(groups == group)
-            block = whole.latent_covariance[np.ix_(rows, rows)]
-            kept = np.eye(len(rows)) - whole.mode.expansion.curvature[rows, None] * block
-            latent[rows] -= block @ np.linalg.solve(kept, whole.mode.coefficients[rows])
-        return (self._data.outcome - self._data.family.mean(latent))[:, None]
+    def held_out(self, clusters: Ints) -> "LaplaceHeldOut":
+        return LaplaceHeldOut(self._whole, self._data, clusters)
 
     def prior_variance(self, contrast: Floats) -> Floats:
         return np.maximum((contrast * (self._covariance @ contrast)).sum(axis=0), 0.0)
@@ -156,3 +149,40 @@ class LaplacePosterior:
         # A fixed sign for each eigenvector keeps the draws the same across LAPACK builds.
         signs = np.sign(np.arange(1, len(values) + 1) @ vectors[:, kept])
         return (vectors[:, kept] * signs * np.sqrt(values[kept])).T
+
+
+class LaplaceHeldOut:
+    """One Newton step takes a cluster out of the posterior, which stands in for a refit."""
+
+    def __init__(self, whole: LaplacePosterior, data: Observations, clusters: Ints) -> None:
+        self._mode, self._data, self._rows = whole.mode, data, len(whole.latent)
+        # The covariance of each cluster's latent values, given the other clusters.
+        self._blocks = []
+        for rows in (rows for alike in by_size(clusters) for rows in alike):
+            block = whole.latent_covariance[np.ix_(rows, rows)]
+            kept = np.eye(len(rows)) - block * self._mode.expansion.curvature[rows]
+            self._blocks.append((rows, np.linalg.solve(kept, block)))
+        latent = self._mode.latent - self._times_blocks(self._mode.coefficients)
+        self._slope = data.family.slope(latent)
+        self.residuals: Floats = (data.outcome - data.family.mean(latent))[:, None]
+
+    def linearise(self, functional: Floats) -> Linearisation:
+        mode, on_latent = self._mode, functional * self._slope
+        curvature = np.maximum(mode.expansion.curvature, 1e-12)
+        # As in the Gaussian case, for working responses whose noise variance is 1/W.
+        on_residuals = mode.precision_times(self._times_blocks(on_latent) + on_latent / curvature)
+        per_outcome = self._data.weights * self._data.family.sensitivity(mode.latent) / curvature
+        contrast = np.zeros((self._rows, 1))
+        contrast[: len(functional), 0] = on_residuals
+        return Linearisation(((on_latent - on_residuals) * per_outcome)[:, None], contrast)
+
+    def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        on_latent, data = weights[:, 0] * self._slope, self._data
+        noise = data.family.variance(data.outcome - self.residuals[:, 0]) @ weights**2
+        return np.array([on_latent @ self._times_blocks(on_latent)]), noise
+
+    def _times_blocks(self, values: Floats) -> Floats:
+        product = np.empty_like(values)
+        for rows, block in self._blocks:
+            product[rows] = block @ values[rows]
+        return product

@@ -26,7 +26,7 @@ def profile(forms: Floats, noise: Floats | float, rows: int, fixed: GP) -> Profi
 
     A mean that the user fixed has been subtracted from y.
     """
-    squares, cross, ones = forms[:, 0, 0], forms[:, 0, 1], forms[:, 1, 1]
+    squares, cross, ones = forms[..., 0, 0], forms[..., 0, 1], forms[..., 1, 1]
     level = cross / np.maximum(ones, 1e-3 / (1 + noise)) * (fixed.mean is None)
     quadratic = np.maximum(squares - level * cross, _TINY)
     if fixed.signal_sd is not None:
@@ -107,3 +107,15 @@ class Evaluation:
         slope = -information[:, -1]
         slope[-1] += rows / 2
         return chain @ slope, chain @ information @ chain.T
+
+
+class Evaluations:
+    """The same for several samples, which count as independent."""
+
+    def __init__(self, samples: list[Sample], parameters: Floats) -> None:
+        self._each = [Evaluation(sample, parameters) for sample in samples]
+        self.loss = sum(evaluation.loss for evaluation in self._each)
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        gradients, curvatures = zip(*(each.derivatives() for each in self._each), strict=True)
+        return np.sum(gradients, axis=0), np.sum(curvatures, axis=0)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
-from didbayes.arrays import Floats, Ints, apply, chunks
+from didbayes.arrays import Floats, apply
 
 CHUNK_ENTRIES = 4_000_000
 
@@ -68,7 +68,8 @@ class Spectrum:
 
     def __init__(self, matrix: Floats) -> None:
         driver = "evd" if len(matrix) > 1 else "ev"  # SciPy 1.11 fails on a 1 × 1 matrix.
-        values, self.vectors = eigh(matrix, driver=driver, overwrite_a=True, check_finite=False)
+        ordered = matrix if matrix.flags.f_contiguous else matrix.T
+        values, self.vectors = eigh(ordered, driver=driver, overwrite_a=True, check_finite=False)
         self.values = np.maximum(values, 0.0)
 
     def gains(self, shifts: Floats) -> Floats:
@@ -106,67 +107,40 @@ class Cholesky:
         return self._inverse.T
 
     def solve(self, values: Floats, shifts: Floats) -> Floats:
-        return cholesky_solve(self._lower, values)
+        solved = cholesky_solve(self._lower, values)
+        return np.repeat(solved, len(shifts), axis=-1) if solved.shape[-1] == 1 else solved
 
 
 System = Spectrum | Cholesky
 
 
+class Factorisation:
+    """The factorisations of one matrix, each made once and only when it is needed."""
+
+    def __init__(self, make_matrix: Callable[[], Floats]) -> None:
+        self._make_matrix = make_matrix
+        self._spectrum: Spectrum | None = None
+        self._single: tuple[float, Cholesky] | None = None
+
+    def spectrum(self) -> Spectrum:
+        if self._spectrum is None:
+            self._spectrum = Spectrum(self._make_matrix())
+        return self._spectrum
+
+    def system(self, shifts: Floats) -> System:
+        """The spectrum if it is there or the shifts differ, and otherwise a Cholesky factor."""
+        if self._spectrum is not None or np.any(shifts != shifts[0]):
+            return self.spectrum()
+        if self._single is None or self._single[0] != shifts[0]:
+            try:
+                self._single = shifts[0], Cholesky(self._make_matrix(), float(shifts[0]))
+            except np.linalg.LinAlgError:
+                return (
+                    self.spectrum()
+                )  # Rounding outweighs a tiny shift; it can be clipped at zero.
+        return self._single[1]
+
+
 def factorise(matrix: Floats, shifts: Floats) -> System:
     """The cheapest factorisation of `matrix` that serves all the shifts."""
-    if np.all(shifts == shifts[0]):
-        try:
-            return Cholesky(matrix.copy(), float(shifts[0]))
-        except np.linalg.LinAlgError:
-            pass  # Rounding outweighs a tiny shift; the spectrum can be clipped at zero.
-    return Spectrum(matrix)
-
-
-def solve_diagonal_blocks(
-    factor: Callable[[Ints], Floats], gains: Floats, identity: float, groups: Ints, values: Floats
-) -> Floats:
-    """Solve with each group's diagonal block of identity·I + Φ diag(gains) Φ'.
-
-    `factor` returns rows of Φ. Groups of one size are solved together, because there can be a
-    million of them.
-    """
-    rank = len(gains)
-    order = np.argsort(groups, kind="stable")
-    sizes = np.bincount(groups)[groups[order]]
-    solution = np.empty_like(values)
-    for size in np.unique(sizes):
-        members = order[sizes == size].reshape(-1, size)
-        if size > rank:
-            for rows in members:
-                solution[rows] = _solve_tall(factor, gains, identity, rows, values[rows])
-            continue
-        for part in chunks(len(members), CHUNK_ENTRIES // (size * rank)):
-            rows = members[part]
-            features = factor(rows.ravel())
-            if size == 1:
-                diagonal = np.maximum(identity + features**2 @ gains, 1e-14)
-                solution[rows[:, 0]] = values[rows[:, 0]] / diagonal[:, None, :]
-                continue
-            features = features.reshape(len(rows), size, rank)
-            for outcome, gain in enumerate(gains.T):
-                blocks = (features * gain) @ features.transpose(0, 2, 1) + identity * np.eye(size)
-                solution[rows, :, outcome] = np.linalg.solve(blocks, values[rows, :, outcome])
-    return solution
-
-
-def _solve_tall(
-    factor: Callable[[Ints], Floats], gains: Floats, identity: float, rows: Ints, values: Floats
-) -> Floats:
-    """One block with more rows than Φ has columns, by Woodbury's identity."""
-    parts = list(chunks(len(rows), CHUNK_ENTRIES // len(gains)))
-    gram = np.zeros((len(gains), len(gains)))
-    projected = np.zeros((len(gains), *values.shape[1:]))
-    for part in parts:
-        features = factor(rows[part])
-        gram += gram_matrix(features)
-        projected += apply(features.T, values[part])
-    for outcome, gain in enumerate(gains.T):
-        inner = gram + np.diag(identity / gain)
-        projected[..., outcome] = np.linalg.solve(inner, projected[..., outcome])
-    explained = np.concatenate([apply(factor(rows[part]), projected) for part in parts])
-    return (values - explained) / identity
+    return Factorisation(matrix.copy).system(shifts)

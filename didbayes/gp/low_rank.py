@@ -4,175 +4,143 @@ The prior variance that the features leave out is treated as independent across 
 every variance, and no mean.
 """
 
+import copy
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, apply, chunks
-from didbayes.gp.kernels import Kernel
-from didbayes.gp.linalg import (
-    CHUNK_ENTRIES,
-    Spectrum,
-    System,
-    factorise,
-    gram_matrix,
-    lower_inverse,
-    pair_sums,
-    solve_diagonal_blocks,
-    times_lower_transposed,
+from didbayes.arrays import Floats, Ints, chunks
+from didbayes.gp.features import Features
+from didbayes.gp.leave_out import (
+    DiagonalBlocks,
+    Piece,
+    by_size,
+    dense_pieces,
+    factor_block,
+    solve_each,
 )
-from didbayes.gp.pivots import independent_pivots
+from didbayes.gp.linalg import CHUNK_ENTRIES, Factorisation, System, factorise, pair_sums
 from didbayes.gp.solver import Prediction
 
-# Small enough for a block of correlations to be used while it is still in the processor's cache.
-_BLOCK_ENTRIES = 200_000
+# A cluster up to this size, or up to the rank, is left out through its own small block.
+_SMALL_CLUSTER = 32
 
 
 class LowRankSolver:
-    """Holds one Gram matrix per fold. F is never stored: memory would grow as rows × rank."""
+    """`points` gives each row's number among the points of `features`."""
 
     name = "low_rank"
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        inputs: Floats,
-        values: Floats,
-        weights: Floats,
-        folds: Ints,
-        pivots: Floats,
-    ) -> None:
-        self._kernel, self._inputs, self._folds = kernel, inputs, folds
-        self.weights = weights
-        self._pivots, lower = independent_pivots(kernel, pivots)
-        self._whiten = lower_inverse(lower)
-        self.rank = len(self._pivots)
-        # Under a near-linear fit all correlations are close to one, and what tells rows apart
-        # would be lost to rounding in their sums. The constant part is then carried on its own.
-        self._centred = kernel.correlation(self._pivots[:1], self._pivots).min() > 0.9
-        self._constant = self._whiten.sum(axis=1) * self._centred
-        self.residual = np.ones(len(inputs))
-        self._grams = np.zeros((folds.max() + 1, self.rank, self.rank))
-        self._projected = np.zeros((self.rank, values.shape[1]))
-        for fold, gram in enumerate(self._grams):
-            members = np.flatnonzero(folds == fold)
-            for part in self._parts(members):
-                rows = members[part]
-                features, root = self.features(rows), np.sqrt(weights[rows, None])
-                self._record_residual(rows, features)
-                features *= root
-                gram += gram_matrix(features)
-                self._projected += features.T @ (root * values[rows])
-        others = np.arange(len(weights), len(inputs))
-        for part in self._parts(others):
-            self._record_residual(others[part], self.features(others[part]))
-        self.unexplained = float(self.residual.mean())
-        self._whole: System | None = None
+    def __init__(self, features: Features, points: Ints, weights: Floats) -> None:
+        self.features, self.points, self.weights = features, points, weights
+        self.rank, self.unexplained = features.rank, float(features.residual.mean())
+        self._gram = features.gram(points, weights)
+        self._whole = Factorisation(self._gram.copy)
+        self._part_grams: dict[bytes, Floats] = {}
+        self.entries = 2 * self.rank**2 + len(points) * (2 + self.rank)
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        self._whole = whole = Spectrum(self._grams.sum(axis=0))
-        return whole.values, whole.vectors.T @ self._projected
+    def followed_by(self, points: Ints) -> "LowRankSolver":
+        solver = copy.copy(self)
+        solver.points = np.concatenate([self.points[: len(self.weights)], points])
+        return solver
+
+    def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
+        whole, training = self._whole.spectrum(), self.points[: len(self.weights)]
+        projected = self.features.project(self.weights[:, None] * values, training)
+        return whole.values, whole.vectors.T @ projected
 
     def smoother(
-        self, noise: Floats, fold: int | None = None, outside: bool = False
+        self, noise: Floats, fold: Ints | None = None, outside: bool = False
     ) -> "_Smoother":
+        rows = np.arange(len(self.weights))
         if fold is None:
-            return _Smoother(self, np.arange(len(self.weights)), self._system(noise), noise)
-        gram = self._grams[(np.arange(len(self._grams)) == fold) != outside].sum(axis=0)
-        rows = np.flatnonzero((self._folds == fold) != outside)
-        return _Smoother(self, rows, factorise(gram, noise), noise)
+            return _Smoother(self, rows, self._whole.system(noise), noise)
+        if outside:
+            rest = self._gram - self._gram_of(fold)
+            return _Smoother(self, np.delete(rows, fold), factorise(rest, noise), noise)
+        return _Smoother(self, fold, factorise(self._gram_of(fold), noise), noise)
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
-        return (self.project(functional, at) ** 2).sum(axis=0) + self.residual[at] @ functional**2
+        points = self.points[at]
+        explained = (self.features.project(functional, points) ** 2).sum(axis=0)
+        return explained + self.features.residual[points] @ functional**2
 
-    def leave_out(self, noise: Floats, groups: Ints, values: Floats) -> Floats:
-        system, root = self._system(noise), np.sqrt(self.weights)
+    def diagonal_blocks(self, noise: Floats, clusters: Ints) -> DiagonalBlocks:
+        system, root, members = self._whole.system(noise), np.sqrt(self.weights), by_size(clusters)
 
         def factor(rows: Ints) -> Floats:
-            return system.rotate(self.features(rows)) * root[rows, None]
+            return system.rotate(self.features.rows(self.points[rows])) * root[rows, None]
 
-        scale = root[:, None, None]
-        solved = solve_diagonal_blocks(factor, -system.gains(noise), 1.0, groups, values / scale)
-        return noise * solved / scale
+        def pieces() -> Iterator[Piece]:
+            for alike in members:
+                if alike.shape[1] <= max(self.rank, _SMALL_CLUSTER):
+                    yield from dense_pieces(alike, factor, -system.gains(noise), 1.0)
+                else:
+                    yield from (self._large_cluster(rows, noise) for rows in alike)
 
-    def features(self, rows: Ints) -> Floats:
-        """F[rows]."""
-        features = times_lower_transposed(self._correlation(rows), self._whiten)
-        return features + self._constant if self._centred else features
+        entries = len(noise) * sum(m.size * min(m.shape[1], self.rank) for m in members)
+        return DiagonalBlocks(pieces, entries, np.sqrt(noise) / root[:, None])
 
-    def project(self, values: Floats, rows: Ints) -> Floats:
-        """F[rows]' values."""
-        total = np.zeros((self.rank, *values.shape[1:]))
-        for part, correlation in self._correlations(rows):
-            total += apply(correlation.T, values[part])
-        return apply(self._whiten, total) + np.multiply.outer(self._constant, values.sum(axis=0))
+    def _large_cluster(self, rows: Ints, noise: Floats) -> Piece:
+        """By Woodbury's identity, through the system of the rows outside the cluster."""
+        outside = self._gram - self._gram_of(rows)
+        return Piece(
+            rows, partial(self._solve_large, rows, [factor_block(outside, n) for n in noise])
+        )
 
-    def evaluate(self, coefficients: Floats, rows: Ints) -> Floats:
-        """F[rows] coefficients."""
-        on_pivots = apply(self._whiten.T, coefficients)
-        varying = [apply(block, on_pivots) for _, block in self._correlations(rows)]
-        return np.concatenate(varying) + apply(self._constant[None], coefficients)
+    def _solve_large(self, rows: Ints, factors: list[Floats], values: Floats) -> Floats:
+        root, points = np.sqrt(self.weights[rows, None]), self.points[rows]
+        coefficients = solve_each(factors, self.features.project(root * values, points))
+        return values + root * self.features.evaluate(coefficients, points)
 
-    def grouped_features(self, groups: Any, rows: Ints) -> Iterator[Floats]:
-        """`groups` @ F[rows], a few groups at a time."""
-        for part in chunks(groups.shape[0], CHUNK_ENTRIES // self.rank):
-            some = groups[part]
-            used = np.unique(some.indices)
-            some = some[:, used].tocsc()
-            total = np.zeros((some.shape[0], self.rank))
-            for piece in self._parts(used):
-                total += some[:, piece] @ self.features(rows[used[piece]])
-            yield total
-
-    def _correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
-        for part in chunks(len(rows), _BLOCK_ENTRIES // self.rank):
-            yield part, self._correlation(rows[part])
-
-    def _correlation(self, rows: Ints) -> Floats:
-        correlation = self._kernel.correlation(self._inputs[rows], self._pivots)
-        return correlation - 1 if self._centred else correlation
-
-    def _parts(self, rows: Ints) -> Iterator[slice]:
-        return chunks(len(rows), CHUNK_ENTRIES // self.rank)
-
-    def _record_residual(self, rows: Ints, features: Floats) -> None:
-        self.residual[rows] = np.maximum(1 - np.einsum("ij,ij->i", features, features), 0.0)
-
-    def _system(self, noise: Floats) -> System:
-        if self._whole is None:
-            self._whole = factorise(self._grams.sum(axis=0), noise)
-        return self._whole
+    def _gram_of(self, rows: Ints) -> Floats:
+        """Kept for other cells, as long as they all take less room than the rows' features."""
+        key = rows.tobytes()
+        if (gram := self._part_grams.get(key)) is None:
+            gram = self.features.gram(self.points[rows], self.weights[rows])
+            if len(self._part_grams) * self.rank < min(len(self.weights), 50_000_000 // self.rank):
+                self._part_grams[key] = gram
+        return gram
 
 
 class _Smoother:
     def __init__(self, solver: LowRankSolver, rows: Ints, system: System, noise: Floats) -> None:
         self.rows = rows
-        self._solver, self._system, self._noise = solver, system, noise
-        self._weights = solver.weights[rows, None, None]
+        self._features, self._points = solver.features, solver.points
+        self._system, self._noise = system, noise
+        self._training, self._weights = solver.points[rows], solver.weights[rows, None, None]
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
-        coefficients = self._coefficients(self._weights * values, self.rows)
-        wanted = np.zeros(len(self._solver.residual), dtype=bool)
-        wanted[self.rows] = wanted[at] = True
-        fitted = self._solver.evaluate(coefficients, np.flatnonzero(wanted))
-        position = np.cumsum(wanted) - 1
-        residuals = values - fitted[position[self.rows]]
-        solved = self._weights * residuals / self._noise
+        coefficients = self._coefficients(self._weights * values, self._training)
+        fitted = self._features.evaluate(coefficients, np.append(self._training, self._points[at]))
+        residuals = values - fitted[: len(values)]
+        solved = self._weights / self._noise * residuals
         # In this form rounding enters at second order. Plain v'C⁻¹u is lost to it when λ is tiny.
         forms = pair_sums(residuals, solved) + pair_sums(coefficients, coefficients)
-        return Prediction(fitted[position[at]], solved, forms)
+        return Prediction(fitted[len(values) :], solved, forms)
+
+    def solve(self, values: Floats) -> Floats:
+        coefficients = self._coefficients(self._weights * values[:, None], self._training)
+        fitted = self._features.evaluate(coefficients[:, 0], self._training)
+        return self._weights[:, 0] / self._noise * (values - fitted)
 
     def weights(self, functional: Floats, at: Ints) -> Floats:
-        coefficients = self._coefficients(functional[:, None, :], at)
-        return (self._weights * self._solver.evaluate(coefficients, self.rows))[:, 0]
+        coefficients = self._coefficients(functional[:, None, None], self._points[at])
+        return self._weights[:, 0] * self._features.evaluate(coefficients[:, 0], self._training)
 
     def summed_variance(self, groups: Any, at: Ints) -> Floats:
-        squares = np.zeros(self._solver.rank)
-        for features in self._solver.grouped_features(groups, at):
-            squares += (self._system.rotate(features) ** 2).sum(axis=0)
-        left_out = (groups.multiply(groups) @ self._solver.residual[at]).sum()
+        features, points = self._features, self._points[at]
+        groups, squares = groups.tocsr(), np.zeros(features.rank)
+        for part in chunks(groups.shape[0], CHUNK_ENTRIES // features.rank):
+            some = groups[part]
+            used = np.unique(some.indices)
+            some = some[:, used].tocsc()
+            sums = sum(some[:, p] @ features.rows(points[used[p]]) for p in features.parts(used))
+            squares += (self._system.rotate(np.asarray(sums)) ** 2).sum(axis=0)
+        left_out = (groups.multiply(groups) @ features.residual[points]).sum()
         return self._noise * (squares @ self._system.gains(self._noise)) + left_out
 
-    def _coefficients(self, values: Floats, rows: Ints) -> Floats:
-        return self._system.solve(self._solver.project(values, rows), self._noise)
+    def _coefficients(self, values: Floats, points: Ints) -> Floats:
+        return self._system.solve(self._features.project(values, points), self._noise)

@@ -42,6 +42,18 @@ class Posterior(Protocol):
         """Σⱼ sⱼ² Var(mⱼ - m): how far the groups' means mⱼ stray from their s-weighted mean m."""
 
 
+class HeldOut(Protocol):
+    """Each training row's prediction from the rows outside its cluster."""
+
+    residuals: Floats
+
+    def linearise(self, functional: Floats) -> Linearisation:
+        """The weights behind `functional` @ the predictions."""
+
+    def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        """E Σⱼ (Σᵢ weightsᵢ residualsᵢ)²: the part from the predictions' error, and from noise."""
+
+
 class Regression(Protocol):
     """A prior whose hyperparameters were fitted to all the training rows."""
 
@@ -50,19 +62,19 @@ class Regression(Protocol):
     def posterior(
         self,
         at: Ints,
-        fold: int | None = None,
+        fold: Ints | None = None,
         *,
         outside: bool = False,
         direction: Floats | None = None,
     ) -> Posterior:
-        """The mean function at the rows `at`, given all training rows, a fold, or the rest.
+        """The mean function at the rows `at`, given all training rows, a fold's, or the rest.
 
         `direction` is a function on all rows that is added to the prior with a normal
         coefficient, whose s.d. is ν, or √(ν² + σ²) with a flat level.
         """
 
-    def held_out_residuals(self, groups: Ints) -> Floats:
-        """Each training outcome less its prediction from the rows outside its group."""
+    def held_out(self, clusters: Ints) -> HeldOut:
+        """The training rows, each predicted from outside its cluster."""
 
     def prior_variance(self, contrast: Floats) -> Floats:
         """The prior variance of a weighted sum of the latent function over all rows."""

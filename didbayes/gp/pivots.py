@@ -6,17 +6,38 @@ from scipy.linalg import lapack, solve_triangular
 from didbayes.arrays import Floats, Ints
 from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import product
+from didbayes.gp.settings import GP
 
-ACCURACY = 1e-3
-"""The prior variance that the features may leave out, as a share of the noise variance."""
-
-_MOST_CANDIDATES = 30_000
+_ALWAYS_EXACT_ROWS, _ALWAYS_EXACT_SHARED_ROWS, _NEVER_EXACT_ROWS = 700, 250, 8_000
+_MOST_CANDIDATES = 10_000
+# However weak a signal is, the features keep most of it.
+_WEAKEST_SIGNAL = 5.0
 _PROPOSALS = 96
 _ROUNDING = 1e-13
 
 
+def pivots_if_cheaper(
+    inputs: Floats, noise: float, gp: GP, training_rows: int, cell_rows: int, *, shared: bool
+) -> Ints | None:
+    """Row numbers of the low-rank solver's pivots, or None where the exact solver should run.
+
+    Features that are `shared` by many cells pay for themselves on fewer rows.
+    """
+    may_be_exact = gp.solver == "auto" and cell_rows <= _NEVER_EXACT_ROWS
+    always_exact = _ALWAYS_EXACT_SHARED_ROWS if shared and may_be_exact else _ALWAYS_EXACT_ROWS
+    small = training_rows <= always_exact and cell_rows <= 3 * always_exact
+    if gp.solver == "exact" or (may_be_exact and small):
+        return None
+    # Past half the rows, features cost as much as the matrix they stand in for.
+    break_even = max(training_rows // 2, cell_rows // 4) if may_be_exact else gp.max_rank + 1
+    if gp.solver == "low_rank" and small:
+        noise = min(noise, 1.0) / 20  # On so few rows, more features cost nothing.
+    pivots = choose_pivots(gp.chosen_kernel(), inputs, noise, min(gp.max_rank, break_even))
+    return None if len(pivots) == break_even else pivots
+
+
 def choose_pivots(kernel: Kernel, inputs: Floats, noise: float, max_rank: int) -> Ints:
-    """Rows whose Nyström features leave a mean residual variance under `ACCURACY` × `noise`.
+    """Rows whose Nyström features leave a mean residual variance under the kernel's accuracy.
 
     This is a pivoted Cholesky factorisation in blocks. Proposals are drawn in proportion to their
     residual variance: always taking the largest would spend the rank on outliers. The generator
@@ -27,7 +48,9 @@ def choose_pivots(kernel: Kernel, inputs: Floats, noise: float, max_rank: int) -
     points = inputs[candidates]
     max_rank = min(max_rank, len(points))
     # Half the allowance is kept for rows that were not candidates.
-    allowance = ACCURACY * min(noise, 1.0) * (1.0 if len(points) == len(inputs) else 0.5)
+    allowance = (
+        kernel.accuracy * min(noise, _WEAKEST_SIGNAL) * (1.0 if len(points) == len(inputs) else 0.5)
+    )
     tolerance = max(allowance, _ROUNDING)
     features = np.empty((max_rank, len(points)))
     residual = np.ones(len(points))

@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints, apply, grouping
 from didbayes.gp.model import Linearisation
-from didbayes.gp.solver import Smoother
+from didbayes.gp.solver import Prediction, Smoother
 
 
 class Prior(Protocol):
@@ -27,7 +27,8 @@ class GaussianPosterior:
     """The posterior N(m̄, V) of the mean function at some rows.
 
     The flat level and the added direction are explicit basis functions H, handled on top of the
-    zero-mean smoother as in Rasmussen and Williams (2006), section 2.7.
+    zero-mean smoother as in Rasmussen and Williams (2006), section 2.7. `known` is the
+    smoother's prediction of the residuals and the basis, where it has been made already.
     """
 
     def __init__(
@@ -36,15 +37,20 @@ class GaussianPosterior:
         smoother: Smoother,
         at: Ints,
         direction: tuple[Floats, Floats] | None,
+        known: Prediction | None = None,
     ) -> None:
         self._rows = smoother.rows
         self._model, self._smoother, self._at, self._direction = model, smoother, at, direction
-        basis = self._basis(self._rows)
-        values = np.concatenate([model.residuals[self._rows, None], basis], axis=1)
-        fitted, solved, forms = smoother.predict(values, at)
-        self._solved_basis = solved[:, 1:]
-        self._unfitted_basis = self._basis(at) - fitted[:, 1:]
-        moments = forms[:, 1:]
+        if known is None:
+            values = np.concatenate(
+                [model.residuals[self._rows, None], self._basis(self._rows)], axis=1
+            )
+            known = smoother.predict(values, at)
+        at_basis = self._basis(at)
+        (fitted, solved, forms), on_basis = known, slice(1, 1 + at_basis.shape[1])
+        self._solved_basis = solved[:, on_basis]
+        self._unfitted_basis = at_basis - fitted[:, on_basis]
+        moments = forms[:, on_basis, : on_basis.stop].copy()
         precision = moments[:, :, 1:]
         if direction is not None:
             precision[:, -1, -1] += 1.0
@@ -53,17 +59,20 @@ class GaussianPosterior:
             precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 1e-3 / (1 + model.noise))
         self._basis_covariance = np.linalg.inv(precision)
         coefficients = np.einsum("mab,mb->am", self._basis_covariance, moments[:, :, 0])
-        self.mean = model.level + fitted[:, 0] + (self._unfitted_basis * coefficients).sum(axis=1)
+        self.mean = (
+            model.level + fitted[:, 0] + np.einsum("iam,am->im", self._unfitted_basis, coefficients)
+        )
 
     def linearise(self, functional: Floats) -> Linearisation:
-        repeated = np.repeat(functional[:, None], len(self._model.noise), axis=1)
         gap = np.tensordot(functional, self._unfitted_basis, axes=1)
         through_basis = np.einsum("mab,bm->am", self._basis_covariance, gap)
-        weights = np.zeros_like(self._model.residuals)
-        weights[self._rows] = self._smoother.weights(repeated, self._at)
-        weights[self._rows] += (self._solved_basis * through_basis).sum(axis=1)
+        own = self._smoother.weights(functional, self._at)
+        weights = own = own + np.einsum("iam,am->im", self._solved_basis, through_basis)
+        if len(own) < len(self._model.weights):
+            weights = np.zeros_like(self._model.residuals)
+            weights[self._rows] = own
         contrast = np.zeros((self._model.rows, weights.shape[1]))
-        contrast[self._at] = repeated
+        contrast[self._at] = functional[:, None]
         contrast[: len(weights)] -= weights
         return Linearisation(weights, contrast)
 

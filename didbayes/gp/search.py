@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from didbayes.arrays import Floats, Ints
-from didbayes.gp.likelihood import Evaluation, Sample
+from didbayes.gp.likelihood import Evaluations, Sample
 from didbayes.gp.optimise import Optimum, minimise
-from didbayes.gp.pivots import choose_pivots
+from didbayes.gp.pivots import pivots_if_cheaper
 from didbayes.gp.settings import GP
 
 # In s.d. of the covariate. A linear mean function wants several hundred.
@@ -16,15 +16,16 @@ SHORTEST, LONGEST = 0.02, 1e4
 LARGEST_NOISE = 1e6
 
 _FIRST_STAGE_ROWS = 100
-_MOST_ROWS = 16_000
 _GROWTH = 4
-_ALWAYS_EXACT_ROWS = 700
-_NEVER_EXACT_ROWS = 8_000
+# More outcomes say more about the length-scales, so they need fewer rows.
+_MOST_VALUES, _ENOUGH_ROWS = 12_000, 1_000
+# Rows × rank². A later stage that would cost more than this refines too little to be worth it.
+_MOST_WORK = 1e10
 
 
 @dataclass(frozen=True)
 class Search:
-    """Length-scales in s.d. of each input, and the noise ratio λ that went with them.
+    """Length-scales in the units of the inputs, and the noise ratio λ that went with them.
 
     `rows` counts those on which λ was estimated; it is 0 where λ is only a guess.
     """
@@ -43,18 +44,6 @@ def noise_bounds(rows: int, fixed: GP) -> tuple[float, float]:
     return max(1e-9, 1e-12 * rows), LARGEST_NOISE
 
 
-def pivots_if_cheaper(inputs: Floats, training_rows: int, noise: float, gp: GP) -> Ints | None:
-    """Row numbers of the low-rank solver's pivots, or None where the exact solver should run."""
-    may_be_exact = gp.solver == "auto" and len(inputs) <= _NEVER_EXACT_ROWS
-    small = training_rows <= _ALWAYS_EXACT_ROWS and len(inputs) <= 3 * _ALWAYS_EXACT_ROWS
-    if gp.solver == "exact" or (may_be_exact and small):
-        return None
-    # Past half the rows, features cost as much as the matrix they stand in for.
-    break_even = max(training_rows // 2, len(inputs) // 4) if may_be_exact else gp.max_rank + 1
-    pivots = choose_pivots(gp.chosen_kernel(), inputs, noise, min(gp.max_rank, break_even))
-    return None if len(pivots) == break_even else pivots
-
-
 def first_rates(columns: int) -> Floats:
     """Log inverse length-scales to start from: a smooth function, however many the inputs."""
     return np.full(columns, -np.log(1.5 * np.sqrt(max(columns, 1))))
@@ -69,28 +58,31 @@ def rate_bounds(lengthscales: Floats) -> tuple[Floats, Floats]:
     )
 
 
-def search(sample: Sample, lengthscales: Floats) -> Search:
-    """Maximise the marginal likelihood over λ and the `lengthscales` that are NaN."""
-    rows, outcomes = sample.outcomes.shape
-    low_noise, high_noise = noise_bounds(rows, sample.fixed)
+def search(samples: list[Sample], lengthscales: Floats) -> Search:
+    """Maximise the samples' marginal likelihood over λ and the `lengthscales` that are NaN."""
+    gp, rows = samples[0].fixed, max(len(sample.weights) for sample in samples)
+    outcomes = sum(sample.outcomes.shape[1] for sample in samples)
+    low_noise, high_noise = noise_bounds(rows, gp)
     lower, upper = rate_bounds(lengthscales)
     lower, upper = np.append(lower, np.log(low_noise)), np.append(upper, np.log(high_noise))
     cold_start = np.clip(np.append(first_rates(len(lengthscales)), np.log(0.5)), lower, upper)
-    # A fixed order keeps the hyperparameters free of the user's seed.
-    order = np.random.default_rng(0).permutation(rows)
-    start, evaluations = cold_start, 0
-    sizes = _stage_sizes(rows, len(lengthscales), sample.fixed)
+    start, evaluations, found = cold_start, 0, None
+    most = rows if gp.solver == "exact" else max(_MOST_VALUES // outcomes, _ENOUGH_ROWS)
+    sizes = _stage_sizes(min(rows, most), len(lengthscales))
     for size in sizes:
-        chosen = np.sort(order[:size])
-        stage = Sample(
-            sample.inputs[chosen], sample.outcomes[chosen], sample.weights[chosen], sample.fixed
-        )
+        start = np.clip(start, lower, upper)
+        stage = [_with_pivots(_subsample(sample, size), start) for sample in samples]
+        work = sum(len(s.weights) * len(s.pivots) ** 2 for s in stage if s.pivots is not None)
+        if found is not None and work > _MOST_WORK and gp.max_rank <= GP.max_rank:
+            break
         tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
-        optimum = _search_stage(stage, np.clip(start, lower, upper), lower, upper, tolerance)
+        optimum = _search_stage(stage, start, lower, upper, tolerance)
         evaluations += optimum.evaluations
+        rates, noise = np.exp(optimum.parameters[:-1]), float(np.exp(optimum.parameters[-1]))
+        found = Search(1 / rates, noise, size, evaluations, optimum.converged)
         start = _warm_start(optimum, size) if _found_signal(optimum, stage) else cold_start
-    found = np.exp(optimum.parameters)
-    return Search(1 / found[:-1], float(found[-1]), sizes[-1], evaluations, optimum.converged)
+    assert found is not None
+    return found
 
 
 def _tolerance(rows: int, *, last: bool) -> float:
@@ -98,44 +90,60 @@ def _tolerance(rows: int, *, last: bool) -> float:
     return max(0.01 if last else 0.3, rows / 20_000, (rows - 1200) / 4000)
 
 
-def _stage_sizes(rows: int, columns: int, gp: GP) -> list[int]:
-    sizes = [rows if gp.solver == "exact" else min(rows, _MOST_ROWS)]
+def _stage_sizes(rows: int, columns: int) -> list[int]:
+    sizes = [rows]
     while sizes[0] // _GROWTH >= max(_FIRST_STAGE_ROWS, 20 * columns):
         sizes.insert(0, sizes[0] // _GROWTH)
     return sizes
 
 
+def _subsample(sample: Sample, size: int) -> Sample:
+    # A fixed order keeps the hyperparameters free of the user's seed.
+    rows = np.sort(np.random.default_rng(0).permutation(len(sample.weights))[:size])
+    return Sample(sample.inputs[rows], sample.outcomes[rows], sample.weights[rows], sample.fixed)
+
+
+def _pivots_at(sample: Sample, parameters: Floats, margin: float) -> Ints | None:
+    scaled, noise = sample.inputs * np.exp(parameters[:-1]) * margin, np.exp(parameters[-1])
+    return pivots_if_cheaper(scaled, noise, sample.fixed, len(scaled), len(scaled), shared=False)
+
+
+def _with_pivots(sample: Sample, parameters: Floats) -> Sample:
+    """Pivots that only just suffice would hold the length-scales back from shortening."""
+    pivots = _pivots_at(sample, parameters, margin=1.25)
+    return replace(sample, pivots=None if pivots is None else sample.inputs[pivots])
+
+
+def _suffice(sample: Sample, parameters: Floats) -> bool:
+    if sample.pivots is None or len(sample.pivots) == sample.fixed.max_rank:
+        return True
+    needed = _pivots_at(sample, parameters, margin=1.0)
+    return needed is not None and len(needed) <= len(sample.pivots)
+
+
 def _search_stage(
-    stage: Sample, start: Floats, lower: Floats, upper: Floats, tolerance: float
+    stage: list[Sample], start: Floats, lower: Floats, upper: Floats, tolerance: float
 ) -> Optimum:
     """Pivots stay fixed while the search runs, and are renewed if its answer needs more."""
-
-    def pivots_at(parameters: Floats, margin: float) -> Ints | None:
-        scaled = stage.inputs * np.exp(parameters[:-1]) * margin
-        return pivots_if_cheaper(scaled, len(scaled), float(np.exp(parameters[-1])), stage.fixed)
-
     evaluations = 0
     for _ in range(5):
-        # Pivots that only just suffice would hold the length-scales back from shortening.
-        pivots = pivots_at(start, margin=1.25)
-        stage = replace(stage, pivots=None if pivots is None else stage.inputs[pivots])
-        optimum = minimise(partial(Evaluation, stage), start, lower, upper, tolerance)
+        optimum = minimise(partial(Evaluations, stage), start, lower, upper, tolerance)
         start, evaluations = optimum.parameters, evaluations + optimum.evaluations
-        if pivots is None or len(pivots) == stage.fixed.max_rank:
+        if all(_suffice(sample, start) for sample in stage):
             break
-        needed = pivots_at(start, margin=1.0)
-        if needed is not None and len(needed) <= len(pivots):
-            break
+        stage = [_with_pivots(sample, start) for sample in stage]
     return replace(optimum, evaluations=evaluations)
 
 
-def _found_signal(optimum: Optimum, stage: Sample) -> bool:
+def _found_signal(optimum: Optimum, stage: list[Sample]) -> bool:
     """Whether the fit beats white noise clearly. If not, its optimum is a poor place to start."""
-    rows, outcomes = stage.outcomes.shape
-    centred = stage.outcomes - np.average(stage.outcomes, axis=0, weights=stage.weights)
-    variance = np.maximum(stage.weights @ centred**2 / rows, 1e-300)
-    white = (rows * (1 + np.log(2 * np.pi * variance)) - np.log(stage.weights).sum()) / 2
-    return bool(white.sum() - optimum.loss > (len(optimum.parameters) + 4) * outcomes)
+    white = []
+    for sample in stage:
+        rows, weights = len(sample.weights), sample.weights
+        centred = sample.outcomes - np.average(sample.outcomes, axis=0, weights=weights)
+        variance = np.maximum(weights @ centred**2 / rows, 1e-300)
+        white.extend((rows * (1 + np.log(2 * np.pi * variance)) - np.log(weights).sum()) / 2)
+    return bool(sum(white) - optimum.loss > (len(optimum.parameters) + 4) * len(white))
 
 
 def _warm_start(optimum: Optimum, rows: int) -> Floats:

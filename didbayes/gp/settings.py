@@ -15,8 +15,8 @@ from didbayes.gp.kernels import KERNELS, Kernel
 class GP:
     """Settings of the Gaussian-process prior on the controls' mean outcome change.
 
-    The kernel is squared exponential, with one length-scale per column of the design matrix. A
-    hyperparameter left as None maximises the marginal likelihood of the controls.
+    The kernel has one length-scale per column of the design matrix. A hyperparameter left
+    as None maximises the marginal likelihood of the controls.
 
     Parameters
     ----------
@@ -24,8 +24,8 @@ class GP:
         "auto" is exact for small samples, and low-rank wherever that is cheaper at the same
         accuracy.
     pooling : {"auto", "cell"}
-        "auto" shares length-scales among the cells of a cohort, each with its own level, signal
-        and noise. With "cell", each cell fits its own length-scales.
+        "auto" shares length-scales among all the cells, each with its own level, signal and
+        noise. With "cell", each cell fits its own length-scales.
     lengthscales : float, sequence or mapping, optional
         In the units of the covariates: one number for all columns, one per column in the order
         of ``result.model.exog_columns``, or a mapping from some column names to numbers.
@@ -41,6 +41,9 @@ class GP:
         Multiplies the scale ςₙ of the doubly robust prior adjustment; 0 switches it off.
     max_rank : int
         The most features that the low-rank solver may use. A fit warns when it needs more.
+    kernel : {"squared_exponential", "matern52", "matern32"}, optional
+        From the smoothest to the roughest. The default is "matern32" under robust inference, and
+        the paper's "squared_exponential" under model inference or with given `lengthscales`.
 
     Examples
     --------
@@ -56,10 +59,13 @@ class GP:
     mean: float | None = None
     adjustment: float = 1.0
     max_rank: int = 1500
+    kernel: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ["auto", "exact", "low_rank"])
         check_choice("pooling", self.pooling, ["auto", "cell"])
+        if self.kernel is not None:
+            check_choice("kernel", self.kernel, KERNELS)
         check_integer("max_rank", self.max_rank, 1)
         if self.max_rank > limits.RANK:
             raise ValueError(f"max_rank={self.max_rank} is past the limit of {limits.RANK:,}.")
@@ -79,7 +85,7 @@ class GP:
 
     def chosen_kernel(self) -> Kernel:
         """The correlation function that the solvers use."""
-        return KERNELS["squared_exponential"]
+        return KERNELS[self.kernel or "squared_exponential"]
 
 
 def _check_positive(name: str, value: Any) -> None:

@@ -6,6 +6,7 @@ With S the rows that a smoother is trained on and W their weights, C = R[S, S] +
 from typing import Any, NamedTuple, Protocol
 
 from didbayes.arrays import Floats, Ints
+from didbayes.gp.leave_out import DiagonalBlocks
 
 
 class Prediction(NamedTuple):
@@ -27,6 +28,9 @@ class Smoother(Protocol):
     def predict(self, values: Floats, at: Ints) -> Prediction:
         """Smooth the training values onto the rows `at`."""
 
+    def solve(self, values: Floats) -> Floats:
+        """C⁻¹ values."""
+
     def weights(self, functional: Floats, at: Ints) -> Floats:
         """C⁻¹ R[S, at] functional: how the training values enter a sum of predictions."""
 
@@ -35,24 +39,29 @@ class Smoother(Protocol):
 
 
 class Solver(Protocol):
-    """A kernel on all the rows, with the factorisations that its smoothers share."""
+    """The kernel on some training rows, with the factorisations that all outcomes share."""
 
     name: str
     rank: int
+    entries: int
+    """How many numbers it holds."""
     unexplained: float
     """The mean prior variance that the solver's approximation leaves out."""
 
-    def spectrum(self) -> tuple[Floats, Floats]:
-        """Eigenvalues Λ of W½RW½, and a column t for each v of the solver's training values.
+    def followed_by(self, points: Ints) -> "Solver":
+        """The same solver and factorisations, with these rows to predict after its own."""
+
+    def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
+        """Eigenvalues Λ of W½RW½, and a column t for each column v of the training values.
 
         Then v'C⁻¹u = (v'Wu - Σ tᵥtᵤ/(Λ + λ))/λ for any λ.
         """
 
-    def smoother(self, noise: Floats, fold: int | None = None, outside: bool = False) -> Smoother:
-        """Trained on all training rows, on those of one fold, or on those outside it."""
+    def smoother(self, noise: Floats, fold: Ints | None = None, outside: bool = False) -> Smoother:
+        """Trained on all training rows, on the rows of a fold, or on those outside it."""
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
         """The form c' R[at, at] c for each outcome's functional c."""
 
-    def leave_out(self, noise: Floats, groups: Ints, values: Floats) -> Floats:
-        """Solve with each group's diagonal block of C⁻¹, for C on all training rows."""
+    def diagonal_blocks(self, noise: Floats, clusters: Ints) -> DiagonalBlocks:
+        """Each cluster's block of C⁻¹, for C on all training rows."""

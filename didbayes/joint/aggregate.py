@@ -1,16 +1,18 @@
-"""Averages of cells, with cohort shares that are redrawn along with them."""
+"""Averages of cells, whose cohort shares are uncertain too."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError, check_choice, is_number
 from didbayes.joint.cells import Cells
-from didbayes.joint.law import Joint
+from didbayes.joint.law import Joint, times
 
+_NOISE_DRAWS = 250
 _SYNONYMS = {"dynamic": "event", "group": "cohort"}
 KINDS = ["simple", "event", "cohort", "calendar"]
 
@@ -38,8 +40,8 @@ def average_cells(
     # Event times are rounded, so limits such as 2/12 must be too.
     min_e, max_e, balance_e = (e and round(e, 9) for e in (min_e, max_e, balance_e))
 
-    def chosen(cohorts: Floats, times: Floats) -> Flags:
-        events = event_time(cohorts, times)
+    def chosen(cohorts: Floats, periods: Floats) -> Flags:
+        events = event_time(cohorts, periods)
         kept = (events >= 0) | (kind == "event")
         kept &= events >= (-np.inf if min_e is None else min_e)
         kept &= events <= (np.inf if max_e is None else max_e)
@@ -57,27 +59,61 @@ def average_cells(
         )
     by = {"event": cells.event_times, "cohort": cells.cohorts, "calendar": cells.times}
     keys, row = np.unique(by.get(kind, np.zeros(len(cells.times)))[used], return_inverse=True)
-    summing = sparse.csr_array((np.ones(len(used)), (row, np.arange(len(used)))))
     counted = keys >= 0 if kind == "event" else np.ones(len(keys), dtype=bool)
-    size_columns = len(cells.times) + cells.cohort_index[used]
-
-    def average(values: Floats) -> Floats:
-        sizes = values[:, size_columns]
-        totals = (summing @ sizes.T).T
-        rows = (summing @ (sizes * values[:, used]).T).T / totals
-        if not counted.any():
-            return rows
-        shares = totals / np.bincount(row) if kind == "cohort" else counted[None] * 1.0
-        return np.column_stack([rows, (shares * rows).sum(axis=1) / shares.sum(axis=1)])
-
+    shape = (len(cells.times), len(keys))
+    membership = sparse.csc_array((np.ones(len(used)), (used, row)), shape=shape)
+    if kind == "cohort":  # In the overall effect a cohort counts once, however many cells it has.
+        once = membership @ (1 / np.bincount(row)[:, None])
+        weights = weigh_by_size(cells, sparse.hstack([membership, sparse.csc_array(once)]))
+    else:
+        weights = weigh_by_size(cells, membership)
+        if counted.any():
+            mean = weights @ (counted[:, None] / counted.sum())
+            weights = sparse.hstack([weights, sparse.csc_array(mean)])
     return Averages(
         kind=kind,
         keys=keys,
-        joint=cells.joint.transform(average),
+        joint=cells.joint.linear(weights),
         has_overall=bool(counted.any()),
         members=[used[row == index] for index in range(len(keys))],
         skipped=int(chosen(*cells.skipped.T).sum()),
     )
+
+
+def weigh_by_size(cells: Cells, membership: Any) -> Any:
+    """Weights on the law's columns for each average Σ p(g) mᶜ τᶜ / Σ p(g) mᶜ over cells c.
+
+    `membership` holds m (cells × averages). The weights on the sizes p(g) are derivatives, so a
+    draw is linear in both the cells and the sizes.
+    """
+    entries, estimates = sparse.coo_array(membership), cells.joint.estimates
+    cell, average, averages = entries.row, entries.col, membership.shape[1]
+    cohort, sizes = cells.cohort_index[cell], cells.sizes
+    per_size = entries.data / np.bincount(average, entries.data * sizes[cohort])[average]
+    on_cells = sparse.csr_array((per_size * sizes[cohort], (cell, average)), membership.shape)
+    pairs, pair = np.unique(cohort * averages + average, return_inverse=True)
+    pair_cohort, pair_average = np.divmod(pairs, averages)
+    by_pair = sparse.csr_array((per_size, (cell, pair)), (len(cells.times), len(pairs)))
+
+    def slopes(values: Floats) -> Floats:
+        """How each average moves with each cohort's size, for rows of the cells' values."""
+        means = times(values, on_cells)[:, pair_average]
+        return times(values, by_pair) - means * np.bincount(pair, per_size)
+
+    on_sizes = slopes(estimates[None, : len(cells.times)])[0]
+    if cells.borrows_noise:
+        # Estimates differ by noise alone, which the cells' own variance has counted already.
+        noise, size_noise = np.hsplit(
+            cells.joint.first_deviations(_NOISE_DRAWS), [len(cells.times)]
+        )
+        size_variance = (size_noise**2).mean(axis=0)[pair_cohort]
+        spurious = np.bincount(pair_average, size_variance * (slopes(noise) ** 2).mean(axis=0))
+        seen = np.bincount(pair_average, size_variance * on_sizes**2)
+        on_sizes *= np.sqrt(np.maximum(1 - ratio(spurious, seen), 0.0))[pair_average]
+    through_sizes = sparse.csr_array(
+        (on_sizes, (pair_cohort, pair_average)), (len(sizes), averages)
+    )
+    return sparse.vstack([on_cells, through_sizes], format="csr")
 
 
 def _check_window(

@@ -1,14 +1,20 @@
-"""Bayesian-bootstrap weights that every cell, on any worker, generates alike."""
+"""The Bayesian bootstrap: an Exp(1) weight for each cluster, which all cells share."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from didbayes.arrays import Floats, chunks
+from didbayes.arrays import Floats, Ints, chunks, effective_count
+from didbayes.joint.estimates import ByCluster
+from didbayes.joint.factors import FactorLaw, Placed, cluster_factor
+
+# Up to this many clusters, each gets its own weight in every draw.
+_ALL_EXPLICIT = 2_000
+_LARGEST_PER_SUM = 200
 
 
 def exponential_blocks(draws: int, clusters: int, seed: int, width: int = 0) -> Iterator[Floats]:
-    """Draws × clusters of Exp(1), a few draws at a time.
+    """Draws × clusters of Exp(1), a few draws at a time, alike on any worker.
 
     `width` is the longest row that the caller will make of each draw. The numbers do not depend on
     it, because the generator fills the rows in order.
@@ -16,3 +22,59 @@ def exponential_blocks(draws: int, clusters: int, seed: int, width: int = 0) -> 
     rng = np.random.default_rng([seed, 3])
     for part in chunks(draws, 250_000 // max(clusters, width, 1)):
         yield rng.standard_exponential((part.stop - part.start, clusters))
+
+
+def bootstrap_sums(terms: list[ByCluster], draws: int, seed: int) -> list[Floats]:
+    """Σⱼ eⱼ valuesⱼ for each term, in memory that does not grow with draws × clusters.
+
+    Among very many clusters, all but the largest terms of each sum enter through their joint
+    normal limit. Keeping the largest also keeps a sum of masses positive.
+    """
+    explicit = clusters = np.unique(np.concatenate([term.clusters for term in terms]))
+    if len(clusters) > _ALL_EXPLICIT:
+        explicit = np.unique(np.concatenate([own for term in terms for own in _largest(term)]))
+    kept = [np.isin(term.clusters, explicit) for term in terms]
+    ends = np.cumsum([term.values.shape[1] for term in terms])
+    columns = [slice(end - t.values.shape[1], end) for t, end in zip(terms, ends, strict=True)]
+    sums = np.zeros((draws, ends[-1]))
+    if len(explicit) < len(clusters):
+        rest = [ByCluster(t.clusters[~k], t.values[~k]) for t, k in zip(terms, kept, strict=True)]
+        placed = [Placed(np.r_[own], term) for own, term in zip(columns, rest, strict=True)]
+        means = np.concatenate([term.values.sum(axis=0) for term in rest])
+        sums = FactorLaw(means, [cluster_factor(placed)], draws, seed + 2**63).draws
+    parts = [
+        (own, np.searchsorted(explicit, term.clusters[used]), term.values[used])
+        for own, term, used in zip(columns, terms, kept, strict=True)
+    ]
+    start = 0
+    for weights in exponential_blocks(draws, len(explicit), seed):
+        for own, positions, values in parts:
+            sums[start : start + len(weights), own] += weights[:, positions] @ values
+        start += len(weights)
+    return [sums[:, own] for own in columns]
+
+
+def _largest(term: ByCluster) -> Iterator[Ints]:
+    # Single precision lets terms that are equal but for rounding tie, and so keep their order.
+    for sizes in np.abs(term.values.T).astype(np.float32):
+        yield term.clusters[np.argsort(-sizes, kind="stable")[:_LARGEST_PER_SUM]]
+
+
+def bootstrap_moments(shares: Floats) -> tuple[Floats, Floats]:
+    """Mean and variance of wⱼ = eⱼsⱼ / Σ eₖsₖ, for independent Exp(1) draws e.
+
+    Writing 1/Σ as ∫ exp(-tΣ) dt turns both into integrals over t alone.
+    """
+    if shares.max() < 1e-3:
+        return shares, shares**2 * (1 - 2 / (1 + effective_count(shares)))
+    if len(shares) == 1:
+        return np.ones(1), np.zeros(1)
+    distinct, position, repeats = np.unique(shares, return_inverse=True, return_counts=True)
+    step = 0.5
+    mean, square = np.zeros(len(distinct)), np.zeros(len(distinct))
+    for t in np.exp(np.arange(-22, 26, step)):
+        part = t * distinct / (1 + t * distinct)
+        transform = step * np.exp(-repeats @ np.log1p(t * distinct))
+        mean += transform * part
+        square += transform * 2 * part**2
+    return mean[position], np.maximum(square - mean**2, 0.0)[position]

@@ -1,15 +1,15 @@
 """All the estimated cells of a fit, with their joint law."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, count_distinct
 from didbayes.cells.plan import Plan
 from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError
 from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, by_cluster, pooled_part
-from didbayes.joint.inference import Inference
+from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.law import Joint
 
 
@@ -24,10 +24,12 @@ class Cells:
     joint: Joint
     cohorts: Floats
     times: Floats
+    bases: Floats
     cohort_index: Ints
     target: VariancePart
     comparisons: VariancePart
-    student_tails: bool
+    borrows_noise: bool
+    clusters: int
     periods: Floats
     anticipation: int
     skipped: Floats
@@ -36,9 +38,18 @@ class Cells:
     def event_times(self) -> Floats:
         return event_time(self.cohorts, self.times)
 
+    @property
+    def leads(self) -> Ints:
+        """The cells before treatment, and before any anticipation of it."""
+        return np.flatnonzero(self.event_times < -self.anticipation)
+
+    @property
+    def sizes(self) -> Floats:
+        return self.joint.estimates[len(self.times) :]
+
     def effects(self) -> Joint:
         """The law of the cells alone."""
-        return self.joint.transform(lambda values: values[:, : len(self.times)])
+        return self.joint.select(slice(len(self.times)))
 
 
 def join_cells(
@@ -46,25 +57,27 @@ def join_cells(
 ) -> Cells:
     """`targets` holds the units behind each of the `estimates`, and `used` those in any group."""
     numbers = np.concatenate([part.cells for part in estimates])
-    order = np.argsort(numbers)
-    cohorts, cohort_index = np.unique(plan.cohorts[numbers[order]], return_inverse=True)
+    order, estimated = np.argsort(numbers), np.sort(numbers)
+    cohorts, cohort_index = np.unique(plan.cohorts[estimated], return_inverse=True)
     sizes = _cohort_sizes(plan, _counted_units(plan, estimates, targets), used, cohorts, inference)
-    joint = inference.join(estimates, [plan.cohorts[part.cells[0]] for part in estimates], sizes)
+    blocks = [replace(part, cells=np.searchsorted(estimated, part.cells)) for part in estimates]
+    joint = inference.join(Layout(blocks, cohort_index, plan.post[estimated], sizes))
     require_finite(joint)
-    columns: Ints = np.append(order, len(order) + np.arange(len(cohorts)))
 
     def in_order(parts: list[VariancePart]) -> VariancePart:
         return VariancePart(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 
     times = plan.data.periods[plan.times]
     return Cells(
-        joint=joint.transform(lambda values: values[:, columns]),
+        joint=joint,
         cohorts=cohorts[cohort_index],
-        times=times[numbers[order]],
+        times=times[estimated],
+        bases=plan.data.periods[plan.bases[estimated]],
         cohort_index=cohort_index,
         target=in_order([part.parts[0] for part in estimates]),
         comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
-        student_tails=inference.borrows_noise,
+        borrows_noise=inference.borrows_noise,
+        clusters=count_distinct(plan.data.clusters[used]),
         periods=plan.data.periods,
         anticipation=plan.spec.anticipation,
         skipped=np.delete(np.column_stack([plan.cohorts, times]), numbers, axis=0),
@@ -73,7 +86,7 @@ def join_cells(
 
 def require_finite(joint: Joint) -> None:
     """Floating-point trouble anywhere in a fit is judged by its result."""
-    if not np.isfinite(joint.draws).all():
+    if not joint.is_finite():
         raise DataError(
             "The fit overflowed. Rescale outcomes, covariates or weights that are extreme."
         )

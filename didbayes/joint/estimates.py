@@ -1,6 +1,6 @@
 """What an estimator hands on: enough to draw its cells jointly with all others."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,19 @@ class ByCluster(NamedTuple):
 
     def squares(self) -> Floats:
         """The variance of Σⱼ Zⱼ valuesⱼ, for each cell."""
-        return (self.values**2).sum(axis=0)
+        return np.einsum("jm,jm->m", self.values, self.values)
+
+    def times(self, factors: Floats | float) -> "ByCluster":
+        return ByCluster(self.clusters, self.values * factors)
+
+    def combined(self, weights: Floats) -> "ByCluster":
+        """The same for combinations (columns) of the cells."""
+        return ByCluster(self.clusters, self.values @ weights)
+
+    def rescaled(self, variance: Floats) -> tuple["ByCluster", Floats]:
+        """The same pattern with this variance, and the variance of any cell that has no pattern."""
+        squares = self.squares()
+        return self.times(np.sqrt(ratio(variance, squares))), np.where(squares > 0, 0.0, variance)
 
 
 def by_cluster(clusters: Ints, values: Floats) -> ByCluster:
@@ -30,14 +42,6 @@ def add_up(terms: list[ByCluster]) -> ByCluster:
     if len(terms) == 1:
         return terms[0]
     return by_cluster(*(np.concatenate(parts) for parts in zip(*terms, strict=True)))
-
-
-class Ratio(NamedTuple):
-    """A Bayesian-bootstrap mean: Σ eⱼ totalsⱼ / Σ eⱼ massⱼ, which is zero at e = 1."""
-
-    clusters: Ints
-    mass: Floats
-    totals: Floats
 
 
 class VariancePart(NamedTuple):
@@ -58,20 +62,14 @@ def pooled_part(parts: list[VariancePart]) -> VariancePart:
 class Estimates:
     """The estimates of some cells of one cohort, and the terms of their deviations in a draw.
 
-    Each term is optional; docs/method.md gives their formulas.
+    Each term is optional, and a kind of inference may add its own.
 
     Attributes
     ----------
     parts
         The variance by group: the target's, and then each comparison's.
-    ratios, shift
-        Bootstrap means over the target, and a constant that is subtracted from them.
-    resampled
-        Adds Σ (eⱼ - 1) valuesⱼ.
     normal
         Adds Σ Zⱼ valuesⱼ, with normals that all cells share.
-    cohort_normal
-        The same, with normals that only the cohort's cells share.
     own_variance
         Adds an independent normal.
     deviations
@@ -81,10 +79,6 @@ class Estimates:
     cells: Ints
     values: Floats
     parts: list[VariancePart]
-    ratios: list[Ratio] = field(default_factory=list)
-    shift: Floats | float = 0.0
-    resampled: ByCluster | None = None
     normal: ByCluster | None = None
-    cohort_normal: ByCluster | None = None
     own_variance: Floats | float = 0.0
     deviations: Floats | None = None

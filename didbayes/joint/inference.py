@@ -4,9 +4,39 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from didbayes.arrays import Floats, Ints
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints
 from didbayes.joint.estimates import ByCluster, Estimates
+from didbayes.joint.factors import Placed
 from didbayes.joint.law import Joint
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a fit's law: one per estimated cell, and then one per cohort for its size.
+
+    The `cells` of each block are its columns. `cohort_index` and `post` run over the cells.
+    """
+
+    blocks: list[Estimates]
+    cohort_index: Ints
+    post: Flags
+    sizes: list[ByCluster]
+
+    def centre(self) -> Floats:
+        values = np.empty(len(self.post))
+        for block in self.blocks:
+            values[block.cells] = block.values
+        return np.append(values, [size.values.sum() for size in self.sizes])
+
+    def placed_sizes(self) -> list[Placed]:
+        """Only ratios of the sizes are ever used, so their influence needs no centring."""
+        first = len(self.post)
+        return [Placed(np.array([first + number]), size) for number, size in enumerate(self.sizes)]
+
+    def placed_normals(self) -> list[Placed]:
+        return [Placed(b.cells, b.normal) for b in self.blocks if b.normal is not None]
 
 
 @dataclass(frozen=True)
@@ -23,7 +53,7 @@ class Inference(ABC):
     simulated: ClassVar[bool] = True
     """Whether intervals come from the draws."""
     borrows_noise: ClassVar[bool] = False
-    """Whether a small target takes its noise from the controls, and the draws Student's tails."""
+    """Whether a small target's variance is made whole from the controls' noise."""
 
     def target_mass(self, weights: Floats, clusters: Ints) -> Floats:
         """Each unit's weight in the estimand."""
@@ -34,7 +64,5 @@ class Inference(ABC):
         return []
 
     @abstractmethod
-    def join(
-        self, estimates: list[Estimates], cohorts: list[float], sizes: list[ByCluster]
-    ) -> Joint:
-        """The law of the cells, in the order given, followed by the cohorts' sizes."""
+    def join(self, layout: Layout) -> Joint:
+        """The law of the layout's columns."""

@@ -1,7 +1,6 @@
 """Several quantities with their joint law."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -9,7 +8,6 @@ from scipy.special import ndtr, ndtri
 from didbayes.arrays import Floats, ratio
 
 
-@dataclass(frozen=True)
 class Joint:
     """Estimates and their draws.
 
@@ -17,30 +15,60 @@ class Joint:
     intervals then come from it, and the draws only serve for what has no closed form.
     """
 
-    estimates: Floats
-    draws: Floats
-    root: Floats | None = None
+    freedom = np.inf
+    """Of its Student tails, if it has them."""
 
-    def transform(self, function: Callable[[Floats], Floats]) -> "Joint":
-        """The law of a smooth function that maps each row of its argument to a row."""
-        estimates = function(self.estimates[None])[0]
-        if self.root is None:
-            return Joint(estimates, function(self.draws))
+    def __init__(self, estimates: Floats, draws: Floats, root: Floats | None = None) -> None:
+        self.estimates, self._draws, self._root = estimates, draws, root
 
-        def linearised(deviations: Floats) -> Floats:
-            # The delta method, by a complex step: it has no truncation or cancellation error.
-            return function(self.estimates + 1e-30j * deviations).imag * 1e30
+    @property
+    def draws(self) -> Floats:
+        return self._draws
 
-        return Joint(
-            estimates, estimates + linearised(self.draws - self.estimates), linearised(self.root)
-        )
+    @property
+    def root(self) -> Floats | None:
+        return self._root
+
+    @property
+    def normal(self) -> bool:
+        return self._root is not None
+
+    @property
+    def count(self) -> int:
+        return len(self._draws)
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self._draws).all())
+
+    def select(self, columns: slice) -> "Joint":
+        """The law of some of the quantities."""
+        root = None if self._root is None else self._root[:, columns]
+        return Joint(self.estimates[columns], self._draws[:, columns], root)
+
+    def linear(self, weights: Any) -> "Joint":
+        """The law of the combinations in the columns of `weights`, which may be sparse."""
+        root = None if self._root is None else times(self._root, weights)
+        return Joint(times(self.estimates[None], weights)[0], times(self._draws, weights), root)
+
+    def first_deviations(self, count: int) -> Floats:
+        """Some of the draws, less the estimates."""
+        return self._draws[:count] - self.estimates
+
+    def scale_root(self, weights: Any) -> Floats:
+        """B for those combinations, such that B'B is their covariance without any Student tails."""
+        return self.linear(weights)._factor()
+
+    def scale_freedom(self) -> float:
+        """The number of draws behind `scale_root`, which is infinite where it is exact."""
+        return np.inf if self.normal else self.count
 
     def covariance(self) -> Floats:
         factor = self._factor()
         return factor.T @ factor
 
     def sd(self) -> Floats:
-        return np.linalg.norm(self._factor(), axis=0)
+        factor = self._factor()
+        return np.sqrt(np.einsum("ij,ij->j", factor, factor))
 
     def z(self) -> Floats:
         """Estimates over s.d.; without any noise, zero stays zero and the rest is infinite."""
@@ -49,30 +77,34 @@ class Joint:
         return np.where(sd > 0, ratio(self.estimates, sd), noiseless)
 
     def probability_above(self, threshold: float) -> Floats:
-        if self.root is None:
+        if not self.normal:
             return (self.draws > threshold).mean(axis=0)
         sd, gap = self.sd(), self.estimates - threshold
         return np.where(sd > 0, ndtr(ratio(gap, sd)), gap > 0)
 
     def tail_probability(self) -> Floats:
         """Twice the smaller tail at zero. From draws it is never 0, which they cannot show."""
-        if self.root is not None:
+        if self.normal:
             return 2 * ndtr(-np.abs(self.z()))
         smaller = np.minimum((self.draws >= 0).sum(axis=0), (self.draws <= 0).sum(axis=0))
-        return np.minimum((2 * smaller + 1) / (len(self.draws) + 1), 1.0)
+        return np.minimum((2 * smaller + 1) / (self.count + 1), 1.0)
 
     def interval(self, alpha: float) -> Floats:
         """Terms × (lower, upper)."""
-        if self.root is None:
-            return np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        return self._around(-ndtri(alpha / 2))
+        if self.normal:
+            return self._around(-ndtri(alpha / 2))
+        by_term = np.array(self.draws.T, order="C")
+        return np.quantile(by_term, [alpha / 2, 1 - alpha / 2], axis=1, overwrite_input=True).T
 
     def band(self, alpha: float) -> Floats:
         """The sup-t band, widened where needed to hold each pointwise interval."""
         pointwise = self.interval(alpha)
         if len(self.estimates) == 1:
             return pointwise
-        largest = np.abs(ratio(self.draws - self.estimates, self.sd())).max(axis=1)
+        precision = ratio(1.0, self.sd())
+        standardised = self.draws - self.estimates
+        standardised *= precision
+        largest = np.abs(standardised, out=standardised).max(axis=1)
         lower, upper = self._around(np.quantile(largest, 1 - alpha)).T
         return np.column_stack(
             [np.minimum(lower, pointwise[:, 0]), np.maximum(upper, pointwise[:, 1])]
@@ -82,7 +114,14 @@ class Joint:
         return self.estimates[:, None] + multiple * np.outer(self.sd(), [-1, 1])
 
     def _factor(self) -> Floats:
-        if self.root is not None:
-            return self.root
-        shifted = self.draws - self.draws[0]  # So that equal draws have exactly no variance.
-        return (shifted - shifted.mean(axis=0)) / np.sqrt(len(shifted) - 1)
+        if (root := self.root) is not None:
+            return root
+        centred = self.draws - self.draws[0]  # So that equal draws have exactly no variance.
+        centred -= centred.mean(axis=0)
+        centred /= np.sqrt(self.count - 1)
+        return centred
+
+
+def times(values: Floats, weights: Any) -> Floats:
+    """`values @ weights`, for dense or sparse weights."""
+    return np.asarray(weights.T @ values.T).T

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import fdtrc
 
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError, count
 from didbayes.joint.cells import Cells
-from didbayes.joint.draws import LEAST_FREEDOM
-from didbayes.joint.estimates import pooled_part
 
 # Hotelling's approximation needs a covariance with several degrees of freedom per restriction.
-_FREEDOM_PER_RESTRICTION = 4
+_FREEDOM_PER_CELL = 4
+# Averages are tested for their power, which each further restriction costs.
+_FREEDOM_PER_AVERAGE = 10
 
 
 @dataclass(frozen=True)
@@ -51,84 +53,101 @@ class PretrendTest:
         )
 
 
+class Restrictions(NamedTuple):
+    """Combinations (columns) of the law's columns, with unit covariance and this `freedom`."""
+
+    weights: Floats
+    freedom: float
+    strained: bool
+
+
 def check_pretrend(cells: Cells) -> PretrendTest:
-    """Test the finest averages of the pre-treatment cells that the clusters can support."""
-    before = np.flatnonzero(cells.event_times < -cells.anticipation)
-    if len(before) == 0:
+    """Test the finest combinations of the leads that the clusters can support."""
+    leads = cells.leads
+    if len(leads) == 0:
         raise DataError(
             "A pre-trend check needs at least two periods before some cohort's treatment."
         )
-    joint = cells.joint.transform(lambda values: values[:, before])
-    covariance = joint.covariance()
-    if cells.student_tails:  # The F law must not count them twice.
-        overall = pooled_part([cells.target, cells.comparisons]).freedom
-        shrink = np.sqrt(1 - 2 / np.maximum(overall[before], LEAST_FREEDOM))
-        covariance = covariance * np.outer(shrink, shrink)
-    for tested, averaging in _candidates(cells, before):
-        if _FREEDOM_PER_RESTRICTION * len(averaging) > len(joint.draws):
-            continue
-        whitening = _whitening(averaging @ covariance @ averaging.T) @ averaging
-        restrictions = len(whitening)
-        if restrictions == 0:
+    for tested, weights, needed in _candidates(cells, leads):
+        found = restrictions_on(cells, leads, weights)
+        number = found.weights.shape[1]
+        if number == 0:
             raise DataError("The pre-treatment cells have no sampling variation to test against.")
-        freedom, strained = _covariance_freedom(cells, before, covariance, whitening)
-        if restrictions == 1 or (
-            freedom >= _FREEDOM_PER_RESTRICTION * restrictions and not strained
-        ):
-            statistic = float(((whitening @ joint.estimates) ** 2).sum())
-            spare = max(freedom - restrictions + 1, 1.0)
-            pvalue = float(fdtrc(restrictions, spare, statistic * spare / freedom / restrictions))
-            return PretrendTest(statistic, restrictions, pvalue, freedom, len(before), tested)
+        if weights.shape[1] <= 2 and np.isfinite(cells.joint.freedom):
+            # So few averages over all the cohorts are known as well as the overall effect is.
+            found = found._replace(freedom=max(found.freedom, cells.joint.freedom), strained=False)
+        if number == 1 or (found.freedom >= needed * number and not found.strained):
+            statistic = float(((cells.joint.estimates @ found.weights) ** 2).sum())
+            spare = max(found.freedom - number + 1, 1.0)
+            pvalue = float(fdtrc(number, spare, statistic * spare / found.freedom / number))
+            return PretrendTest(statistic, number, pvalue, found.freedom, len(leads), tested)
     raise AssertionError("The last candidate is a single restriction.")
 
 
-def _candidates(cells: Cells, before: Ints) -> Iterator[tuple[str, Floats]]:
-    """The cells; their event-time averages; and ever coarser bins of neighbouring event times."""
-    yield count(len(before), "cell"), np.eye(len(before))
-    events, position = np.unique(cells.event_times[before], return_inverse=True)
-    sizes = cells.joint.estimates[len(cells.times) + cells.cohort_index[before]]
-    bins = len(events)
-    while bins >= 1:
-        averaging = (position * bins // len(events) == np.arange(bins)[:, None]) * sizes
-        what = "event-time average" if bins == len(events) else "binned average"
-        tested = f"{count(bins, what)} of {count(len(before), 'cell')}"
-        yield tested, averaging / averaging.sum(axis=1, keepdims=True)
-        bins = min(bins - 1, int(0.8 * bins))
+def _candidates(cells: Cells, leads: Ints) -> Iterator[tuple[str, Floats, int]]:
+    """What is tested, its weights (leads × restrictions), and the freedom that each needs."""
+    cohorts, all_cells = cells.cohort_index[leads], count(len(leads), "cell")
+    most = min(cells.clusters, cells.joint.scale_freedom())
+    if _FREEDOM_PER_CELL * len(leads) <= most or len(leads) == 1:
+        yield all_cells, np.eye(len(leads)), _FREEDOM_PER_CELL
+    events, position = np.unique(cells.event_times[leads], return_inverse=True)
+    sizes = cells.sizes[cohorts]
+    if _FREEDOM_PER_AVERAGE * len(events) <= most:
+        averages = (position[:, None] == np.arange(len(events))) * sizes[:, None]
+        name = count(len(events), "event-time average")
+        yield f"{name} of {all_cells}", averages, _FREEDOM_PER_AVERAGE
+    shapes = np.empty((len(leads), 2))
+    for own in (cohorts == cohort for cohort in np.unique(cohorts)):
+        shapes[own] = _drift_and_dip(cells.times[leads[own]], cells.bases[leads[own]])
+    shapes *= sizes[:, None]
+    yield f"the drift and the last step of {all_cells}", shapes, _FREEDOM_PER_AVERAGE
+    yield f"the drift of {all_cells}", shapes[:, :1], _FREEDOM_PER_AVERAGE
+
+
+def _drift_and_dip(times: Floats, bases: Floats) -> Floats:
+    """Weights on one cohort's leads: its path's slope, and its last period against the rest."""
+    periods = np.union1d(times, bases)
+    differences = 1.0 * (periods[:, None] == times) - (periods[:, None] == bases)
+    shapes = np.column_stack([periods, periods == periods[-1]])
+    return np.linalg.lstsq(differences, shapes - shapes.mean(axis=0), rcond=None)[0]
+
+
+def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
+    """Whiten some combinations of the leads, and find how well their covariance is known.
+
+    That covariance is a sum of independent estimates, one per cohort and one for the controls, and
+    a Wishart law is matched to it (Krishnamoorthy and Yu, 2004). It is `strained` if one of them
+    carries more restrictions than it has clusters for.
+    """
+
+    def covariance_of(columns: Ints, combinations: Floats) -> Floats:
+        root = cells.joint.scale_root(_on_columns(cells, columns, combinations))
+        return root.T @ root
+
+    whitened = weights @ _whitening(covariance_of(leads, weights))
+    number, target = whitened.shape[1], cells.target
+    share = ratio(target.variance, target.variance + cells.comparisons.variance)[leads]
+    cohorts, parts = cells.cohort_index[leads], []
+    for own in (cohorts == cohort for cohort in np.unique(cohorts)):
+        part = covariance_of(leads[own], whitened[own] * np.sqrt(share[own, None]))
+        parts.append((part, np.median(target.freedom[leads[own]])))
+    rest = np.eye(number) - sum(part for part, _ in parts)
+    parts.append((rest, np.median(cells.comparisons.freedom[leads])))
+    # A covariance that comes from draws has their simulation error too.
+    variability = number * (number + 1) / cells.joint.scale_freedom()
+    variability += sum((np.trace(part) ** 2 + (part**2).sum()) / df for part, df in parts)
+    strained = any(np.trace(part) > df / _FREEDOM_PER_CELL for part, df in parts)
+    freedom = float(ratio(number * (number + 1), variability))
+    return Restrictions(_on_columns(cells, leads, whitened).toarray(), freedom, strained)
+
+
+def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:
+    placing = sparse.eye(len(cells.joint.estimates), format="csc")[:, columns]
+    return sparse.csr_array(placing @ sparse.csr_array(combinations))
 
 
 def _whitening(covariance: Floats) -> Floats:
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     values, vectors = np.linalg.eigh(ratio(covariance, np.outer(sd, sd)))
     kept = values > 1e-9 * max(values[-1], 1.0)
-    return ratio((vectors[:, kept] / np.sqrt(values[kept])).T, sd)
-
-
-def _covariance_freedom(
-    cells: Cells, before: Ints, covariance: Floats, whitening: Floats
-) -> tuple[float, bool]:
-    """The Wishart degrees of freedom that match the covariance's own variability.
-
-    The covariance is a sum of independent estimates, one per cohort and one for the controls
-    (Krishnamoorthy and Yu, 2004). Also says whether one of them carries more restrictions than it
-    has clusters for.
-    """
-    restrictions = len(whitening)
-    share = ratio(cells.target.variance, cells.target.variance + cells.comparisons.variance)[before]
-    treated, control = cells.target.freedom[before], cells.comparisons.freedom[before]
-    # A covariance that comes from draws has their simulation error too.
-    simulated = cells.joint.root is None
-    variability = simulated * restrictions * (restrictions + 1) / len(cells.joint.draws)
-    strained, rest = False, np.eye(restrictions)
-    for cohort in [*np.unique(cells.cohort_index[before]), None]:
-        part, freedom = rest, np.median(control)
-        if cohort is not None:
-            own = cells.cohort_index[before] == cohort
-            loadings = whitening[:, own] * np.sqrt(share[own])
-            part, freedom = (
-                loadings @ covariance[np.ix_(own, own)] @ loadings.T,
-                np.median(treated[own]),
-            )
-            rest = rest - part
-        variability += (np.trace(part) ** 2 + (part**2).sum()) / freedom
-        strained |= bool(np.trace(part) > freedom / _FREEDOM_PER_RESTRICTION)
-    return float(restrictions * (restrictions + 1) / variability), strained
+    return ratio(vectors[:, kept] / np.sqrt(values[kept]), sd[:, None])

@@ -141,10 +141,10 @@ def label_averages(
     overall_caption = f"Overall effect ({meaning})"
     overall = None
     if averages.has_overall:
-        last = averages.joint.transform(lambda values: values[:, -1:])
+        last = averages.joint.select(slice(-1, None))
         overall = Effects(last, pd.DataFrame(index=["ATT"]), about, overall_caption, notes)
     return Aggregate(
-        averages.joint.transform(lambda values: values[:, : len(keys)]),
+        averages.joint.select(slice(len(keys))),
         _label(averages, about, cells),
         about,
         overall_caption if kind == "simple" else caption,

@@ -86,7 +86,7 @@ class Effects:
     @property
     def draws(self) -> pd.DataFrame:
         """Joint draws (rows) of the terms (columns)."""
-        return pd.DataFrame(self._joint.draws.copy(), columns=self._terms)
+        return pd.DataFrame(self._joint.draws.copy(), columns=self._terms, copy=False)
 
     @property
     def model(self) -> Model:
@@ -173,7 +173,7 @@ class Effects:
         if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
             raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
         parts = " ".join(f"{w:+g} {term}" for w, term in zip(vector, self._terms, strict=True) if w)
-        joint = self._joint.transform(lambda values: values @ vector[:, None])
+        joint = self._joint.linear(vector[:, None])
         return Effects(
             joint, pd.DataFrame(index=[name]), self._about, "Contrast", [f"{name} = {parts}"]
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from didbayes.arrays import ratio
 from didbayes.data.periods.clock import period_name
 from didbayes.errors import count, listing
 from didbayes.joint.inference import Inference
@@ -15,6 +16,8 @@ from didbayes.results.diagnostics import Diagnostics
 _FEW_CLUSTERS = 10
 _FEW_TREATED_WHEN_ROBUST = 5
 _FEW_EFFECTIVE_CONTROLS = 10
+_WIDE_GAP, _NOTABLE_SHIFT = 0.25, 0.5
+_HEAVY_KURTOSIS, _FEW_EXTREMES = 25, 4
 _EXTREME_SHARE = 1e-3
 
 
@@ -26,6 +29,8 @@ def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference)
         *_few_clusters(diagnostics, figures, inference),
         *_covariates(diagnostics),
         *_overlap(diagnostics.estimated, figures),
+        *_imbalance(diagnostics, effects),
+        *_heavy_tails(diagnostics.estimated, figures),
         *_fitting(figures, effects),
     ]
 
@@ -142,6 +147,42 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
         yield (
             f"Weak overlap{_where(extreme | thin)}: {', and '.join(signs)}. Check plot_overlap(), "
             "and consider trim= or fewer covariates."
+        )
+
+
+def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
+    """A gap counts if it is wide, and along the outcome's slope would move the estimate."""
+    estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
+    gaps, shifts = np.zeros((2, len(estimated), len(diagnostics.columns)))
+    for block in diagnostics.blocks:
+        rows = np.searchsorted(estimated, block.cells)
+        for overlap in block.overlaps:
+            gap = np.abs(overlap.target_mean - overlap.weighted_mean)
+            wide = ratio(gap, overlap.pooled_sd) * (overlap.slopes != 0)
+            gaps[rows] = np.maximum(gaps[rows], wide)
+            shifts[rows] = np.maximum(shifts[rows], gap * np.abs(overlap.slopes))
+    flags = gaps > _WIDE_GAP
+    if flags.any():
+        flags &= shifts > _NOTABLE_SHIFT * effects.sd()[:, None]
+    if flags.any():
+        names = listing(np.array(diagnostics.columns, dtype=object)[flags.any(axis=0)])
+        yield (
+            f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} s.d."
+            f"{_where(pd.Series(flags.any(axis=1)))}, and it predicts the outcome. The estimate "
+            "then rests on the outcome model; look at balance(), and consider trim=."
+        )
+
+
+def _heavy_tails(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
+    """The controls' variance rests on about n/κ of their n clusters."""
+    if (kurtosis := figures.noise_kurtosis) is None:
+        return
+    unseen = kurtosis > np.maximum(_HEAVY_KURTOSIS, cells["treated_clusters"] / _FEW_EXTREMES)
+    if (flags := unseen & (cells["control_clusters"] < _FEW_EXTREMES * kurtosis)).any():
+        yield (
+            f"The outcome is very rare or heavy-tailed{_where(flags)}: a handful of controls carry "
+            "nearly all of its variance, so neither arm shows how noisy it is and the interval may "
+            "be too short. Consider a coarser or transformed outcome, or look for outliers."
         )
 
 

@@ -31,9 +31,7 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
         left, right = joint.interval(min(alpha, 0.001))[0]
         grid = np.union1d(np.linspace(left, right, 300), [low, high])
         height = (
-            norm.pdf(grid, estimate, sd)
-            if joint.root is not None
-            else gaussian_kde(joint.draws[:, 0])(grid)
+            norm.pdf(grid, estimate, sd) if joint.normal else gaussian_kde(joint.draws[:, 0])(grid)
         )
         ax.plot(grid, height, color=_AFTER["color"])
         inside = (grid >= low) & (grid <= high)

@@ -14,6 +14,7 @@ from didbayes.simulate.designs import (
 from didbayes.simulate.monte_carlo import monte_carlo
 from didbayes.simulate.panels import few_treated, staggered
 from didbayes.simulate.paper import paper_dgp
+from didbayes.simulate.placebo_law import placebo
 
 __all__ = [
     "few_treated",
@@ -21,6 +22,7 @@ __all__ = [
     "monte_carlo",
     "outcome_family",
     "paper_dgp",
+    "placebo",
     "smooth",
     "staggered",
     "treated_by_cluster",

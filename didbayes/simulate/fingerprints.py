@@ -23,7 +23,8 @@ def of_frame(frame: pd.DataFrame, version: int) -> Any:
 def of_estimator(estimator: Any, version: int) -> str:
     """A function is known by its name among the estimators, and by any arguments bound to it."""
     if version == 1:
-        return repr(sorted(estimator.items())) if isinstance(estimator, Mapping) else "function"
+        printed = repr(sorted(estimator.items())) if isinstance(estimator, Mapping) else "function"
+        return printed.replace(", kernel=None)", ")")  # GP had no such setting then.
     if isinstance(estimator, partial):
         return f"function of {_describe([estimator.args, estimator.keywords])}"
     return _describe(estimator) if isinstance(estimator, Mapping) else "function"

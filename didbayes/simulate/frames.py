@@ -14,7 +14,7 @@ def as_frame(
     """A design's frame, with covariates x1, x2, ... and the attrs that describe it."""
     names = [f"x{number + 1}" for number in range(covariates.shape[1])]
     frame = pd.DataFrame(others | dict(zip(names, covariates.T, strict=True)))
-    formula = f"{outcome} ~ {' + '.join(names)}"
+    formula = f"{outcome} ~ {' + '.join(names) or 1}"
     frame.attrs = {"true_effect": float(true_effect), "formula": formula, "columns": columns}
     return frame
 

@@ -213,8 +213,8 @@ def test_limits_are_refused_at_once():
         did_bayes(
             "y ~ x1", simulate.outcome_family("poisson", 6001), treat="treat", family="poisson"
         )
-    with pytest.raises(DataError, match="cells, past the limit of 5,000"):
-        did_bayes("y ~ 1", simulate.staggered(2000, periods=80, cohorts=range(2, 80)), **PANEL)
+    with pytest.raises(DataError, match="cells, past the limit of 20,000"):
+        did_bayes("y ~ 1", simulate.staggered(2000, periods=160, cohorts=range(2, 160)), **PANEL)
     with pytest.raises(DataError, match="Lower draws="):
         did_bayes("y ~ 1", simulate.staggered(periods=40), draws=1_000_000, **PANEL)
 
@@ -282,6 +282,7 @@ def test_options_that_are_unknown_or_cannot_apply(function, options, message):
         {"mean": np.nan},
         {"adjustment": -1},
         {"max_rank": 0},
+        {"kernel": "matern"},
     ],
 )
 def test_bad_process_settings(settings):

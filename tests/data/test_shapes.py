@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import PANEL, assert_same, quietly
 
-from didbayes import did_bayes, simulate
+from didbayes import GP, did_bayes, simulate
 
 
 def test_wide_and_long_two_period_data_agree(panel):
@@ -72,8 +72,10 @@ def test_covariates_and_weights_come_from_the_base_period(panel, fit, clean):
         fit(panel.assign(x1=panel["x1"].mask(spoilt, noise), w=panel["w"].mask(spoilt, noise))),
         clean,
     )
-    result = fit(panel.assign(x1=panel["x1"].mask(panel["time"] == 2003, noise)))
-    assert list(np.isclose(result.params, clean.params)) == [True] * 3 + [False] * 3
+    # Without shared length-scales, one cohort's base period says nothing about another's cells.
+    alone = {"gp": GP(pooling="cell"), "quiet": True}
+    result = fit(panel.assign(x1=panel["x1"].mask(panel["time"] == 2003, noise)), **alone)
+    assert list(np.isclose(result.params, fit(panel, **alone).params)) == [True] * 3 + [False] * 3
 
 
 @pytest.mark.parametrize("control_group", ["never_treated", "not_yet_treated"])

@@ -1,17 +1,20 @@
 """The Gaussian process against scikit-learn, finite differences and dense algebra."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 from didbayes import GP
 from didbayes.gp.kernels import SquaredExponential
 from didbayes.gp.likelihood import Evaluation, Sample
-from didbayes.gp.pivots import ACCURACY, choose_pivots
+from didbayes.gp.pivots import choose_pivots
 from didbayes.gp.regression import GaussianRegression
 from didbayes.gp.search import Search, search
+from didbayes.gp.space import Space
 
 LENGTHSCALES = np.array([0.8, 2.0])
 TRAINING = 60
@@ -22,29 +25,60 @@ WEIGHTS = rng.uniform(0.3, 2, TRAINING)
 WEIGHTS /= WEIGHTS.mean()
 FOLDS = np.arange(TRAINING) % 3
 EVERYONE = np.arange(len(INPUTS))
+PEERS = {
+    "squared_exponential": RBF,
+    "matern52": partial(Matern, nu=2.5),
+    "matern32": partial(Matern, nu=1.5),
+}
 
 
-def scikit_learn(signal_sd, noise_sd, mean, rows=slice(TRAINING), outcome=0, level_variance=1e-30):
-    kernel = ConstantKernel(signal_sd**2) * RBF(LENGTHSCALES) + ConstantKernel(level_variance)
+def scikit_learn(
+    signal_sd,
+    noise_sd,
+    mean,
+    rows=slice(TRAINING),
+    outcome=0,
+    level_variance=1e-30,
+    kernel="squared_exponential",
+):
+    kernel = ConstantKernel(signal_sd**2) * PEERS[kernel](LENGTHSCALES) + ConstantKernel(
+        level_variance
+    )
     model = GaussianProcessRegressor(kernel, alpha=noise_sd**2 / WEIGHTS[rows], optimizer=None)
     return model.fit(INPUTS[rows], OUTCOMES[rows, outcome] - mean)
+
+
+def regression(inputs, outcomes, weights, gp, found, *, own_search=False, flat_level=True):
+    scaled, rows = inputs / found.lengthscales, len(inputs)
+    space = Space(scaled, found.noise, gp, len(weights), rows, shared=False)
+    return GaussianRegression(
+        space,
+        np.arange(rows),
+        outcomes,
+        weights,
+        gp,
+        found,
+        own_search=own_search,
+        flat_level=flat_level,
+    )
 
 
 def ours(gp, outcomes=OUTCOMES[:, :1], flat_level=False):
     # A small noise ratio here only makes the low-rank solver choose a high rank.
     found = Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
-    return GaussianRegression(
-        INPUTS, outcomes, WEIGHTS, FOLDS, gp, found, own_search=False, flat_level=flat_level
-    )
+    return regression(INPUTS, outcomes, WEIGHTS, gp, found, flat_level=flat_level)
 
 
+@pytest.mark.parametrize("kernel", PEERS)
 @pytest.mark.parametrize("solver", ["exact", "low_rank"])
 @pytest.mark.parametrize(("fold", "outside"), [(None, False), (1, False), (1, True)])
-def test_posterior_matches_scikit_learn(solver, fold, outside):
-    model = ours(GP(solver=solver, signal_sd=1.3, noise_sd=0.4, mean=0.2))
-    posterior = model.posterior(EVERYONE, fold, outside=outside)
+def test_posterior_matches_scikit_learn(kernel, solver, fold, outside):
+    model = ours(GP(solver=solver, signal_sd=1.3, noise_sd=0.4, mean=0.2, kernel=kernel))
+    posterior = model.posterior(EVERYONE, fold and np.flatnonzero(fold == FOLDS), outside=outside)
     rows = np.flatnonzero(FOLDS >= 0 if fold is None else (fold == FOLDS) != outside)
-    mean, covariance = scikit_learn(1.3, 0.4, 0.2, rows).predict(INPUTS, return_cov=True)
+    mean, covariance = scikit_learn(1.3, 0.4, 0.2, rows, kernel=kernel).predict(
+        INPUTS, return_cov=True
+    )
     functional = np.cos(EVERYONE)
     np.testing.assert_allclose(posterior.mean[:, 0], mean + 0.2, atol=1e-7)
     np.testing.assert_allclose(
@@ -66,7 +100,9 @@ def test_outcomes_that_share_a_factorisation_keep_their_own_hyperparameters(solv
         # A huge constant kernel stands in for the flat level.
         held_out = scikit_learn(*settings, np.flatnonzero(FOLDS != 2), outcome, 1e6).predict(INPUTS)
         np.testing.assert_allclose(
-            model.posterior(EVERYONE, 2, outside=True).mean[:, outcome], held_out, atol=1e-5
+            model.posterior(EVERYONE, np.flatnonzero(FOLDS == 2), outside=True).mean[:, outcome],
+            held_out,
+            atol=1e-5,
         )
         _, covariance = scikit_learn(*settings, slice(TRAINING), outcome, 1e6).predict(
             INPUTS, return_cov=True
@@ -82,7 +118,7 @@ def test_outcomes_that_share_a_factorisation_keep_their_own_hyperparameters(solv
 def test_held_out_residuals_match_refits(gp):
     model = ours(gp, OUTCOMES, flat_level=True)
     groups = np.repeat(np.arange(8), [1, 1, 2, 2, 3, 5, 6, 40])
-    residuals, fitted = model.held_out_residuals(groups), model.description
+    residuals, fitted = model.held_out(groups).residuals, model.description
     for group in range(8):
         rest, own = np.flatnonzero(groups != group), np.flatnonzero(groups == group)
         refit = scikit_learn(fitted.signal_sd[1], fitted.noise_sd[1], 0.0, rest, 1, 1e6)
@@ -93,13 +129,12 @@ def test_held_out_residuals_match_refits(gp):
 
 def test_a_cluster_larger_than_the_rank_is_left_out_exactly():
     found = Search(np.array([30.0, 30.0]), 1e-3, TRAINING, 0, True)
-    groups = np.arange(TRAINING) // 30
+    groups = np.arange(TRAINING) // 40
     exact, low_rank = (
-        GaussianRegression(
+        regression(
             INPUTS,
             OUTCOMES[:, :1],
             WEIGHTS,
-            FOLDS,
             GP(solver=s),
             found,
             own_search=True,
@@ -109,7 +144,7 @@ def test_a_cluster_larger_than_the_rank_is_left_out_exactly():
     )
     assert low_rank.solver.rank < 30
     np.testing.assert_allclose(
-        low_rank.held_out_residuals(groups), exact.held_out_residuals(groups), atol=5e-3
+        low_rank.held_out(groups).residuals, exact.held_out(groups).residuals, atol=5e-3
     )
 
 
@@ -127,7 +162,17 @@ def test_marginal_likelihood_matches_scikit_learn():
 
 
 @pytest.mark.parametrize("pivots", [None, INPUTS[:12]], ids=["exact", "low_rank"])
-@pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=0.7), GP(noise_sd=0.5), GP(mean=0.0)])
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        GP(),
+        GP(signal_sd=0.7),
+        GP(noise_sd=0.5),
+        GP(mean=0.0),
+        GP(kernel="matern52"),
+        GP(kernel="matern32"),
+    ],
+)
 def test_gradient_matches_finite_differences(pivots, fixed):
     sample = Sample(INPUTS[:TRAINING], OUTCOMES, WEIGHTS, fixed, pivots)
     point, step = np.array([0.2, -0.6, -1.5]), 1e-5
@@ -142,7 +187,7 @@ def test_gradient_matches_finite_differences(pivots, fixed):
 @pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=2.0), GP(noise_sd=0.5)])
 def test_search_reaches_the_optimum_of_a_general_optimiser(fixed):
     sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], WEIGHTS, fixed)
-    found = search(sample, np.full(2, np.nan))
+    found = search([sample], np.full(2, np.nan))
     best = minimize(lambda x: Evaluation(sample, x).loss, np.zeros(3), bounds=[(-9, 3)] * 3)
     assert found.converged
     assert Evaluation(sample, np.log([*1 / found.lengthscales, found.noise])).loss < best.fun + 0.1
@@ -155,15 +200,14 @@ def test_a_linear_truth_is_fitted_as_well_as_by_least_squares(rows):
     truth = inputs @ [30, 15, -15]
     outcome, weights = (truth[:rows] + rng.standard_normal(rows))[:, None], np.ones(rows)
     found = search(
-        Sample(inputs[:rows], outcome - outcome.mean(), weights, GP()), np.full(3, np.nan)
+        [Sample(inputs[:rows], outcome - outcome.mean(), weights, GP())], np.full(3, np.nan)
     )
     assert found.lengthscales.min() > 50
     for own_search in (True, False):
-        model = GaussianRegression(
+        model = regression(
             inputs,
             outcome,
             weights,
-            np.zeros(rows, int),
             GP(),
             found,
             own_search=own_search,
@@ -180,18 +224,17 @@ def test_rank_follows_the_noise_and_meets_its_accuracy():
         pivots = inputs[choose_pivots(SquaredExponential(), inputs, noise, 1000)]
         cross = RBF(1.0)(pivots, inputs)
         residual = 1 - (cross * np.linalg.solve(RBF(1.0)(pivots), cross)).sum(axis=0)
-        assert residual.mean() <= ACCURACY * noise
+        assert residual.mean() <= SquaredExponential.accuracy * noise
         ranks.append(len(pivots))
     assert ranks[0] < ranks[1] < 300
 
 
 def test_duplicate_rows_and_a_constant_outcome():
     inputs, found = np.repeat(INPUTS[:10], 6, axis=0), Search(LENGTHSCALES, 1e-9, 60, 0, True)
-    model = GaussianRegression(
+    model = regression(
         inputs,
         np.full((60, 1), 3.3),
         WEIGHTS,
-        FOLDS,
         GP(),
         found,
         own_search=False,
@@ -199,3 +242,27 @@ def test_duplicate_rows_and_a_constant_outcome():
     )
     assert np.all(model.posterior(np.arange(60)).mean == 3.3)
     assert model.description.noise_sd == 0
+
+
+@pytest.mark.parametrize("solver", ["exact", "low_rank"])
+def test_each_outcomes_noise_ratio_maximises_its_own_likelihood(solver):
+    noise = ours(GP(solver=solver), OUTCOMES).noise
+    for outcome in (0, 1):
+        sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, [outcome]], WEIGHTS, GP())
+        best = minimize(lambda x, s=sample: Evaluation(s, np.r_[-np.log(LENGTHSCALES), x]).loss, 0)
+        assert np.log(noise[outcome]) == pytest.approx(best.x[0], abs=0.01)
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_rows_that_share_a_point_count_as_they_would_apart(stored, monkeypatch):
+    monkeypatch.setattr("didbayes.gp.features._STORED_ENTRIES", 10**6 * stored)
+    monkeypatch.setattr("didbayes.gp.leave_out._KEPT_ENTRIES", 10**6 * stored)
+    points, clusters = EVERYONE % 25, np.arange(TRAINING) // 6
+    gp, found = GP(solver="low_rank"), Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
+    space = Space(INPUTS[:25] / LENGTHSCALES, 1e-8, gp, TRAINING, 90, shared=True)
+    collapsed = GaussianRegression(
+        space, points, OUTCOMES, WEIGHTS, gp, found, own_search=False, flat_level=True
+    )
+    apart = regression(INPUTS[points], OUTCOMES, WEIGHTS, GP(solver="exact"), found)
+    for take in (lambda m: m.posterior(EVERYONE).mean, lambda m: m.held_out(clusters).residuals):
+        np.testing.assert_allclose(take(collapsed), take(apart), atol=1e-6)

@@ -25,9 +25,8 @@ OUTCOMES = {
 
 def fit(family, inputs, outcome, lengthscales, gp, at_mode=False):
     data = Observations(FAMILIES[family], outcome, np.ones(len(outcome)))
-    folds = np.zeros(len(outcome), int)
     return LaplaceRegression(
-        inputs, data, folds, gp, np.array(lengthscales), flat_level=False, at_mode=at_mode
+        inputs, data, gp, np.array(lengthscales), flat_level=False, at_mode=at_mode
     )
 
 
@@ -111,3 +110,20 @@ def test_weights_are_the_derivative_in_the_outcomes(family):
     up, down = (functional @ posterior(OUTCOMES[family] + s * change).mean[:, 0] for s in (1, -1))
     weights = posterior(OUTCOMES[family]).linearise(functional).weights[:, 0]
     assert weights @ change == pytest.approx((up - down) / 2, rel=0.01)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_held_out_predictions_and_their_weights_are_near_those_of_refits(family):
+    gp, outcome, clusters = GP(signal_sd=0.5, mean=0.0), OUTCOMES[family], np.arange(40) // 2
+    functional = np.linspace(0.5, 1, 40)
+
+    def refitted(values):
+        model = fit(family, INPUTS, values, [1.0, 2.0], gp, at_mode=True)
+        pairs = np.arange(40).reshape(-1, 2)
+        return np.concatenate([model.posterior(own, own, outside=True).mean[:, 0] for own in pairs])
+
+    held_out = fit(family, INPUTS, outcome, [1.0, 2.0], gp, at_mode=True).held_out(clusters)
+    np.testing.assert_allclose(outcome - held_out.residuals[:, 0], refitted(outcome), rtol=0.03)
+    change = 1e-3 * np.minimum(outcome + 0.01, 1)
+    moved = functional @ (refitted(outcome + change) - refitted(outcome))
+    assert held_out.linearise(functional).weights[:, 0] @ change == pytest.approx(moved, rel=0.05)

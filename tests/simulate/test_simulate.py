@@ -175,15 +175,19 @@ def test_failed_fits_are_counted():
 
 
 def test_a_checkpoint_of_format_1_resumes_on_its_own_data(tmp_path):
-    header, first, second = (
-        (Path(__file__).parent / "checkpoint_format_1.jsonl").read_text().splitlines(keepends=True)
+    lines = (Path(__file__).parent / "checkpoint_format_1.jsonl").read_text().splitlines(True)
+    (tmp_path / "a").write_text("".join(lines[:2]))
+    seeds = []
+
+    def design(seed):
+        seeds.append(seed)
+        return SMALL(seed=seed)
+
+    first, again = (
+        simulate.monte_carlo(design, OR, replications=2, checkpoint=tmp_path / "a") for _ in "12"
     )
-    (tmp_path / "a").write_text(header + first)
-    for _ in range(2):  # The file that it leaves opens too.
-        study = simulate.monte_carlo(SMALL, OR, replications=2, checkpoint=tmp_path / "a")
-        assert study.replications["estimate"][1] == pytest.approx(
-            json.loads(second)["estimate"], abs=0.01
-        )
+    assert seeds[1] == 2918264622725855778 and len(seeds) == 3  # The seed that the release gave it.
+    pd.testing.assert_frame_equal(first.replications, again.replications)
 
 
 def test_format_1_remembers_a_process_as_it_was_printed(tmp_path):

@@ -18,8 +18,7 @@ from didbayes.gp.settings import GP
 def check_process(plan: Plan, options: BayesOptions) -> None:
     """The solver's limits, and the family's support."""
     data = plan.data
-    lineups = (lineup for own in plan.lineups.values() for lineup in own)
-    largest = max(len(x.target.units) + len(m.units) for x in lineups for m in x.comparisons)
+    largest = plan.largest_pair()[1]
     if options.gp.solver == "exact" and largest > limits.EXACT_UNITS:
         raise DataError(
             f"A cell of {largest:,} units is past the exact solver's memory limit of "

@@ -5,15 +5,19 @@ the case of one fold and Riesz weights g = 0.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Pair
+from didbayes.estimators.bayes.target_noise import ControlNoise
 from didbayes.estimators.bayes.weighting import Weighting
 from didbayes.estimators.learners import Learner
-from didbayes.gp.model import Posterior, Regression
+from didbayes.estimators.shared.freedom import freedom_of
+from didbayes.gp.model import HeldOut, Posterior, Regression
+from didbayes.joint.estimates import ByCluster, by_cluster
 
 
 class FoldPosterior(NamedTuple):
@@ -40,8 +44,8 @@ class Counterfactual:
         How the latent function at each unit enters the error of `values`.
     posterior_mean, pilot_mean
         m̄ and the process's m̂ at each unit, from its own fold's fits.
-    residuals
-        Each control's outcome less its prediction from outside its cluster.
+    held_out
+        Each control's prediction from outside its cluster.
     """
 
     values: Floats
@@ -51,7 +55,7 @@ class Counterfactual:
     imbalance: Floats
     posterior_mean: Floats
     pilot_mean: Floats
-    residuals: Floats
+    held_out: HeldOut
     sign: float
     pair: Pair
     weighting: Weighting
@@ -61,6 +65,32 @@ class Counterfactual:
     def control_weights(self, question: int) -> Floats:
         """b: the weights that the controls get in all."""
         return self.posterior_weights[question] + self.pilot_weights[question]
+
+    def influence(self, weights: Floats) -> ByCluster:
+        """uⱼ = sign × Σ bᵢrᵢ over each of the comparison's clusters."""
+        clusters = self.pair.clusters[self.pair.controls]
+        return by_cluster(clusters, weights * self.held_out.residuals).times(self.sign)
+
+    @cached_property
+    def noise(self) -> ControlNoise:
+        weights, clusters = (
+            self.pair.weights[self.pair.controls],
+            self.pair.clusters[self.pair.controls],
+        )
+        return ControlNoise.fit(self.held_out.residuals, weights, clusters)
+
+    def leverage(self, weights: Floats) -> ByCluster:
+        """The s.d. that each cluster's influence is expected to have, up to scale."""
+        sizes = by_cluster(self.pair.clusters[self.pair.controls], np.abs(weights))
+        return sizes.times(abs(self.sign) * self.noise.sd_of_means[:, None])
+
+    def freedom(self, weights: Floats) -> Floats:
+        """The degrees of freedom behind the squares of the influence."""
+        return freedom_of(self.leverage(weights).values ** 2)
+
+    @property
+    def has_covariates(self) -> bool:
+        return len(self.model.description.lengthscales) > 0
 
 
 def cross_fit(
@@ -73,28 +103,34 @@ def cross_fit(
     imbalance = np.zeros((questions, len(pair), cells))
     posterior_mean, pilot_mean = np.empty((2, len(pair), cells))
 
-    def add(posterior: Posterior, functional: Floats, control_weights: Floats) -> None:
-        values[:] += functional.T @ posterior.mean
+    held_out, folds = model.held_out(pair.clusters[pair.controls]), []
+
+    def add(fit: Posterior | HeldOut, mean: Floats, functional: Floats, weights: Floats) -> None:
+        values[:] += functional.T @ mean
         for question, column in enumerate(functional.T):
-            linear = posterior.linearise(column)
-            control_weights[question] += linear.weights
+            linear = fit.linearise(column)
+            weights[question] += linear.weights
             imbalance[question] += linear.contrast
 
-    folds = []
-    for number, fold in enumerate(weighting.folds):
-        members, label = fold.members, number if len(weighting.folds) > 1 else None
-        posterior = model.posterior(members, label, direction=fold.direction)
+    for fold in weighting.folds:
+        members = fold.members
+        training = members[~pair.treated[members]] if len(weighting.folds) > 1 else None
+        posterior = model.posterior(members, training, direction=fold.direction)
         functional = weighting.shares[members] - (0.0 if fold.riesz is None else fold.riesz)
         folds.append(FoldPosterior(members, posterior, functional))
         posterior_mean[members] = pilot_mean[members] = posterior.mean
-        add(posterior, functional, posterior_weights)
+        add(posterior, posterior.mean, functional, posterior_weights)
         if fold.riesz is None:
             continue
-        unadjusted = model.posterior(members, label, outside=True)
-        pilot_mean[members] = unadjusted.mean
-        add(unadjusted, fold.riesz, pilot_weights)
-        if pilot.choice != "gp":
-            train = np.flatnonzero(~pair.treated & (label is None or weighting.labels != label))
+        at = members[pair.target] if weighting.by_cluster else members
+        unadjusted = model.posterior(at, training, outside=True)
+        pilot_mean[at] = unadjusted.mean
+        add(unadjusted, unadjusted.mean, fold.riesz[-len(at) :], pilot_weights)
+        if weighting.by_cluster:
+            pilot_mean[pair.controls] = pair.outcomes[pair.controls] - held_out.residuals
+            add(held_out, pilot_mean[pair.controls], fold.riesz[pair.controls], pilot_weights)
+        elif pilot.choice != "gp":
+            train = np.delete(np.arange(pair.n_control), [] if training is None else training)
             learnt = np.column_stack([pilot.predict(y, train, members) for y in pair.outcomes.T])
             pilot_shift += fold.riesz.T @ (learnt - unadjusted.mean)
     return Counterfactual(
@@ -105,7 +141,7 @@ def cross_fit(
         imbalance=imbalance,
         posterior_mean=posterior_mean,
         pilot_mean=pilot_mean,
-        residuals=model.held_out_residuals(pair.clusters[pair.controls]),
+        held_out=held_out,
         sign=sign,
         pair=pair,
         weighting=weighting,

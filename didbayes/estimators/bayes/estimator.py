@@ -1,19 +1,21 @@
 """The Bayesian estimator: a process for each comparison, corrected by the target's odds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from didbayes.arrays import Floats, ratio
-from didbayes.cells.block import Block
+from didbayes.cells.block import Block, Pair
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
 from didbayes.estimators.bayes.cross_fit import Counterfactual, cross_fit
 from didbayes.estimators.bayes.inference import BayesInference
-from didbayes.estimators.bayes.outcome_model import fit_outcome_model, pooled_search
+from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
 from didbayes.estimators.bayes.robust import RobustInference
+from didbayes.estimators.bayes.sharing import SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
 from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
@@ -24,7 +26,6 @@ from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.estimators.shared.trimming import Trimmed, trim_block
 from didbayes.gp.families import FAMILIES
-from didbayes.gp.search import Search
 from didbayes.joint.estimates import pooled_part
 
 _INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
@@ -37,35 +38,36 @@ class BayesEstimator:
     options: BayesOptions
     inference: BayesInference
     lengthscales: Floats
+    shared: SharedProcess | None = None
 
     @classmethod
     def for_data(cls, options: BayesOptions, data: Dataset) -> "BayesEstimator":
         inference = _INFERENCE[options.inference](options.draws, options.seed)
+        if options.gp.kernel is None and options.gp.lengthscales is None:
+            options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
         return cls(options, inference, checks.fixed_lengthscales(data, options.gp))
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
         checks.check_process(plan, self.options)
 
-    def fit_cohort(self, blocks: list[Block]) -> CohortFit:
+    def prepared(self, plan: Plan) -> "BayesEstimator":
+        gp = self.options.gp
+        if gp.pooling == "cell" or len(plan.all_lineups()) == 1:
+            return self
+        return replace(self, shared=SharedProcess(plan, gp, self.lengthscales))
+
+    def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
         options, messages = self.options, list[str]()
-        trimmed = [
-            trim_block(block, options.trim, options.propensity, options.seed, messages)
-            for block in blocks
-        ]
-        fits, usable = [], []
-        for part in trimmed:
-            if reason := self._obstacle(part):
-                fits.append(figures.skipped_block(part.block, reason, len(part.units)))
+        fits, gone = [], []
+        for block in blocks:
+            trimmed = trim_block(block, options.trim, options.propensity, options.seed, messages)
+            gone.append(trimmed.units)
+            if reason := self._obstacle(trimmed):
+                fits.append(figures.skipped_block(trimmed.block, reason, len(trimmed.units)))
             else:
-                usable.append((part, [sort_columns(pair) for pair in part.block.pairs]))
-        pooled = None
-        if options.gp.pooling == "auto" and all(len(columns) == 1 for _, columns in usable):
-            members = [(part.block.pairs[0], columns[0]) for part, columns in usable]
-            pooled = pooled_search(members, options.gp, self.lengthscales)
-        for part, columns in usable:
-            fits += self._fit_block(part, columns, pooled, messages)
-        return CohortFit(fits, np.concatenate([part.units for part in trimmed]), messages)
+                fits += self._fit_block(trimmed.block, len(trimmed.units), messages)
+        return CohortFit(fits, np.concatenate(gone), messages)
 
     def _obstacle(self, trimmed: Trimmed) -> str | None:
         options, block = self.options, trimmed.block
@@ -77,61 +79,56 @@ class BayesEstimator:
             return "after trimming, all the controls have one outcome"
         return None
 
-    def _fit_block(
-        self, trimmed: Trimmed, columns: list[Columns], pooled: Search | None, messages: list[str]
-    ) -> list[BlockFit]:
-        options, block = self.options, trimmed.block
+    def _fit_block(self, block: Block, trimmed: int, messages: list[str]) -> list[BlockFit]:
+        options, columns = self.options, [sort_columns(pair) for pair in block.pairs]
+        weightings = self._weigh(block, columns, messages)
+        parts = (
+            [block] if options.gp.pooling == "auto" else map(block.cell, range(len(block.cells)))
+        )
+        results = []
+        for part in parts:
+            fits = [
+                self._counterfactual(pair, comparison.sign, own, weighting, messages)
+                for comparison, pair, own, weighting in zip(
+                    part.comparisons, part.pairs, columns, weightings, strict=True
+                )
+            ]
+            results.append(self._record(part, fits, columns, trimmed))
+        return results
+
+    def _weigh(self, block: Block, columns: list[Columns], messages: list[str]) -> list[Weighting]:
+        options = self.options
         corrected = options.method == "dr" and any(len(own.learnable) for own in columns)
-        weightings = [
+        # Only the process can leave out one cluster at a time without refitting.
+        by_cluster = self.inference.holds_out and options.folds == "auto" and options.pilot == "gp"
+        folds = assign_folds(block, 1 if by_cluster else options.folds, options.seed)
+        return [
             make_weighting(
                 pair,
                 labels * corrected,
                 learner_for(pair, options.propensity, own.standardised, options.seed, messages),
                 self.inference,
                 options.gp.adjustment if corrected and len(own.learnable) else None,
+                by_cluster=by_cluster,
             )
-            for pair, own, labels in zip(
-                block.pairs, columns, assign_folds(block, options.folds, options.seed), strict=True
-            )
-        ]
-        parts = (
-            [block] if options.gp.pooling == "auto" else map(block.cell, range(len(block.cells)))
-        )
-        return [
-            self._record(
-                part,
-                self._counterfactuals(part, columns, weightings, pooled, messages),
-                columns,
-                len(trimmed.units),
-            )
-            for part in parts
+            for pair, own, labels in zip(block.pairs, columns, folds, strict=True)
         ]
 
-    def _counterfactuals(
-        self,
-        block: Block,
-        columns: list[Columns],
-        weightings: list[Weighting],
-        pooled: Search | None,
-        messages: list[str],
-    ) -> list[Counterfactual]:
-        options, fits = self.options, []
-        for comparison, pair, own, weighting in zip(
-            block.comparisons, block.pairs, columns, weightings, strict=True
-        ):
-            model = fit_outcome_model(
-                pair,
-                own,
-                weighting.labels,
-                options.gp,
-                self.lengthscales,
-                flat_level=self.inference.flat_level,
-                family=options.family,
-                pooled=pooled,
-            )
-            pilot = learner_for(pair, options.pilot, own.inputs, options.seed, messages)
-            fits.append(cross_fit(pair, comparison.sign, weighting, model, pilot))
-        return fits
+    def _counterfactual(
+        self, pair: Pair, sign: float, columns: Columns, weighting: Weighting, messages: list[str]
+    ) -> Counterfactual:
+        options = self.options
+        model = fit_outcome_model(
+            pair,
+            columns,
+            options.gp,
+            self.lengthscales,
+            flat_level=self.inference.flat_level,
+            family=options.family,
+            shared=self.shared,
+        )
+        pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
+        return cross_fit(pair, sign, weighting, model, pilot)
 
     def _record(
         self, block: Block, fits: list[Counterfactual], columns: list[Columns], trimmed: int
@@ -157,12 +154,12 @@ class BayesEstimator:
         pair, fitted, has_covariates = fit.pair, fit.model.description, len(columns.learnable) > 0
         dispersion = None
         if self.options.family != "gaussian":
-            means = pair.outcomes[pair.controls] - fit.residuals
+            means = pair.outcomes[pair.controls] - fit.held_out.residuals
             variances = FAMILIES[self.options.family].variance(means)
-            dispersion = ratio((fit.residuals**2).sum(axis=0), variances.sum(axis=0))
+            dispersion = ratio((fit.held_out.residuals**2).sum(axis=0), variances.sum(axis=0))
         own = Figures(
             folds=len(fit.folds),
-            held_out_r2=figures.explained_share(pair, fit.residuals),
+            held_out_r2=figures.explained_share(pair, fit.held_out.residuals),
             solver=fitted.solver if has_covariates else "none",
             rank=fitted.rank * has_covariates,
             rank_limited=fitted.rank_limited,

@@ -16,6 +16,10 @@ class BayesInference(Inference):
 
     flat_level: ClassVar[bool]
     """Whether the process's level has a flat prior, and is not plugged in."""
+    kernel: ClassVar[str]
+    """The default one."""
+    holds_out: ClassVar[bool]
+    """Whether folds="auto" leaves out one cluster at a time, and deals no folds."""
 
     @abstractmethod
     def shares(self, pair: Pair, folds: Ints) -> Floats: ...

@@ -1,26 +1,45 @@
 """Model inference: the paper's algorithms as printed; docs/method.md has the formulas."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, chunks, ratio
 from didbayes.cells.block import Pair
-from didbayes.estimators.bayes import terms
 from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_shares, unit_effects
 from didbayes.estimators.bayes.inference import BayesInference
-from didbayes.estimators.bayes.small_sample import bootstrap_moments
+from didbayes.estimators.shared.freedom import freedom_of
 from didbayes.estimators.shared.records import Figures
 from didbayes.gp.laplace import LaplacePosterior
 from didbayes.gp.posterior import GaussianPosterior
-from didbayes.joint.draws import draw_posterior
-from didbayes.joint.estimates import ByCluster, Estimates, add_up, by_cluster
+from didbayes.joint.bootstrap import bootstrap_moments, bootstrap_sums
+from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up, by_cluster
+from didbayes.joint.factors import FactorLaw, cluster_factor, independent_factors
+from didbayes.joint.inference import Layout
 from didbayes.joint.law import Joint
+
+
+class BootstrapMean(NamedTuple):
+    """Σ eⱼ totalsⱼ / Σ eⱼ massⱼ, which is zero at e = 1."""
+
+    mass: Floats
+    totals: ByCluster
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelEstimates(Estimates):
+    """There is a bootstrap mean over the target's units in each fold."""
+
+    means: list[BootstrapMean]
 
 
 class ModelInference(BayesInference):
     """The Bayesian bootstrap of the target, and the function's own posterior."""
 
     name = label = "model"
-    flat_level = False
+    flat_level = holds_out = False
+    kernel = "squared_exponential"
 
     def target_mass(self, weights: Floats, clusters: Ints) -> Floats:
         """The clustered algorithm divides by the size of the cluster."""
@@ -51,17 +70,19 @@ class ModelInference(BayesInference):
         clusters, labels = (
             v[first.pair.target] for v in (first.pair.clusters, first.weighting.labels)
         )
-        ratios = [
-            terms.bootstrap_mean(effects, shares * (labels == fold), clusters)
+        means = [
+            _bootstrap_mean(effects, shares * (labels == fold), clusters)
             for fold in np.unique(labels[shares > 0])
         ]
-        parts, influences = [terms.target_noise(first, question, ratios).part], []
+        own_variance = np.sum([mean.totals.squares() for mean in means], axis=0)
+        own_freedom = np.full(len(cells), freedom_of(by_cluster(clusters, shares).values ** 2))
+        parts, influences = [VariancePart(own_variance, own_freedom)], []
         variance, deviations = np.zeros(len(cells)), []
         rng = np.random.default_rng([self.seed, 2])
         for fit in fits:
             weights = fit.posterior_weights[question]
-            influences.append(terms.control_influence(fit, weights))
-            parts.append(terms.comparison_part(fit, weights, influences[-1].squares()))
+            influences.append(fit.influence(weights))
+            parts.append(VariancePart(influences[-1].squares(), fit.freedom(weights)))
             for members, posterior, functional in fit.folds:
                 own = fit.weighting.shares[members, question], fit.pair.clusters[members]
                 if isinstance(posterior, GaussianPosterior):
@@ -72,14 +93,15 @@ class ModelInference(BayesInference):
                         posterior, functional[:, question], *own, self.draws, rng
                     )
                     deviations.append(fit.sign * drawn)
-        normal, own_variance = terms.along(add_up(influences), variance)
-        return Estimates(
+        # The function's normals are correlated across cells as the controls' residuals are.
+        normal, unplaced = add_up(influences).rescaled(variance)
+        return ModelEstimates(
             cells=cells,
             values=effect(fits, question),
             parts=parts,
-            ratios=ratios,
+            means=means,
             normal=normal,
-            own_variance=own_variance,
+            own_variance=unplaced,
             deviations=np.sum(deviations, axis=0) if deviations else None,
         )
 
@@ -97,14 +119,35 @@ class ModelInference(BayesInference):
         for fit in fits:
             weights, own = fit.control_weights(0), fit.pair.weights[fit.pair.controls]
             through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
-            influences.append(terms.control_influence(fit, weights + through_level))
+            influences.append(fit.influence(weights + through_level))
         shown = add_up(influences).squares()
         return Figures(model_variance_share=np.where(shown > 0, ratio(variance, shown), 1.0))
 
-    def join(
-        self, estimates: list[Estimates], cohorts: list[float], sizes: list[ByCluster]
-    ) -> Joint:
-        return draw_posterior(estimates, cohorts, sizes, self.draws, self.seed, student_tails=False)
+    def join(self, layout: Layout) -> Joint:
+        blocks = [block for block in layout.blocks if isinstance(block, ModelEstimates)]
+        factors = [cluster_factor(layout.placed_normals())]
+        factors += [f for b in blocks for f in independent_factors(b.cells, b.own_variance)]
+        centre = layout.centre()
+        draws = FactorLaw(centre, factors, self.draws, self.seed).draws
+        means = [(block.cells, mean) for block in blocks for mean in block.means]
+        terms = [ByCluster(m.totals.clusters, np.c_[m.mass, m.totals.values]) for _, m in means]
+        sums = bootstrap_sums([*terms, *layout.sizes], self.draws, self.seed)
+        for (cells, _), drawn in zip(means, sums, strict=False):
+            draws[:, cells] += drawn[:, 1:] / drawn[:, :1]
+        draws[:, len(layout.post) :] = np.hstack(sums[len(means) :])
+        for block in blocks:
+            if block.deviations is not None:
+                draws[:, block.cells] += block.deviations
+        return Joint(centre, draws)
+
+
+def _bootstrap_mean(effects: Floats, shares: Floats, clusters: Ints) -> BootstrapMean:
+    """The target's unit effects, resampled by cluster among those that have a share."""
+    effects, clusters, shares = effects[shares > 0], clusters[shares > 0], shares[shares > 0]
+    effects = effects - effects[0]  # So that equal effects centre to exactly zero.
+    centred = shares[:, None] * (effects - np.average(effects, axis=0, weights=shares))
+    mass = by_cluster(clusters, shares / shares.sum()).values
+    return BootstrapMean(mass, by_cluster(clusters, centred))
 
 
 def _function_variance(

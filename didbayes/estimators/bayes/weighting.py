@@ -7,8 +7,9 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Pair
+from didbayes.estimators.bayes.odds import averaged_logits
 from didbayes.estimators.learners import Learner
-from didbayes.estimators.shared.propensity import fit_scores, odds_of
+from didbayes.estimators.shared.propensity import fit_scores, held_out_scores, odds_of
 
 
 class WeightRule(Protocol):
@@ -32,30 +33,49 @@ class Fold:
 
 @dataclass(frozen=True)
 class Weighting:
-    """`labels` gives each unit's fold, and `shares` is w̄ (units × questions)."""
+    """`labels` gives each unit's fold, and `shares` is w̄ (units × questions).
+
+    With `by_cluster` there is one fold, whose pilot predicts each control from outside its cluster.
+    `doubt` is the probability that the odds are wrong, and one where nothing speaks for them.
+    """
 
     labels: Ints
     folds: list[Fold]
     shares: Floats
     scores: Floats
+    doubt: float
+    by_cluster: bool
 
 
 def make_weighting(
-    pair: Pair, labels: Ints, learner: Learner, rule: WeightRule, adjustment: float | None
+    pair: Pair,
+    labels: Ints,
+    learner: Learner,
+    rule: WeightRule,
+    adjustment: float | None,
+    *,
+    by_cluster: bool,
 ) -> Weighting:
     """Fit the scores. With an `adjustment` of None they are a diagnostic, and correct nothing."""
+    scores: Floats
     shares, scores, folds = rule.shares(pair, labels), np.empty(len(pair)), []
+    doubt = 0.0 if pair.scores is not None and adjustment is not None else 1.0
     for number in range(labels.max() + 1):
         own = np.flatnonzero(labels == number)
         train = own if labels.max() == 0 else np.flatnonzero(labels != number)
-        scores[own] = fit_scores(pair, learner, train, own)
+        if by_cluster and learner.choice == "logit" and adjustment is not None:
+            scores, doubt = averaged_logits(pair, learner.inputs)
+        elif by_cluster:
+            scores = held_out_scores(pair, learner)
+        else:
+            scores[own] = fit_scores(pair, learner, train, own)
         if adjustment is None:
             folds.append(Fold(own, None, None))
             continue
         odds = odds_of(scores[own])
         direction = _prior_direction(pair, own, odds, adjustment) if adjustment > 0 else None
         folds.append(Fold(own, rule.riesz(pair, shares, odds, own, train), direction))
-    return Weighting(labels, folds, shares, scores)
+    return Weighting(labels, folds, shares, scores, doubt, by_cluster)
 
 
 def _prior_direction(pair: Pair, own: Ints, odds: Floats, adjustment: float) -> Floats | None:

@@ -77,12 +77,12 @@ def _held_out_means(pair: Pair, columns: Columns, folds: Ints, pilot: Learner) -
     process = None
     if pilot.choice == "gp":
         free = np.full(pair.covariates.shape[1], np.nan)
-        process = fit_outcome_model(pair, columns, folds, GP(), free, flat_level=True)
+        process = fit_outcome_model(pair, columns, GP(), free, flat_level=True)
     fitted = np.empty_like(pair.outcomes)
     for fold in range(folds.max() + 1):
         own, train = np.flatnonzero(folds == fold), np.flatnonzero((folds != fold) & ~pair.treated)
         if process is not None:
-            fitted[own] = process.posterior(own, fold, outside=True).mean
+            fitted[own] = process.posterior(own, own[~pair.treated[own]], outside=True).mean
         else:
             fitted[own] = np.column_stack([pilot.predict(y, train, own) for y in pair.outcomes.T])
     return fitted

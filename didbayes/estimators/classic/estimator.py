@@ -1,5 +1,6 @@
 """The classical estimator of cells: the signed sum of the target's estimates against each group."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,10 @@ class ClassicEstimator:
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
 
-    def fit_cohort(self, blocks: list[Block]) -> CohortFit:
+    def prepared(self, plan: Plan) -> "ClassicEstimator":
+        return self
+
+    def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
         options, fits, gone, messages = self.options, [], [], list[str]()
         for whole in blocks:
             block, units, reason = trim_block(

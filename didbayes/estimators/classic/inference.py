@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didbayes.arrays import Floats
-from didbayes.joint import draws
 from didbayes.joint.bootstrap import exponential_blocks
-from didbayes.joint.estimates import ByCluster, Estimates
-from didbayes.joint.inference import Inference
+from didbayes.joint.estimates import Estimates
+from didbayes.joint.factors import FactorLaw, cluster_factor, stack
+from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.law import Joint
 
 # Given a weight for each draw (rows) and cluster, the estimates of each draw.
@@ -37,10 +37,9 @@ class AnalyticInference(ClassicInference):
     def complete(self, analytic: Estimates, refit: Refit, units: int) -> Estimates:
         return analytic
 
-    def join(
-        self, estimates: list[Estimates], cohorts: list[float], sizes: list[ByCluster]
-    ) -> Joint:
-        return draws.normal_approximation(estimates, sizes, self.draws, self.seed)
+    def join(self, layout: Layout) -> Joint:
+        factor = cluster_factor([*layout.placed_normals(), *layout.placed_sizes()])
+        return FactorLaw(layout.centre(), [factor], self.draws, self.seed, closed_form=True)
 
 
 class BootstrapInference(ClassicInference):
@@ -53,10 +52,18 @@ class BootstrapInference(ClassicInference):
         replicates = np.concatenate([refit(batch) for batch in batches])
         return replace(analytic, normal=None, deviations=replicates - analytic.values)
 
-    def join(
-        self, estimates: list[Estimates], cohorts: list[float], sizes: list[ByCluster]
-    ) -> Joint:
-        return draws.refitted_bootstrap(estimates, sizes, self.clusters, self.draws, self.seed)
+    def join(self, layout: Layout) -> Joint:
+        """The sizes get the weights that the cells were refitted under."""
+        centre, sizes = layout.centre(), layout.placed_sizes()
+        draws = np.tile(centre, (self.draws, 1))
+        for block in layout.blocks:
+            assert block.deviations is not None
+            draws[:, block.cells] += block.deviations
+        columns = np.arange(len(layout.post), len(centre))
+        loadings = stack(sizes, np.arange(self.clusters), columns)
+        batches = exponential_blocks(self.draws, self.clusters, self.seed)
+        draws[:, columns] = np.concatenate([batch @ loadings for batch in batches])
+        return Joint(centre, draws)
 
 
 INFERENCE = {kind.name: kind for kind in (AnalyticInference, BootstrapInference)}

@@ -15,6 +15,7 @@ from didbayes.estimators.classic.inference import AnalyticInference
 from didbayes.estimators.shared.options import Options
 from didbayes.joint.cells import require_finite
 from didbayes.joint.estimates import Estimates, by_cluster
+from didbayes.joint.inference import Layout
 from didbayes.joint.law import Joint
 from didbayes.threads import blas_threads
 
@@ -55,7 +56,7 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
             parts=[],
             normal=by_cluster(data.clusters[units], influence[:, None]),
         )
-        joint = inference.join([estimates], [], [])
+        joint = inference.join(Layout([estimates], estimates.cells, np.ones(1, dtype=bool), []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
     return TwoWayFit(joint, inference, used, _sizes(data, used), absorbed)

@@ -14,6 +14,9 @@ from didbayes.estimators.shared.propensity import SCORE_CAP
 from didbayes.estimators.shared.records import SCORE_BINS, BlockFit, ColumnFlags, Figures, Overlap
 from didbayes.joint.estimates import Estimates, by_cluster
 
+# A slope is clear at this many standard errors.
+_CLEAR_SLOPE = 3.0
+_ROWS_FOR_SLOPES = 5_000
 # Over several comparisons a cell reports the worst of these, and the first one's of the rest.
 _WORST: dict[str, Any] = {
     "effective_controls": np.minimum,
@@ -62,6 +65,7 @@ def report_pair(
         target_mean=treated_mean,
         comparison_mean=control_mean,
         weighted_mean=ratio(weighted_totals, control_weights.sum(axis=0)[:, None]),
+        slopes=_clear_slopes(pair),
         pooled_sd=pooled_sd,
         score_counts=np.array([_histogram(scores[arm]) for arm in arms]),
         flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
@@ -116,6 +120,16 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
     centred = outcomes - weights @ outcomes / weights.sum()
     share = 1 - ratio(weights @ control_residuals**2, weights @ centred**2)
     return np.where(pair.flat_controls, np.nan, share)
+
+
+def _clear_slopes(pair: Pair) -> Floats:
+    rows = slice(0, pair.n_control, 1 + pair.n_control // _ROWS_FOR_SLOPES)
+    covariates, outcomes = (
+        v[rows] - v[rows].mean(axis=0) for v in (pair.covariates, pair.outcomes)
+    )
+    products = outcomes.T @ covariates
+    clear = products**2 > _CLEAR_SLOPE**2 * (outcomes.T**2 @ covariates**2)
+    return ratio(products, (covariates**2).sum(axis=0)) * clear
 
 
 def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ CONTROL_SCORE_LIMIT = 0.995
 # Keeps the odds of a fold's controls from all being zero.
 _SCORE_FLOOR = 1e-9
 # A standard normal prior on each standardised coefficient.
-_RIDGE = 1.0
+RIDGE = 1.0
 
 
 def learner_for(pair: Pair, choice: Any, inputs: Floats, seed: int, messages: list[str]) -> Learner:
@@ -32,11 +32,21 @@ def fit_scores(pair: Pair, learner: Learner, train: Ints, at: Ints) -> Floats:
     return logit_scores(pair, learner.inputs, train)[at]
 
 
+def held_out_scores(pair: Pair, learner: Learner) -> Floats:
+    """Every unit's score. The logit cannot overfit much, so it alone uses the full sample."""
+    if pair.scores is None and learner.choice != "logit" and learner.inputs.shape[1] > 0:
+        return learner.held_out_scores(pair.treated.astype(float))
+    everyone = np.arange(len(pair))
+    return fit_scores(pair, learner, everyone, everyone)
+
+
 def logit_scores(pair: Pair, inputs: Floats, train: Ints | slice = slice(None)) -> Floats:
     """The score of every unit, from a logit on the units `train`."""
+    if inputs.shape[1] == 0:
+        return np.full(len(pair), np.average(pair.treated[train], weights=pair.weights[train]))
     regressors = np.column_stack([np.ones(len(pair)), inputs])
     loss = logit_loss(pair.treated[train].astype(float))
-    coefficients, _ = newton(loss, regressors[train], pair.weights[None, train], _RIDGE)
+    coefficients, _ = newton(loss, regressors[train], pair.weights[None, train], RIDGE)
     return expit(regressors @ coefficients[0])
 
 

@@ -1,5 +1,6 @@
 """What fitting a block produces, and what the pipeline asks of an estimator."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -25,6 +26,7 @@ class Figures:
     effective_treated: Figure = None
     effective_controls: Figure = None
     degrees_of_freedom: Figure = None
+    noise_kurtosis: Figure = None
     folds: Figure = None
     covariates_used: Figure = None
     held_out_r2: Figure = None
@@ -64,6 +66,8 @@ class Overlap:
     ----------
     weighted_mean
         Cells × columns: the comparison's mean under the weights that it has in the estimate.
+    slopes
+        Cells × columns: the outcome's slope on each column alone, or zero where it is not clear.
     score_counts
         (Comparison, target) × `SCORE_BINS`.
     """
@@ -72,6 +76,7 @@ class Overlap:
     target_mean: Floats
     comparison_mean: Floats
     weighted_mean: Floats
+    slopes: Floats
     pooled_sd: Floats
     score_counts: Floats
     flags: ColumnFlags
@@ -112,5 +117,8 @@ class CellEstimator(Protocol):
     def check(self, plan: Plan) -> None:
         """Refuse what cannot be fitted, before any fitting."""
 
-    def fit_cohort(self, blocks: list[Block]) -> CohortFit:
+    def prepared(self, plan: Plan) -> "CellEstimator":
+        """The estimator, with the work done that all the cohorts share."""
+
+    def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
         """Fit the blocks of one cohort."""

@@ -8,7 +8,7 @@ from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.sizes import obstacle
 from didbayes.estimators.shared.columns import sort_columns
-from didbayes.estimators.shared.propensity import fit_scores, learner_for
+from didbayes.estimators.shared.propensity import held_out_scores, learner_for
 
 
 class Trimmed(NamedTuple):
@@ -45,11 +45,6 @@ def trim_block(
 
 
 def _scores(pair: Pair, choice: Any, seed: int, messages: list[str], unscaled: bool) -> Floats:
-    """The logit's are from the full sample. A learner's are held out, or it would trim by rote."""
     own_learner = not isinstance(choice, str)
     inputs = pair.covariates if unscaled and own_learner else sort_columns(pair).standardised
-    learner = learner_for(pair, choice, inputs, seed, messages)
-    if pair.scores is None and choice != "logit" and inputs.shape[1] > 0:
-        return learner.held_out_scores(pair.treated.astype(float))
-    everyone = np.arange(len(pair))
-    return fit_scores(pair, learner, everyone, everyone)
+    return held_out_scores(pair, learner_for(pair, choice, inputs, seed, messages))

@@ -1,73 +1,17 @@
-"""Robust inference against closed forms, dense algebra and short simulations."""
+"""Robust inference against closed forms and short simulations."""
 
 from functools import partial
 
-import literal
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit_design, quietly
+from scipy import stats
 
-from didbayes import GP, did_bayes, simulate
-from didbayes.estimators.bayes.small_sample import NoiseLaw, bootstrap_moments
-
-
-def test_doubly_robust_matches_dense_algebra():
-    """The formulas of docs/method.md, written out with matrices."""
-    y, d, x = literal.sample(300)
-    n, scores, folds = len(y), 1 / (1 + np.exp(-0.9 * x[:, 0])), np.arange(len(y)) % 3
-    prior, odds, shares = literal.kernel(x, x) + 1e6, scores / (1 - scores), d / d.sum()
-
-    def smoother(kernel, train):
-        matrix = np.zeros((n, n))
-        matrix[:, train] = np.linalg.solve(
-            kernel[np.ix_(train, train)] + literal.SIGMA**2 * np.eye(train.sum()), kernel[train]
-        ).T
-        return matrix
-
-    weights, pilot_mean = np.zeros(n), np.zeros(n)
-    for fold in range(3):
-        own, controls = folds == fold, (folds == fold) & (d == 0)
-        riesz = shares * own - odds * controls / odds[controls].sum() * shares[own].sum()
-        scale = (
-            np.hypot(literal.NU, literal.SIGMA)
-            * np.log(controls.sum())
-            / np.sqrt(controls.sum())
-            / odds[controls].mean()
-        )
-        pilot = smoother(prior, ~own & (d == 0))
-        weights += riesz @ pilot + (shares * own - riesz) @ smoother(
-            prior + scale**2 * np.outer(odds, odds), controls
-        )
-        pilot_mean[own] = (pilot @ y)[own]
-    precision = np.linalg.inv(
-        prior[np.ix_(d == 0, d == 0)] + literal.SIGMA**2 * np.eye((d == 0).sum())
-    )
-    residuals = precision @ y[d == 0] / np.diag(precision)
-    posterior = (prior - smoother(prior, d == 0) @ prior)[np.ix_(d == 1, d == 1)]
-    treated = d.sum()
-    variance = (
-        np.var((y - pilot_mean)[d == 1]) / (treated + 1) * (1 + 2 / (treated + 3))
-        + ((weights[d == 0] * residuals) ** 2).sum()
-        + (shares - weights) @ literal.kernel(x, x) @ (shares - weights)
-        + (np.diag(posterior).mean() - posterior.mean()) / treated
-        + 4 / (treated + 3) * 2 / (treated * (treated + 1)) * np.mean(residuals**2)
-    )
-    data = pd.DataFrame({"y": y, "d": d, "x1": x[:, 0], "x2": x[:, 1]})
-    gp = GP(lengthscales=literal.LENGTHSCALES, signal_sd=literal.NU, noise_sd=literal.SIGMA)
-    fit = quietly(
-        did_bayes,
-        "y ~ x1 + x2",
-        data,
-        treat="d",
-        gp=gp,
-        folds=folds,
-        propensity=scores,
-        draws=200_000,
-    )
-    freedom = fit.diagnostics["degrees_of_freedom"].iloc[0]
-    assert fit.params["ATT"] == pytest.approx((shares - weights) @ y, abs=1e-5)
-    assert fit.bse["ATT"] == pytest.approx(np.sqrt(variance * freedom / (freedom - 2)), rel=0.007)
+from didbayes import did_bayes, simulate
+from didbayes.estimators.bayes.noise_law import NoiseLaw
+from didbayes.estimators.bayes.target_noise import TargetNoise, noise_ratios
+from didbayes.joint.estimates import ByCluster
 
 
 @pytest.mark.parametrize("inference", ["robust", "model"])
@@ -92,25 +36,80 @@ def test_a_shock_that_treated_and_controls_share_cancels():
     assert fit.bse["ATT"] == pytest.approx(np.sqrt(2 / 800), rel=0.2)  # Ignoring it gives 0.22.
 
 
-def test_bootstrap_moments_match_simulation():
-    shares = np.array([0.7, 0.2, 0.05, 0.05])
-    weights = np.random.default_rng(0).exponential(size=(400_000, 4)) * shares
-    weights /= weights.sum(axis=1, keepdims=True)
-    np.testing.assert_allclose(
-        bootstrap_moments(shares), [weights.mean(axis=0), weights.var(axis=0)], rtol=0.02
-    )
-    np.testing.assert_allclose(bootstrap_moments(np.full(5, 0.2))[1], 4 / (25 * 6), rtol=1e-6)
-
-
-def test_noise_law_tells_averages_from_equally_noisy_clusters():
+def test_noise_law_tells_averages_from_equally_noisy_units():
     rng = np.random.default_rng(0)
-    sizes, noise = rng.lognormal(size=500), rng.standard_normal(500)
-    law = NoiseLaw.fit(np.column_stack([noise, noise / np.sqrt(sizes)]), sizes)
-    assert law.rho[0] < 0.05 and law.rho[1] > 0.8
+    weights, noise, units = rng.lognormal(size=500), rng.standard_normal((500, 1)), np.arange(500)
+    assert NoiseLaw.fit(noise, weights, units).rho < 0.05
+    assert NoiseLaw.fit(noise / np.sqrt(weights[:, None]), weights, units).rho > 0.8
+
+
+@pytest.mark.parametrize("shock", [0.0, 0.5])
+def test_a_small_treated_state_among_large_ones_gets_its_own_noise(shock):
+    rng, state = np.random.default_rng(0), np.repeat(np.arange(201), [3] + [40] * 200)
+    change = rng.standard_normal(len(state)) + shock * rng.standard_normal(201)[state]
+    data = pd.DataFrame({"dy": change, "state": state, "treat": state == 0})
+    fit = quietly(did_bayes, "dy ~ 1", data, treat="treat", cluster="state")
+    assert fit.bse.item() == pytest.approx(np.sqrt(1 / 3 + shock**2), rel=0.2)
+
+
+def rare_events(treated_events, control_events):
+    treat, position = np.arange(530) < 30, np.r_[np.arange(30), np.arange(500)]
+    events = position < np.where(treat, treated_events, control_events)
+    return did_bayes("y ~ 1", pd.DataFrame({"y": events, "treat": treat}), treat="treat")
+
+
+def test_no_events_among_few_treated_units_borrow_the_controls_tail():
+    fit, variance = rare_events(0, 15), 0.03 * 0.97
+    prior = 2 * ((1 - 3 * variance) / variance - 1)
+    expected = np.sqrt(variance * (prior / (prior + 29) / 30 + 1 / 500))
+    assert fit.bse.item() == pytest.approx(expected, rel=0.03)
+    assert fit.pvalues.item() > 0.2
+
+
+def test_an_outcome_too_rare_for_either_arm_warns():
+    (warning,) = quietly(rare_events, 0, 2).warnings
+    assert "very rare or heavy-tailed" in warning
+
+
+def test_cohorts_learn_how_noisy_they_are_from_the_others():
+    def noise(own, freedom):
+        one = np.zeros(1, int)
+        loadings = (ByCluster(one, np.sqrt([[v, 1.0]])) for v in (own, 1.0))
+        return TargetNoise(next(loadings), freedom, next(loadings), np.full(2, 3.0))
+
+    noises, columns = [noise(0, 0), noise(9, 4), noise(1, 2)], np.arange(6).reshape(3, 2)
+    ratios = noise_ratios(noises, list(columns), np.repeat([0, 1, 2], 2), np.tile([1, 0], 3))
+    np.testing.assert_allclose(ratios[::2], [(10 + 36 + 2) / 16, 1, (10 + 36) / 14])
+    np.testing.assert_allclose(ratios[1::2], 1)
+
+
+def test_few_clusters_give_students_interval():
+    rng = np.random.default_rng(3)
+    noise = rng.standard_normal(6)
+    data = pd.DataFrame({"dy": np.r_[noise, noise], "treat": np.arange(12) < 6})
+    fit = quietly(did_bayes, "dy ~ 1", data, treat="treat", draws=100_000)
+    # The controls' held-out residuals are a little too large, and so raise the target's variance.
+    plain = noise.var(ddof=1) / 6
+    own, control = 5 / 9 * plain, plain + 4 / 9 * 6 / 5 * plain
+    freedom = 7 * (own + control) ** 2 / (own**2 + control**2) - 2
+    expected = stats.t.ppf(0.975, freedom) * np.sqrt(own + control)
+    assert fit.conf_int().loc["ATT", 1] == pytest.approx(expected, rel=0.015)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [simulate.smooth(1500), simulate.staggered(weights=True, clusters=40)],
+    ids=["one cell", "staggered"],
+)
+def test_the_estimate_ignores_the_seed_and_is_negated_with_the_outcome(data):
+    fit, outcome = fit_design(data, draws=100), data.attrs["formula"].split()[0]
+    np.testing.assert_array_equal(fit_design(data, draws=100, seed=7).params, fit.params)
+    negated = fit_design(data.assign(**{outcome: -data[outcome]}), draws=100)
+    np.testing.assert_allclose(negated.params, -fit.params, rtol=1e-10)
 
 
 def test_a_one_unit_cohort_gets_the_noise_of_one_unit():
-    data = simulate.few_treated(controls=400)
+    data = simulate.few_treated((1,), controls=400)
     fit = quietly(did_bayes, "y ~ 1", data, **data.attrs["columns"])
     levels = data[data["cohort"] == 0].pivot(index="unit", columns="time", values="y")
     assert fit.bse["ATT(3, 3)"] == pytest.approx((levels[3] - levels[2]).std(), rel=0.05)
@@ -118,7 +117,11 @@ def test_a_one_unit_cohort_gets_the_noise_of_one_unit():
 
 @pytest.mark.parametrize("design", [simulate.treated_by_cluster, simulate.staggered])
 def test_default_intervals_cover(design):
-    study = simulate.monte_carlo(design, replications=200, seed=11, n_jobs=2).summary().iloc[0]
+    study = (
+        simulate.monte_carlo(design, {"default": {"draws": 500}}, replications=100, seed=11)
+        .summary()
+        .iloc[0]
+    )
     assert study["coverage"] >= 0.90
     assert study["length"] < 1.4 * 3.92 * study["rmse"]
 

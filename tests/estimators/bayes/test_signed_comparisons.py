@@ -22,6 +22,7 @@ def group(number, size):
         units=1000 * number + np.arange(size),
         outcomes=(number * np.sin(x[:, 0]) + x[:, 1] + rng.standard_normal(size))[:, None],
         covariates=x,
+        points=1000 * number + np.arange(size),
         weights=rng.uniform(0.5, 2, size),
         questions=np.column_stack([np.ones(size), x[:, 1] > 0]),
         clusters=clusters,
@@ -47,7 +48,7 @@ def estimates():
 
 
 def dense(own, question):
-    """The comparison's weights, and its residuals with each cluster left out."""
+    """The comparison's weights, its residuals with each cluster left out, and its variance."""
 
     def stacked(name):
         return np.concatenate([getattr(own, name), getattr(TARGET, name)])
@@ -57,7 +58,9 @@ def dense(own, question):
     weights, _ = pair.cross_fitted(
         stacked("scores"), stacked("folds"), stacked("questions")[:, question]
     )
-    return weights[~treated], pair.held_out_residuals(stacked("outcomes")[:, 0])
+    y, asked = stacked("outcomes")[:, 0], stacked("questions")[:, question]
+    variance = pair.comparison_variance(y, weights, 0.0, asked)
+    return weights[~treated], pair.held_out_residuals(y), variance
 
 
 @pytest.mark.parametrize("question", [0, 1])
@@ -65,12 +68,14 @@ def test_the_estimate_and_each_clusters_influence(estimates, question):
     expected = np.average(
         TARGET.outcomes[:, 0], weights=TARGET.weights * TARGET.questions[:, question]
     )
-    influence = np.zeros(12)
+    influence, variances = np.zeros(12), []
     for sign, own in zip(SIGNS, GROUPS, strict=True):
-        weights, residuals = dense(own, question)
+        weights, residuals, variance = dense(own, question)
         expected -= sign * weights @ own.outcomes[:, 0]
-        influence -= sign * np.bincount(own.clusters, weights * residuals)
+        shown = np.bincount(own.clusters, weights * residuals)
+        influence -= sign * shown * np.sqrt(variance / (shown @ shown))
+        variances.append(variance)
     result = estimates[question]
     assert result.values.item() == pytest.approx(expected, abs=1e-6)
-    np.testing.assert_allclose(result.resampled.values[:, 0], influence, atol=1e-6)
-    assert len(result.parts) == 4
+    np.testing.assert_allclose(result.normal.values[:, 0], influence, atol=1e-4)
+    np.testing.assert_allclose([p.variance[0] for p in result.parts[1:]], variances, rtol=2e-3)

@@ -1,0 +1,71 @@
+"""The default propensity scores: two logits, averaged by how well each fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from didbayes.arrays import Floats, Ints, effective_count, grouping, ratio
+from didbayes.cells.block import Pair
+from didbayes.estimators.shared.logit import logit_loss, newton, weighted_grams
+from didbayes.estimators.shared.propensity import RIDGE
+
+
+class Scores(NamedTuple):
+    """Each unit's score, and the probability that the covariates' own scale is the wrong one."""
+
+    values: Floats
+    doubt: float
+
+
+def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
+    """One logit is in the standardised columns, and its rival in their normal scores.
+
+    The rival does not care whether a covariate was logged, and an outlier cannot sway it.
+    """
+    distinct, by_point = grouping(pair.points)
+    position = np.searchsorted(distinct, pair.points)
+    points = np.empty((len(distinct), inputs.shape[1]))
+    points[position] = inputs
+    weights = pair.weights * _independent_units(pair) / len(pair)
+    totals, counts = by_point @ weights, np.bincount(position)
+    treated = ratio(by_point @ (weights * pair.treated), totals)
+    plain, evidence, start = _fit(points, treated, totals, None)
+    rival, rival_evidence, _ = _fit(_normal_scores(points, counts), treated, totals, start)
+    doubt = float(expit(rival_evidence - evidence))
+    return Scores(((1 - doubt) * plain + doubt * rival)[position], doubt)
+
+
+def _independent_units(pair: Pair) -> float:
+    """What the likelihood is worth: a cluster that is treated as a whole is one observation."""
+    sizes = [
+        np.bincount(pair.clusters, pair.weights * arm) for arm in (pair.treated, ~pair.treated)
+    ]
+    whole = not np.any(sizes[0] * sizes[1])
+    return float(effective_count(np.add(*sizes, dtype=float) if whole else pair.weights))
+
+
+def _fit(
+    inputs: Floats, treated: Floats, weights: Floats, start: Floats | None
+) -> tuple[Floats, float, Floats]:
+    """The scores, Laplace's approximation to the log marginal likelihood, and the coefficients."""
+    regressors, loss = np.vstack([np.ones(len(inputs)), inputs.T]).T, logit_loss(treated)
+    (coefficients,), _ = newton(loss, regressors, weights[None], RIDGE, start)
+    index = regressors @ coefficients
+    losses, _, bend = loss(index)
+    prior = np.diag(np.append(1e-12, np.full(inputs.shape[1], RIDGE)))
+    information = weighted_grams(regressors, (weights * bend)[None])[0] + prior
+    misfit = 2 * weights @ losses + coefficients @ prior @ coefficients
+    return expit(index), -(misfit + np.linalg.slogdet(information)[1]) / 2, coefficients
+
+
+def _normal_scores(points: Floats, counts: Ints) -> Floats:
+    """Standardised over the units, `counts` of which share each point; ties share a mid-rank."""
+    scores, units = np.empty_like(points), counts.sum()
+    for column, values in enumerate(points.T):
+        level = np.unique(values, return_inverse=True)[1]
+        sizes = np.bincount(level, counts)
+        normal = ndtri((np.cumsum(sizes) - sizes / 2) / units)
+        normal -= sizes @ normal / units
+        scores[:, column] = ratio(normal, np.sqrt(sizes @ normal**2 / units))[level]
+    return scores

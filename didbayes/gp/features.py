@@ -1,0 +1,116 @@
+"""Nyström features F of some distinct points, such that R ≈ FF'.
+
+Rows of data refer to points by number, so rows with equal covariates cost no more than one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from didbayes.arrays import Floats, Ints, apply, chunks
+from didbayes.gp.kernels import Kernel
+from didbayes.gp.linalg import CHUNK_ENTRIES, gram_matrix, lower_inverse, times_lower_transposed
+from didbayes.gp.pivots import independent_pivots
+
+# Past this many entries F is made again whenever it is needed.
+_STORED_ENTRIES = 160_000_000
+# Small enough for a block of correlations to be used while it is still in the processor's cache.
+_BLOCK_ENTRIES = 200_000
+# BLAS makes a product of up to this many multiplications without first copying its factors.
+_SMALL_PRODUCT = 500_000
+_SAMPLED_POINTS = 5_000
+
+
+class Features:
+    """`residual` is the prior variance that the features leave out at each point."""
+
+    def __init__(self, kernel: Kernel, inputs: Floats, pivots: Floats) -> None:
+        self._kernel, self._inputs = kernel, inputs
+        self._pivots, lower = independent_pivots(kernel, pivots)
+        self._whiten = lower_inverse(lower)
+        self.rank = len(self._pivots)
+        # Under a near-linear fit all correlations are close to one, and what tells rows apart
+        # would be lost to rounding in their sums. The constant part is then carried on its own.
+        self._centred = kernel.correlation(self._pivots[:1], self._pivots).min() > 0.9
+        self._constant = self._whiten.sum(axis=1) * self._centred
+        self._stored: Floats | None = None
+        stored = len(inputs) * self.rank <= _STORED_ENTRIES
+        known = np.arange(0, len(inputs), 1 if stored else 1 + len(inputs) // _SAMPLED_POINTS)
+        matrix = np.empty((len(known), self.rank))
+        for part in self.parts(known):
+            matrix[part] = self.rows(known[part])
+        residual = np.maximum(1 - np.einsum("ij,ij->i", matrix, matrix), 0.0)
+        self.residual = residual if stored else np.full(len(inputs), residual.mean())
+        self._stored = matrix if stored else None
+        self.entries = matrix.size
+
+    def parts(self, points: Ints) -> Iterator[slice]:
+        return chunks(len(points), CHUNK_ENTRIES // self.rank)
+
+    def rows(self, points: Ints) -> Floats:
+        """F[points]."""
+        if self._stored is not None:
+            return self._stored[points]
+        features = times_lower_transposed(self._correlation(points), self._whiten)
+        return features + self._constant if self._centred else features
+
+    def gram(self, points: Ints, weights: Floats) -> Floats:
+        """F[points]' diag(weights) F[points]."""
+        totals = np.bincount(points, weights)
+        used, gram = np.flatnonzero(totals), np.zeros((self.rank, self.rank))
+        for part in self.parts(used):
+            features = self.rows(used[part])
+            features *= np.sqrt(totals[used[part], None])
+            gram += gram_matrix(features)
+        return gram
+
+    def project(self, values: Floats, points: Ints) -> Floats:
+        """F[points]' values."""
+        if self._stored is None:
+            total = sum(
+                _transposed_times(block, values[part]) for part, block in self._correlations(points)
+            )
+            through_constant = np.multiply.outer(self._constant, values.sum(axis=0))
+            return apply(self._whiten, np.asarray(total)) + through_constant
+        if self._few(points):
+            return np.asarray(
+                sum(_transposed_times(self.rows(points[p]), values[p]) for p in self.parts(points))
+            )
+        entries = (np.ones(len(points)), points, np.arange(len(points) + 1))
+        summing = sparse.csc_array(entries, shape=(len(self._stored), len(points)))
+        return _transposed_times(self._stored, apply(summing, values))
+
+    def evaluate(self, coefficients: Floats, points: Ints) -> Floats:
+        """F[points] coefficients."""
+        if self._stored is None:
+            on_pivots = apply(self._whiten.T, coefficients)
+            varying = [apply(block, on_pivots) for _, block in self._correlations(points)]
+            return np.concatenate(varying) + apply(self._constant[None], coefficients)
+        if self._few(points):
+            return np.concatenate(
+                [apply(self.rows(points[p]), coefficients) for p in self.parts(points)]
+            )
+        columns = coefficients.reshape(self.rank, -1)
+        fitted = np.empty((len(self._stored), columns.shape[1]))
+        for part in chunks(len(fitted), max(_SMALL_PRODUCT // columns.size, 256)):
+            np.matmul(self._stored[part], columns, out=fitted[part])
+        return fitted.take(points, axis=0).reshape(len(points), *coefficients.shape[1:])
+
+    def _few(self, points: Ints) -> bool:
+        """Whether copying these rows of F costs less than a product with all of it."""
+        return 4 * len(points) < len(self._inputs) or len(points) * self.rank < 50_000
+
+    def _correlations(self, points: Ints) -> Iterator[tuple[slice, Floats]]:
+        for part in chunks(len(points), _BLOCK_ENTRIES // self.rank):
+            yield part, self._correlation(points[part])
+
+    def _correlation(self, points: Ints) -> Floats:
+        correlation = self._kernel.correlation(self._inputs[points], self._pivots)
+        return correlation - 1 if self._centred else correlation
+
+
+def _transposed_times(matrix: Floats, values: Floats) -> Floats:
+    """`matrix.T @ values`, the way round that BLAS runs fastest for a few columns."""
+    product = (values.reshape(len(values), -1).T @ matrix).T
+    return product.reshape(matrix.shape[1], *values.shape[1:])

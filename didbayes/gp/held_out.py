@@ -1,0 +1,57 @@
+"""Each training row's prediction from outside its cluster, in closed form.
+
+With P = C⁻¹ less the part that a flat level absorbs, and D its diagonal blocks, the held-out
+residuals are D⁻¹P(y - μ) (Rasmussen and Williams, 2006, section 5.4.2).
+"""
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints, grouping
+from didbayes.gp.leave_out import DiagonalBlocks
+from didbayes.gp.model import Linearisation
+from didbayes.gp.posterior import Prior
+from didbayes.gp.solver import Prediction, Smoother
+
+
+class GaussianHeldOut:
+    """`whole` is the smoother's work on the residuals y - μ and on a column of ones."""
+
+    def __init__(
+        self,
+        prior: Prior,
+        smoother: Smoother,
+        whole: Prediction,
+        blocks: DiagonalBlocks,
+        clusters: Ints,
+    ) -> None:
+        self._prior, self._smoother, self._blocks = prior, smoother, blocks
+        distinct, self._by_cluster = grouping(clusters)
+        self._position = np.searchsorted(distinct, clusters)
+        self._ones = np.ascontiguousarray(whole.solved[:, 1]) * prior.flat_level
+        self._level_residuals = blocks.solve(self._ones)
+        # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
+        floor, precision = 1e-3 / (1 + prior.noise), whole.forms[:, 1, 1]
+        self._level_precision = np.maximum(precision, floor)
+        inside = self._by_cluster @ (self._ones * self._level_residuals)
+        self._precision_outside = np.maximum(precision - inside, floor)
+        self.residuals = self._solve_blocks(whole.solved[:, 0])
+
+    def linearise(self, functional: Floats) -> Linearisation:
+        solved = self._solve_blocks(np.broadcast_to(functional[:, None], self._ones.shape))
+        through_level = np.einsum("im,im->m", self._ones, solved) / self._level_precision
+        on_residuals = self._smoother.solve(solved) - self._ones * through_level
+        contrast = np.zeros((self._prior.rows, solved.shape[1]))
+        contrast[: len(solved)] = on_residuals
+        return Linearisation(functional[:, None] - on_residuals, contrast)
+
+    def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The residuals of a cluster have covariance ν²D⁻¹, of which σ²/ω is noise."""
+        prior, total = self._prior, np.einsum("im,im->m", weights, self._solve_blocks(weights))
+        noise = prior.noise * ((1 / prior.weights) @ weights**2)
+        return prior.signal_variance * np.maximum(total - noise, 0.0), prior.signal_variance * noise
+
+    def _solve_blocks(self, values: Floats) -> Floats:
+        """D⁻¹ values. The level is estimated again without the cluster: a rank-one update."""
+        solved = self._blocks.solve(values)
+        shift = self._by_cluster @ (self._ones * solved) / self._precision_outside
+        return solved + self._level_residuals * shift[self._position]

@@ -1,0 +1,86 @@
+"""Solve with each cluster's diagonal block of C⁻¹, which is how a cluster is left out of a fit."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints, chunks
+from didbayes.gp.linalg import CHUNK_ENTRIES, cholesky, cholesky_solve
+
+# Past this many entries, the blocks' inverses are made again for each solve.
+_KEPT_ENTRIES = 50_000_000
+# Up to this size, inverting many blocks in one call beats factorising each.
+_BATCHED_SIZE = 16
+
+
+class Piece(NamedTuple):
+    """Some clusters' rows, and the solve for their values (outcomes last)."""
+
+    rows: Ints
+    solve: Callable[[Floats], Floats]
+
+
+class DiagonalBlocks:
+    """Applies `pieces()` to values, between two multiplications by `scale` (rows × outcomes)."""
+
+    def __init__(
+        self, pieces: Callable[[], Iterator[Piece]], entries: float, scale: Floats
+    ) -> None:
+        self._pieces = partial(iter, list(pieces())) if entries <= _KEPT_ENTRIES else pieces
+        self._scale = scale
+
+    def solve(self, values: Floats) -> Floats:
+        scaled = values * self._scale
+        solution = np.empty_like(scaled)
+        for piece in self._pieces():
+            solution[piece.rows] = piece.solve(scaled[piece.rows])
+        return solution * self._scale
+
+
+def by_size(clusters: Ints) -> list[Ints]:
+    """For each size of cluster, the rows as clusters × size: there can be a million clusters."""
+    order = np.argsort(clusters, kind="stable")
+    sizes = np.bincount(clusters)[clusters[order]]
+    return [order[sizes == size].reshape(-1, size) for size in np.flatnonzero(np.bincount(sizes))]
+
+
+def dense_pieces(
+    members: Ints, factor: Callable[[Ints], Floats], gains: Floats, identity: float
+) -> Iterator[Piece]:
+    """For the blocks of identity·I + Φ diag(gains) Φ', where `factor` gives rows of Φ."""
+    size, (rank, outcomes) = members.shape[1], gains.shape
+    for part in chunks(len(members), CHUNK_ENTRIES // (size * max(rank, size * outcomes))):
+        rows = members[part]
+        features = factor(rows.ravel())
+        if size == 1:
+            diagonal = np.maximum(identity + features**2 @ gains, 1e-14)
+            yield Piece(rows[:, 0], partial(np.multiply, 1 / diagonal))
+            continue
+        features = features.reshape(len(rows), size, rank)
+        if size > _BATCHED_SIZE:
+            for own, block in zip(rows, features, strict=True):
+                blocks = ((block * gain) @ block.T for gain in gains.T)
+                yield Piece(own, partial(solve_each, [factor_block(b, identity) for b in blocks]))
+            continue
+        batch = np.stack([(features * gain) @ features.transpose(0, 2, 1) for gain in gains.T])
+        yield Piece(rows, partial(_times_blocks, np.linalg.inv(batch + identity * np.eye(size))))
+
+
+def _times_blocks(blocks: Floats, values: Floats) -> Floats:
+    return (blocks @ values.transpose(2, 0, 1)[..., None])[..., 0].transpose(1, 2, 0)
+
+
+def factor_block(matrix: Floats, shift: float) -> Floats:
+    """The Cholesky factor of `matrix` + shift·I, with a ridge if rounding needs one."""
+    for ridge in (0.0, *np.abs(matrix).max() * np.array([1e-12, 1e-9, 1e-6])):
+        with suppress(np.linalg.LinAlgError):
+            return cholesky(matrix.copy(), shift + ridge)
+    return np.full_like(matrix, np.nan)  # The fit then reports an overflow.
+
+
+def solve_each(factors: list[Floats], values: Floats) -> Floats:
+    """Solve each outcome's column with its own Cholesky factor."""
+    return np.column_stack([cholesky_solve(f, v) for f, v in zip(factors, values.T, strict=True)])

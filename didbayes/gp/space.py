@@ -1,0 +1,80 @@
+"""The kernel on a set of distinct points, and the solvers that several cells share on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints
+from didbayes.gp.exact import ExactSolver
+from didbayes.gp.features import Features
+from didbayes.gp.low_rank import LowRankSolver
+from didbayes.gp.pivots import pivots_if_cheaper
+from didbayes.gp.settings import GP
+from didbayes.gp.solver import Solver
+
+_CACHED_ENTRIES = 60_000_000
+# Features are made for noise ratios this many times apart.
+_NOISE_STEP = 8.0
+
+
+class Cache:
+    """Keeps what is dear to make while there is room. Nothing but speed depends on it."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()  # A worker makes its own.
+
+    def get(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key in (kept := self._kept):
+            return kept[key]
+        if sum(getattr(item, "entries", 0) for item in list(kept.values())) > _CACHED_ENTRIES:
+            kept = self._kept = {}
+        kept[key] = made = make()
+        return made
+
+
+class Space:
+    """Points whose `inputs` are divided by their length-scales.
+
+    `noise` is the ratio λ that sets the features' accuracy. A cell has up to `training_rows`
+    controls among its `cell_rows` units. A space that is `shared` serves many such cells.
+    """
+
+    def __init__(
+        self,
+        inputs: Floats,
+        noise: float,
+        gp: GP,
+        training_rows: int,
+        cell_rows: int,
+        *,
+        shared: bool,
+    ) -> None:
+        self._inputs, self._noise, self._gp = inputs, noise, gp
+        self._sizes, self._shared = (training_rows, cell_rows), shared
+        self._features, self._solvers = Cache(), Cache()
+        self.entries = 50 * inputs.size
+
+    def solver(self, points: Ints, weights: Floats, noise: float = np.inf) -> Solver:
+        """For these training rows, and fine enough for a smaller `noise` than the space's own."""
+        steps = int(np.ceil(np.log(max(self._noise / noise, 1.0)) / np.log(_NOISE_STEP)))
+
+        def make() -> Solver:
+            features = self._features.get(steps, lambda: self._make_features(steps))
+            if features is None:
+                return ExactSolver(self._gp.chosen_kernel(), self._inputs, points, weights)
+            return LowRankSolver(features, points, weights)
+
+        key = (steps, points.tobytes(), weights.tobytes())
+        return self._solvers.get(key, make) if self._shared else make()
+
+    def _make_features(self, steps: int) -> Features | None:
+        kernel, inputs = self._gp.chosen_kernel(), self._inputs
+        if inputs.shape[1] == 0:
+            return Features(kernel, inputs, inputs[:1])  # A constant kernel has rank one.
+        noise = self._noise / _NOISE_STEP**steps
+        pivots = pivots_if_cheaper(inputs, noise, self._gp, *self._sizes, shared=self._shared)
+        return None if pivots is None else Features(kernel, inputs, inputs[pivots])

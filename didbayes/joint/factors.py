@@ -1,0 +1,164 @@
+"""A normal or Student law held as loadings, so that only what is asked for is ever drawn."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaincinv, ndtr, ndtri
+
+from didbayes.arrays import Floats, Ints, chunks, covariance_root
+from didbayes.joint.estimates import ByCluster
+from didbayes.joint.law import Joint, times
+
+# Past this many columns, a covariance matrix costs more than the clusters that it replaces.
+_MOST_COMPRESSED = 2_000
+
+
+class Factor(NamedTuple):
+    """Adds Z @ `loadings` to these (ascending) columns, with standard normals Z of its own."""
+
+    columns: Ints
+    loadings: Floats
+
+
+class Placed(NamedTuple):
+    """A sum over clusters, and the columns of the law that it belongs to."""
+
+    columns: Ints
+    term: ByCluster
+
+
+def cluster_factor(terms: list[Placed]) -> Factor:
+    """Σⱼ Zⱼ vⱼ, with one normal per cluster that all the terms share.
+
+    Many clusters are replaced by a root of their covariance, which gives the same law.
+    """
+    columns = np.unique(np.concatenate([placed.columns for placed in terms]))
+    clusters = np.flatnonzero(np.bincount(np.concatenate([p.term.clusters for p in terms])))
+    if len(clusters) <= 2 * len(columns) or len(columns) > _MOST_COMPRESSED:
+        return Factor(columns, stack(terms, clusters, columns))
+    gram = np.zeros((len(columns), len(columns)))
+    for part in chunks(len(clusters), 4_000_000 // len(columns)):
+        stacked = stack(terms, clusters[part], columns)
+        gram += stacked.T @ stacked
+    return Factor(columns, covariance_root(gram))
+
+
+def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
+    """The terms' sum as clusters × columns, for a run of the clusters that they have."""
+    stacked = np.zeros((len(columns), len(clusters)))
+    row_of = np.zeros(clusters[-1] + 1, dtype=int)
+    row_of[clusters] = np.arange(len(clusters))
+    for own, (own_clusters, values) in terms:
+        run = slice(*np.searchsorted(own_clusters, [clusters[0], clusters[-1] + 1]))
+        rows = row_of[own_clusters[run]]
+        for column, loadings in zip(np.searchsorted(columns, own), values[run].T, strict=True):
+            stacked[column][rows] += loadings
+    return stacked.T
+
+
+def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor]:
+    """A normal of its own for each column that has such a variance."""
+    sds = np.sqrt(np.broadcast_to(variances, len(columns)))
+    return [Factor(columns[[k]], sds[[k], None]) for k in np.flatnonzero(sds)]
+
+
+@dataclass(frozen=True)
+class FactorLaw(Joint):
+    """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a whole draw.
+
+    `freedom` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
+    are the normal law's own, and not those of the draws.
+    """
+
+    estimates: Floats
+    factors: list[Factor]
+    size: int
+    seed: int
+    freedom: float = np.inf
+    closed_form: bool = False
+
+    @cached_property
+    def draws(self) -> Floats:
+        draws = self._deviations(self.factors, len(self.estimates), self.size)
+        draws += self.estimates
+        return draws
+
+    @cached_property
+    def root(self) -> Floats | None:
+        return _stacked(self.factors, len(self.estimates)) if self.closed_form else None
+
+    @property
+    def normal(self) -> bool:
+        return self.closed_form
+
+    @property
+    def count(self) -> int:
+        return self.size
+
+    def is_finite(self) -> bool:
+        sums = [np.einsum("ij,ij->", factor.loadings, factor.loadings) for factor in self.factors]
+        return bool(np.isfinite(self.estimates).all() and np.isfinite(sums).all())
+
+    def select(self, columns: slice) -> "FactorLaw":
+        start, stop, _ = columns.indices(len(self.estimates))
+        runs = (slice(*np.searchsorted(factor.columns, [start, stop])) for factor in self.factors)
+        factors = [
+            Factor(factor.columns[run] - start, factor.loadings[:, run])
+            for factor, run in zip(self.factors, runs, strict=True)
+        ]
+        return replace(self, estimates=self.estimates[columns], factors=factors)
+
+    def linear(self, weights: Any) -> Joint:
+        estimates, factors = times(self.estimates[None], weights)[0], self._combined(weights)
+        draws = estimates + self._deviations(factors, len(estimates), self.size)
+        return Joint(estimates, draws, _stacked(factors, len(estimates)) if self.normal else None)
+
+    def first_deviations(self, count: int) -> Floats:
+        return self._deviations(self.factors, len(self.estimates), min(count, self.size))
+
+    def scale_root(self, weights: Any) -> Floats:
+        return _stacked(self._combined(weights), weights.shape[1])
+
+    def scale_freedom(self) -> float:
+        return np.inf
+
+    def _combined(self, weights: Any) -> list[Factor]:
+        weights, combined = sparse.csr_array(weights), []
+        for columns, loadings in self.factors:
+            own = weights[columns]
+            reached = np.unique(own.indices)
+            dense = own.nnz > 0.05 * len(columns) * len(reached)
+            own = own[:, reached].toarray() if dense else own[:, reached]
+            combined.append(Factor(reached, times(loadings, own)))
+        return combined
+
+    def _deviations(self, factors: list[Factor], width: int, count: int) -> Floats:
+        """Each factor has its own stream, so any combination sees the same normals."""
+        by_column = np.zeros((width, count))
+        for number, (columns, loadings) in enumerate(factors):
+            rng = np.random.default_rng([self.seed, 4, number])
+            for part in chunks(count, 2_000_000 // max(loadings.shape)) if len(columns) else ():
+                normals = rng.standard_normal((part.stop - part.start, len(loadings)))
+                by_column[columns, part] += loadings.T @ normals.T
+        if np.isfinite(self.freedom):
+            by_column *= self._student_scales()[:count]
+        return by_column.T
+
+    def _student_scales(self) -> Floats:
+        """At evenly spaced quantiles, in random order; they are interpolated for speed."""
+        scores = ndtri((np.arange(self.size) + 0.5) / self.size)
+        grid, half = np.linspace(scores[0], scores[-1], 41), self.freedom / 2
+        log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
+        return np.random.default_rng([self.seed, 7]).permutation(np.exp(log_scales))
+
+
+def _stacked(factors: list[Factor], width: int) -> Floats:
+    used = [factor for factor in factors if len(factor.columns)]
+    root, start = np.zeros((sum(len(factor.loadings) for factor in used), width)), 0
+    for columns, loadings in used:
+        root[start : start + len(loadings), columns] = loadings
+        start += len(loadings)
+    return root
