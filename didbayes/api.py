@@ -42,6 +42,10 @@ def did_bayes(
     anticipation: int = 0,
     never_treated: Any = None,
     differenced: bool = False,
+    panel: bool = True,
+    eligible: str | None = None,
+    by: str | None = None,
+    dose: str | None = None,
     gp: GP | None = None,
     draws: int = 5000,
     seed: int = 0,
@@ -86,8 +90,9 @@ def did_bayes(
     pilot : {"gp", "forest", "neural_net"} or regressor
         The pilot estimate of the outcome mean in the posterior correction.
     folds : "auto", int or array
-        Cross-fitting folds, or a fold label per row. "auto" is 5 where each arm has 100 units and
-        20 clusters, and otherwise 1, which is the full sample.
+        Cross-fitting folds, or a fold label per row; 1 is the full sample. "auto" leaves out one
+        cluster at a time, in closed form. Under model inference or with another pilot it is 5
+        where each arm has 100 units and 20 clusters, and otherwise 1.
     trim : float, optional
         Drop units whose propensity score exceeds ``1 - trim``. This changes the estimand.
     control_group : {"never_treated", "not_yet_treated"}
@@ -101,6 +106,18 @@ def did_bayes(
         The value of `cohort` that means never treated, where the usual codes do not serve.
     differenced : bool
         The left side of a long panel already holds first differences.
+    panel : bool
+        False for repeated cross-sections, whose rows are different people in each period. The
+        effect is then that on the treated of the cell's period. `unit` or `cluster` may name
+        their groups, such as states.
+    eligible : str, optional
+        A 0/1 column, for triple differences: `cohort` or `treat` says when a group enables the
+        policy, and this says whom it then applies to.
+    by : str, optional
+        A column along which the effect may vary; see ``heterogeneity()``. It is read before
+        treatment, and joins the covariates.
+    dose : str, optional
+        A column with each treated unit's dose; see ``dose_response()``.
     gp : GP, optional
         Solver and hyperparameters.
     draws : int
@@ -163,6 +180,10 @@ def did_bayes(
         anticipation=anticipation,
         never_treated=never_treated,
         differenced=differenced,
+        panel=panel,
+        eligible=eligible,
+        by=by,
+        dose=dose,
     )
     return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
 
@@ -188,6 +209,8 @@ def did_classic(
     anticipation: int = 0,
     never_treated: Any = None,
     differenced: bool = False,
+    panel: bool = True,
+    eligible: str | None = None,
     draws: int = 5000,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -213,8 +236,11 @@ def did_classic(
     folds : "auto", int or array
         For "dml": the number of folds, or a label per row. "auto" is 5, or as many as the smaller
         arm has clusters.
-    trim, control_group, base_period, anticipation, never_treated, differenced
+    trim, control_group, base_period, anticipation, never_treated, differenced, eligible
         As in `did_bayes`.
+    panel : bool
+        False for repeated cross-sections. The parametric methods are then R's, which take the mix
+        of covariates to be the same in both periods.
     draws : int
         Bootstrap refits, or the normal draws behind simultaneous bands.
     seed, n_jobs, progress
@@ -255,6 +281,8 @@ def did_classic(
         anticipation=anticipation,
         never_treated=never_treated,
         differenced=differenced,
+        panel=panel,
+        eligible=eligible,
     )
     return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
 

@@ -10,21 +10,44 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from tabulate import tabulate
 
-from didbayes import GP, did_bayes, simulate
+from didbayes import GP, did_bayes, did_classic, simulate
 
 DEFAULT = {"default": {}}
-ROBUST_OR = {"robust OR": {"method": "or"}}
 MODEL_OR = {"model OR": {"method": "or", "inference": "model"}}
-MODEL_DR = {"model DR": {"inference": "model"}}
+
+
+def classical(data, seed):
+    return did_classic(data.attrs["formula"], data, **data.attrs["columns"], seed=seed)
+
+
+CLASSICAL = {"classical": classical}
 
 
 def first_cell(options, data, seed):
     """The one-unit cohort's first effect."""
     fit = did_bayes(data.attrs["formula"], data, **data.attrs["columns"], seed=seed, **options)
     return fit.contrast({"ATT(3, 3)": 1.0})
+
+
+def small_target(outcome, seed):
+    """Thirty treated units and 500 controls; or one state of 3 counties among 30 states of 40."""
+    rng, columns = np.random.default_rng(seed), {"treat": "treat"}
+    if outcome == "state":
+        state = np.repeat(np.arange(31), [3] + [40] * 30)
+        noise = rng.standard_normal(len(state)) + 0.2 * rng.standard_normal(31)[state]
+        data, columns["cluster"] = (
+            pd.DataFrame({"y": noise, "treat": state == 0, "state": state}),
+            "state",
+        )
+    else:
+        noise = rng.random(530) < 0.03 if outcome == "flag" else rng.lognormal(0, 1.5, 530)
+        data = pd.DataFrame({"y": noise, "treat": np.arange(530) < 30})
+    data.attrs = {"true_effect": 0.0, "formula": "y ~ 1", "columns": columns}
+    return data
 
 
 def event_study_checks(fit, data):
@@ -38,26 +61,11 @@ def event_study_checks(fit, data):
 
 def studies():
     """By part: the default number of replications, and each design with its estimators."""
-    every = DEFAULT | ROBUST_OR | MODEL_OR
+    every = DEFAULT | MODEL_OR
     by_cluster, panel = simulate.treated_by_cluster, partial(simulate.staggered, effect=1.0)
     not_yet = {"not yet treated": {"control_group": "not_yet_treated"}}
     printed = {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
-    replication = {
-        f"DGP {k}, replication version": (
-            partial(simulate.paper_dgp, k, version="replication"),
-            DEFAULT,
-        )
-        for k in (3, 4, 5)
-    }
-    yield "paper", 300, printed | replication
-    yield (
-        "choices",
-        100,
-        {
-            f"DGP {k}": (partial(simulate.paper_dgp, k), ROBUST_OR | {"no folds": {"folds": 1}})
-            for k in (3, 4, 5)
-        },
-    )
+    yield "paper", 500, printed
     yield (
         "beyond",
         500,
@@ -67,7 +75,9 @@ def studies():
             "60 clusters, half treated": (by_cluster, every),
             "60 clusters, 80% treated": (partial(by_cluster, treated_share=0.8), every),
             "30 clusters, half treated": (partial(by_cluster, 30, 15), every),
-            "Staggered": (simulate.staggered, every),
+            "30 treated, a 3% flag": (partial(small_target, "flag"), DEFAULT | CLASSICAL),
+            "30 treated, lognormal": (partial(small_target, "lognormal"), DEFAULT | CLASSICAL),
+            "One small treated state": (partial(small_target, "state"), DEFAULT | CLASSICAL),
             "Few treated, overall": (simulate.few_treated, DEFAULT | MODEL_OR),
             "Few treated, one unit": (
                 simulate.few_treated,
@@ -80,7 +90,7 @@ def studies():
     )
     yield (
         "event",
-        400,
+        500,
         {
             "Dynamic effects": (panel, DEFAULT | not_yet),
             "Skewed weights": (partial(panel, weights=True), DEFAULT),
@@ -96,6 +106,19 @@ def studies():
             "Planted pre-trend of 0.2": (partial(panel, pretrend=0.2), DEFAULT),
         },
     )
+    survey = partial(simulate.cross_sections, 4000, periods=3, cohorts=(3,), states=40)
+    other = {
+        "Cross-sections, changing mix": simulate.cross_sections,
+        "Cross-sections, 40 states": survey,
+        "Staggered triple differences": simulate.triple_differences,
+    } | {f"DGP {k}, seen once": partial(simulate.paper_cross_sections, k) for k in (1, 3, 4)}
+    yield "designs", 300, {name: (design, DEFAULT | CLASSICAL) for name, design in other.items()}
+    kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
+    yield (
+        "kernels",
+        100,
+        {name: (design, DEFAULT | kernels) for name, (design, _) in printed.items()},
+    )
     yield "large", 200, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
     yield (
         "families",
@@ -103,7 +126,7 @@ def studies():
         {
             family.capitalize(): (
                 partial(simulate.outcome_family, family),
-                DEFAULT | MODEL_DR | MODEL_OR,
+                DEFAULT,
             )
             for family in ("poisson", "bernoulli", "exponential")
         },
@@ -134,9 +157,10 @@ def main():
                 for name, (design, estimators) in designs.items()
             }
         )
+        table["length / ideal"] = table["length"] / (3.92 * table["rmse"])
         figures = [
             name
-            for name in ("bias", "rmse", "coverage", "length", "band", "rejects")
+            for name in ("bias", "rmse", "coverage", "length / ideal", "band", "rejects")
             if name in table
         ]
         lines = [

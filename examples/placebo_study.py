@@ -9,15 +9,12 @@ import argparse
 from pathlib import Path
 
 import placebo_panels
+from coverage_study import classical
 from tabulate import tabulate
 
-from didbayes import DataError, did_classic, simulate
+from didbayes import DataError, simulate
 
 COUNTY_PANELS = ("minwage", "medicaid")
-
-
-def classical(data, seed):
-    return did_classic(data.attrs["formula"], data, **data.attrs["columns"], seed=seed)
 
 
 def event_study_checks(fit, data):

@@ -110,13 +110,14 @@ class Pair:
         direction = scale * odds / np.average(odds, weights=self.weights * controls)
         return riesz, self.smoother(controls, self.prior + np.outer(direction, direction))
 
-    def cross_fitted(self, scores, folds, question=1.0):
+    def cross_fitted(self, scores, folds, question=1.0, adjusted=True):
         """The controls' weights b, and the matrix that gives the pilot."""
         weights, pilot = np.zeros(len(folds)), np.zeros_like(self.prior)
         for own in (folds == fold for fold in np.unique(folds)):
-            riesz, adjusted = self.fold(scores, own, question)
+            riesz, posterior = self.fold(scores, own, question)
+            posterior = posterior if adjusted else np.eye(len(folds))
             pilot[own] = self.smoother(self.controls & ~own)[own]
-            weights += riesz @ pilot + (self.shares(question) * own - riesz) @ adjusted
+            weights += riesz @ pilot + (self.shares(question) * own - riesz) @ posterior
         return weights, pilot
 
     def by_cluster(self, scores, question=1.0):
@@ -161,7 +162,8 @@ class Pair:
         totals = self.sums(self.controls) * self.weights
         residuals = totals @ (y - self.held_out_smoother() @ y)
         squares = residuals**2 / np.diag(totals @ noise @ totals.T)
-        borrowed, kurtosis = each.sum() * squares.mean(), (squares**2).mean() / squares.mean() ** 2
+        skewness = (np.sign(residuals) * squares**1.5).mean() / squares.mean() ** 1.5
+        borrowed = each.sum() * squares.mean()
         freedom = each.sum() ** 2 / (each**2).sum() - 1
-        prior = max(2 * (kurtosis - 1), 4) if own < borrowed else 2
+        prior = 2 + 2 * skewness**2 if own < borrowed else 2
         return (freedom * own + prior * borrowed) / (freedom + prior)

@@ -9,7 +9,6 @@ from helpers import (
     assert_matches_everywhere,
     mpdta_options,
     quietly,
-    reference_cells,
 )
 
 from didbayes import DidBayesWarning, did_bayes, did_classic
@@ -23,10 +22,7 @@ def test_mpdta_without_covariates(shared, design):
     key = f"{design}|nocov"
     reference = shared("mpdta_reference.json")["computed"][key]
     fit = quietly(did_bayes, "lemp ~ 1", shared("mpdta.csv"), **mpdta_options(key))
-    assert_matches_everywhere(fit, reference, atol=1e-8, se_rtol=None)
-    # The cohorts of 20 and 40 counties borrow the controls' heavy tail; that of 131 needs none.
-    wider = fit.bse / [cell["se"] for cell in reference_cells(reference)[1]]
-    assert wider.min() > 0.95 and wider.filter(like="ATT(2007").max() < 1.15
+    assert_matches_everywhere(fit, reference, atol=1e-8, se_rtol=0.15)
     assert fit.nobs == reference["n_units"]
     assert fit.pretrend_test().pvalue == pytest.approx(reference["wald_p"], abs=0.05)
 

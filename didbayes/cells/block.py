@@ -21,7 +21,8 @@ class Group:
 
     `outcomes` has a column per cell. `questions` has a column per question: a function of the unit
     by which its weight is multiplied. The first is all ones, and asks for the ATT. Units with
-    equal covariates have the same number in `points`.
+    equal covariates have the same number in `points`. `variation` is the value of `by`, or the
+    dose, that the other questions are functions of.
     """
 
     units: Ints
@@ -33,6 +34,7 @@ class Group:
     clusters: Ints
     scores: Floats | None = None
     folds: Ints | None = None
+    variation: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.units)
@@ -47,11 +49,22 @@ class Group:
         return replace(self, **{k: v[kept] for k, v in arrays if isinstance(v, np.ndarray)})
 
 
-class Comparison(NamedTuple):
-    """A group whose mean outcome enters the target's counterfactual with this sign."""
+class Role(NamedTuple):
+    """A group's part in a cell: its mean outcome enters the counterfactual with this `sign`.
+
+    `source` is the cohort of a control group, or None for another group of the target's cohort.
+    Where several control cohorts serve, each one's signs are scaled by its share of the work.
+    """
 
     name: str
     sign: float
+    source: float | None = np.inf
+
+
+class Comparison(NamedTuple):
+    """A group that the target is compared with."""
+
+    role: Role
     group: Group
 
 

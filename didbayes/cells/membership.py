@@ -1,25 +1,30 @@
-"""Who is in each group of a cell: the one place where designs differ."""
+"""Who is in each group of a cell: the one place where designs differ.
+
+A group is one choice on each of the design's axes: the cohort or its controls; eligible or not, in
+triple differences; the cell's period or its base, in repeated cross-sections. The target makes the
+first choice on all. Each departure from it flips the sign, starting from minus.
+"""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Flags, Ints
+from didbayes.cells.block import Role
 from didbayes.cells.exclusions import Exclusions
-from didbayes.cells.sizes import CONTROLS
 from didbayes.data.cohorts import NEVER
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 
 
 class Members(NamedTuple):
-    """The units of one group, and the period in which their covariates and weights are read."""
+    """The units of one group, and the column of `Dataset.rows` that their covariates come from."""
 
-    name: str
-    sign: float
+    role: Role
     units: Ints
-    period: int
+    column: int
 
 
 class Lineup(NamedTuple):
@@ -39,17 +44,46 @@ def line_up(
 ) -> Iterator[Lineup]:
     """The groups of the cohort's cells with this base; `cells` are positions in `times`."""
     treated = data.cohorts == cohort
-    controls = _controls(data, spec, times, base) & ~treated[:, None]
+    if data.seen_in is not None:
+        for cell, time in enumerate(times):
+            wanted = _controls(data, spec, times[[cell]], base)[:, 0] | treated
+            wanted &= (data.seen_in == time) | (data.seen_in == base)
+            units = np.flatnonzero(exclusions.usable(wanted[:, None], wanted[:, None], 0))
+            yield _split(data, np.array([cell]), units, cohort, 0, data.seen_in[units] == time)
+        return
     observed = (data.rows[:, [base]] >= 0) & (data.rows[:, times] >= 0)
     if data.spells is not None:
         observed &= data.spells[:, [base]] == data.spells[:, times]
-    usable = exclusions.usable(controls | treated[:, None], observed, base)
+    usable = exclusions.usable(
+        _controls(data, spec, times, base) | treated[:, None], observed, base
+    )
     for cells in _equal_columns(usable):
-        present = usable[:, cells[0]]
-        target = Members("treated", 1.0, np.flatnonzero(present & treated), base)
-        yield Lineup(
-            cells, target, [Members(CONTROLS, 1.0, np.flatnonzero(present & ~treated), base)]
-        )
+        yield _split(data, cells, np.flatnonzero(usable[:, cells[0]]), cohort, base, None)
+
+
+def _split(
+    data: Dataset, cells: Ints, units: Ints, cohort: float, column: int, in_period: Flags | None
+) -> Lineup:
+    cohorts, everyone = data.cohorts[units], np.ones(len(units), dtype=bool)
+    treated = cohorts == cohort
+    sides: list[tuple[float | None, Flags]] = [(NEVER, ~treated)]
+    eligibility, periods = [("", everyone)], [("", everyone)]
+    if data.eligible is not None:
+        eligibility = [("eligible ", data.eligible[units]), ("ineligible ", ~data.eligible[units])]
+        # Cohorts differ in their share of eligible units, so as controls they cannot be pooled.
+        sides = [(float(c), cohorts == c) for c in np.unique(cohorts[~treated])[::-1]] or sides
+    if in_period is not None:
+        periods = [(" in the cell's period", in_period), (" in the base period", ~in_period)]
+    groups = []
+    for (source, side), (first, (adjective, kind)), (second, (when, period)) in product(
+        [*sides, (None, treated)], enumerate(eligibility), enumerate(periods)
+    ):
+        noun = "controls" if source is not None else "units of the cohort"
+        sign = -((-1.0) ** (first + second + (source is not None)))
+        role = Role(f"{adjective}{noun}{when}", sign, source)
+        groups.append(Members(role, units[side & kind & period], column))
+    target = groups.pop(-len(eligibility) * len(periods))
+    return Lineup(cells, target, groups)
 
 
 def _controls(data: Dataset, spec: Spec, times: Ints, base: int) -> Flags:

@@ -11,13 +11,14 @@ from didbayes.arrays import Flags, Floats, Ints, chunks
 from didbayes.cells.block import Block, Comparison, Group
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Lineup, Members, line_up
-from didbayes.cells.sizes import Sizes, count_groups, obstacle
+from didbayes.cells.questions import Basis
+from didbayes.cells.sizes import Clustered, Sizes, count_groups, obstacle
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
 # An estimator holds a few dozen arrays of a block's units × cells.
-_BLOCK_VALUES = 5_000_000
+_BLOCK_VALUES, _QUESTIONS_COST = 5_000_000, 5
 
 
 class Skipped(NamedTuple):
@@ -43,7 +44,8 @@ class Plan:
     """Cell c compares `cohorts[c]` in period `times[c]` with period `bases[c]`.
 
     Periods are indices into the data's. `lineups` holds, for each cohort, the groups of each of its
-    blocks; `block()` makes the arrays only when they are asked for.
+    blocks; `block()` makes the arrays only when they are asked for. `small_controls` are control
+    cohorts that some cell had to do without.
     """
 
     def __init__(self, data: Dataset, spec: Spec) -> None:
@@ -56,8 +58,10 @@ class Plan:
         cohorts, times, bases = zip(*self._periods_compared(), strict=True)
         self.cohorts, self.times, self.bases = np.array(cohorts), np.array(times), np.array(bases)
         self.skipped: list[Skipped] = []
+        self.small_controls: set[float] = set()
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
         self.lineups = {cohort: self._line_up(cohort) for cohort in self.references}
+        self.basis = self._choose_basis()
 
     @property
     def post(self) -> Flags:
@@ -65,9 +69,10 @@ class Plan:
         return self.data.periods[self.times] >= self.cohorts
 
     def block(self, lineup: Lineup) -> Block:
-        target, *groups = (self._group(members, lineup.cells) for members in lineup.groups)
+        target = self._group(lineup.target, lineup.cells, is_target=True)
+        groups = [self._group(members, lineup.cells) for members in lineup.comparisons]
         comparisons = [
-            Comparison(members.name, members.sign, group)
+            Comparison(members.role, group)
             for members, group in zip(lineup.comparisons, groups, strict=True)
         ]
         return Block(
@@ -94,7 +99,7 @@ class Plan:
         """The rows of the user's frame from which some cell takes covariates."""
         read = np.zeros(self.data.rows.shape, dtype=bool)
         for members in (members for lineup in self.all_lineups() for members in lineup.groups):
-            read[members.units, members.period] = True
+            read[members.units, members.column] = True
         return self.data.rows[read]
 
     def comparison_uses(self) -> list[list[Use]]:
@@ -106,7 +111,7 @@ class Plan:
         uses: dict[Any, list[Use]] = {}
         for lineup in self.all_lineups():
             for position, members in enumerate(lineup.comparisons):
-                key = self._content(members.units, members.period)
+                key = self._content(members.units, members.column)
                 uses.setdefault(key, []).append(Use(lineup, position))
         merged: list[list[Use]] = []
         for own in sorted(uses.values(), key=lambda own: len(own[0].members.units)):
@@ -149,22 +154,22 @@ class Plan:
             cells = own[self.bases[own] == base]
             for part in line_up(data, self.spec, self.exclusions, cohort, self.times[cells], base):
                 # Where covariates do not change, cells with different bases can share a block.
-                key = tuple(self._content(m.units, m.period) for m in part.groups)
+                key = tuple(self._content(m.units, m.column) for m in part.groups)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
-        return [
-            lineup._replace(cells=lineup.cells[part])
-            for lineup in filter(self._admit, merged.values())
-            for part in chunks(
-                len(lineup.cells), _BLOCK_VALUES // sum(len(m.units) for m in lineup.groups)
-            )
-        ]
+        admitted, lineups = filter(None, map(self._admit, merged.values())), []
+        for lineup in admitted:
+            values = sum(len(members.units) for members in lineup.groups)
+            values *= 1 if data.variation is None else _QUESTIONS_COST
+            parts = chunks(len(lineup.cells), _BLOCK_VALUES // values)
+            lineups += [lineup._replace(cells=lineup.cells[part]) for part in parts]
+        return lineups
 
-    def _content(self, units: Ints, period: int) -> bytes:
-        """A digest of who the units are, and of what is read of them in that period."""
+    def _content(self, units: Ints, column: int) -> bytes:
+        """A digest of who the units are, and of what is read of them."""
         data, rows, digest = (
             self.data,
-            self.data.rows[units, period],
+            self.data.rows[units, column],
             hashlib.sha256(units.tobytes()),
         )
         for values in (data.points, data.weights, data.scores):
@@ -175,30 +180,69 @@ class Plan:
         units = smaller.units
         if 3 * len(units) < len(larger.units) or not np.isin(units, larger.units).all():
             return False
-        return self._content(units, smaller.period) == self._content(units, larger.period)
+        return self._content(units, smaller.column) == self._content(units, larger.column)
 
-    def _admit(self, lineup: Lineup) -> bool:
-        target = self.data.clusters[lineup.target.units]
-        comparisons = {m.name: self.data.clusters[m.units] for m in lineup.comparisons}
-        reason = obstacle(target, comparisons, covariates=bool(self.data.column_names))
-        if reason is not None:
-            sizes = count_groups(target, list(comparisons.values()))
-            self.skipped.append(Skipped(lineup.cells, sizes, reason))
-        return reason is None
+    def _admit(self, lineup: Lineup) -> Lineup | None:
+        """Leave out control cohorts that are too small, and share the work among the rest."""
+        data, target = self.data, self.data.clusters[lineup.target.units]
+        by_source: dict[float | None, list[Members]] = {}
+        for members in lineup.comparisons:
+            by_source.setdefault(members.role.source, []).append(members)
 
-    def _group(self, members: Members, cells: Ints) -> Group:
-        data, units = self.data, members.units
-        levels, rows = data.outcomes[units], data.rows[units, members.period]
+        def clustered(groups: list[Members]) -> list[Clustered]:
+            return [(members.role, data.clusters[members.units]) for members in groups]
+
+        def reason(groups: list[Members]) -> str | None:
+            return obstacle(target, clustered(groups), covariates=bool(data.column_names))
+
+        own = by_source.pop(None, [])
+        usable = {source: groups for source, groups in by_source.items() if not reason(groups)}
+        if why := reason(own if usable else lineup.comparisons):
+            sizes = count_groups(target, clustered(lineup.comparisons))
+            self.skipped.append(Skipped(lineup.cells, sizes, why))
+            return None
+        self.small_controls |= {
+            source for source in by_source.keys() - usable.keys() if source is not None
+        }
+        precision = np.array(
+            [1 / sum(1 / len(m.units) for m in groups) for groups in usable.values()]
+        )
+        controls = [
+            members._replace(role=members.role._replace(sign=members.role.sign * share))
+            for groups, share in zip(usable.values(), precision / precision.sum(), strict=True)
+            for members in groups
+        ]
+        return lineup._replace(comparisons=[*controls, *own])
+
+    def _choose_basis(self) -> Basis | None:
+        if (variation := self.data.variation) is None:
+            return None
+        read = np.zeros(len(variation.values), dtype=bool)
+        for lineup in self.all_lineups():
+            if self.post[lineup.cells].any():
+                read[self.data.rows[lineup.target.units, lineup.target.column]] = True
+        return Basis.for_treated(variation, variation.values[read]) if read.any() else None
+
+    def _group(self, members: Members, cells: Ints, *, is_target: bool = False) -> Group:
+        data, units, basis = self.data, members.units, self.basis
+        rows, questions = data.rows[units, members.column], np.ones((len(units), 1))
+        variation = None if basis is None else basis.variation.values[rows]
+        if basis is not None and variation is not None:
+            # Controls have no dose, so all of them speak to every question about it.
+            matched = is_target or not basis.variation.is_dose
+            others = basis.at(variation) if matched else np.ones((len(units), basis.size))
+            questions = np.column_stack([questions, others])
         return Group(
             units=units,
-            outcomes=levels[:, self.times[cells]] - levels[:, self.bases[cells]],
+            outcomes=data.outcomes_of(units, self.times[cells], self.bases[cells]),
             covariates=data.covariates[rows],
             points=data.points[rows],
             weights=data.weights[rows] / self._heaviest,
-            questions=np.ones((len(units), 1)),
+            questions=questions,
             clusters=data.clusters[units],
             scores=None if data.scores is None else data.scores[rows],
             folds=None if data.folds is None else data.folds[rows],
+            variation=variation,
         )
 
     def _check_size(self) -> None:
@@ -209,7 +253,8 @@ class Plan:
                 f"{cohorts:,} cohorts and {periods:,} periods make {cells:,} cells, past the limit "
                 f"of {limits.CELLS:,}. Use coarser periods."
             )
-        if cells * units > limits.UNITS_TIMES_CELLS:
+        in_cell = units if self.data.design.panel else 2 * units // periods
+        if cells * in_cell > limits.UNITS_TIMES_CELLS:
             raise DataError(
                 f"{count(units, 'unit')} by {count(cells, 'cell')} is past the limit of "
                 f"{limits.UNITS_TIMES_CELLS:,}. Use coarser periods or fewer units."

@@ -1,18 +1,21 @@
 """The one stage that turns a data frame into arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from didbayes import limits
-from didbayes.arrays import Floats, Ints, ratio
+from didbayes.arrays import Floats, Ints
+from didbayes.data.arrange import arrange_outcomes, arrange_rows
 from didbayes.data.cohorts import per_unit
+from didbayes.data.cross_sections import read_cross_sections
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
-from didbayes.data.ordering import canonical_order, number_points
+from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.data.timing import (
@@ -22,7 +25,8 @@ from didbayes.data.timing import (
     settle_periods,
     whole_sample,
 )
-from didbayes.data.values import read_ids, read_numbers
+from didbayes.data.values import read_ids, read_numbers, read_treatment
+from didbayes.data.variation import adjusted_for, read_by, read_dose
 from didbayes.errors import DataError, count, examples
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -48,42 +52,50 @@ def read_dataset(
     if spec.time is None:
         timing = read_wide(table, spec, notices)
     else:
-        timing = read_long(table, spec, notices, absorbing=not every_row)
-    account = timing.account
+        read = read_long if spec.panel else read_cross_sections
+        timing = read(table, spec, notices, absorbing=not every_row)
+    account, design = timing.account, Design(timing.shape, spec.panel, spec.eligible is not None)
     clusters = _read_clusters(table, spec, timing, notices)
+    eligible = _read_eligible(table, spec, timing)
     weights = _read_weights(table, spec, notices)
+    variation = None if spec.dose is None else read_dose(table, spec, timing, notices)
     evaluator = Evaluator(table, context, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
     _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices)
     periods, cohorts = whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
-    covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
-
-    _check_values(outcome, covariates, [formula.outcome.name, *names], timing)
-
-    rows = _arrange(timing, periods)
-    outcomes, spells = np.where(rows >= 0, outcome[rows], np.nan), None
-    if timing.shape is Shape.WIDE:
-        outcomes[:, 0] = 0.0
-    elif spec.differenced:
-        outcomes[:, 0] = 0.0
-        spells = np.cumsum(np.isnan(outcomes), axis=1)
-        outcomes = np.where(rows >= 0, np.nancumsum(outcomes, axis=1), np.nan)
-    resolution = float(_ROUNDING * np.nanmax(np.abs(outcomes)))
-    any_row = rows.max(axis=1)
+    covariate_terms = formula.covariates
+    if spec.by is not None:
+        variation = read_by(table, spec, timing, notices)
+        covariate_terms = adjusted_for(formula, variation, table)
+    covariates, names, terms = evaluator.covariates(covariate_terms, account.kept)
+    _check_values(outcome, covariates, [formula.outcome.name, *names], timing, spec)
     known_scores = None if scores is None else _read_scores(table, scores, notices)
     known_folds = None if folds is None else _read_folds(table, folds, timing, clusters, notices)
-    by_row = [weights, *([] if known_scores is None else [known_scores]), *_label_free(covariates)]
-    keys = _sort_keys(cohorts[any_row], outcomes, resolution, rows, by_row)
-    order, unit_clusters = canonical_order(keys, clusters[any_row])
+
+    rows = arrange_rows(timing, periods, design)
+    outcomes, spells = arrange_outcomes(outcome, rows, design, differenced=spec.differenced)
+    resolution = float(_ROUNDING * np.nanmax(np.abs(outcomes)))
+    row = rows.max(axis=1)
+    strata = [cohorts[row], *([] if eligible is None else [eligible[row]])]
+    strata += [] if design.panel else [timing.times[row]]
+    by_row = [weights, *([] if known_scores is None else [known_scores]), *label_free(covariates)]
+    keys = sort_keys(strata, outcomes, resolution, rows, by_row)
+    order, unit_clusters = canonical_order(keys, clusters[row])
+    row = row[order]
+    groups = timing.units if design.panel else cohorts if timing.groups is None else timing.groups
+    treated_later = timing.cohorts[row] <= np.nanmax(timing.times)
     return Dataset(
-        design=Design(timing.shape),
+        design=design,
         periods=periods,
         labels=timing.labels,
         rows=rows[order],
         outcomes=outcomes[order],
         spells=None if spells is None else spells[order],
-        cohorts=cohorts[any_row][order],
-        blank_cohorts=timing.blank[any_row][order],
+        cohorts=cohorts[row],
+        seen_in=None if design.panel else np.searchsorted(periods, timing.times[row]),
+        eligible=None if eligible is None else eligible[row] == 1,
+        groups=pd.factorize(groups[row])[0],
+        blank_cohorts=timing.blank[row],
         clusters=unit_clusters,
         status=timing.status,
         covariates=covariates,
@@ -91,12 +103,9 @@ def read_dataset(
         weights=weights,
         scores=known_scores,
         folds=known_folds,
+        variation=variation,
         resolution=resolution,
-        last_cohort_is_control=bool(
-            np.any(
-                np.isinf(cohorts[any_row]) & (timing.cohorts[any_row] <= np.nanmax(timing.times))
-            )
-        ),
+        last_cohort_is_control=bool(np.any(np.isinf(cohorts[row]) & treated_later)),
         outcome_name=formula.outcome.name.strip("`"),
         column_names=names,
         column_terms=terms,
@@ -106,11 +115,18 @@ def read_dataset(
 
 def _check_roles(formula: ParsedFormula, spec: Spec, notices: list[str]) -> None:
     used = {name for term in formula.covariates for name in term.columns}
-    for role, name in (("treatment", spec.treat), ("cohort", spec.cohort)):
+    used |= {spec.by} if isinstance(spec.by, str) else set()
+    roles = {
+        "treatment": spec.treat,
+        "cohort": spec.cohort,
+        "eligibility": spec.eligible,
+        "dose": spec.dose,
+    }
+    for role, name in roles.items():
         if isinstance(name, str) and name in used:
             raise DataError(
                 f"The {role} {name!r} is among the covariates, where it would explain the effect "
-                "away. Take it out of the formula."
+                "away. Take it out of the formula, or of by=."
             )
     # With I(y2 - y1) on the left, y1 alone is a fair covariate.
     if used.issuperset(formula.outcome.columns):
@@ -122,7 +138,9 @@ def _check_roles(formula: ParsedFormula, spec: Spec, notices: list[str]) -> None
         notices.append("The formula removes the intercept, but the model always has a level.")
 
 
-def _check_values(outcome: Floats, covariates: Floats, names: list[str], timing: Timing) -> None:
+def _check_values(
+    outcome: Floats, covariates: Floats, names: list[str], timing: Timing, spec: Spec
+) -> None:
     kept = timing.account.kept
     for number, (name, values) in enumerate(zip(names, (outcome, *covariates.T), strict=True)):
         if len(huge := values[kept & (np.abs(values) > limits.MAGNITUDE)]):
@@ -131,18 +149,35 @@ def _check_values(outcome: Floats, covariates: Floats, names: list[str], timing:
                 "Rescale it, or set them to missing if they are a code."
             )
         # In a long panel a copy is fair: it is read in the base period only.
-        if number and timing.clock is None and np.array_equal(values[kept], outcome[kept]):
+        read_at_once = timing.clock is None or not spec.panel
+        if number and read_at_once and np.array_equal(values[kept], outcome[kept]):
             raise DataError(f"The covariate {name!r} is a copy of the outcome; take it out.")
 
 
 def _read_clusters(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> Ints:
     if spec.cluster is None:
-        return timing.units
+        return timing.units if timing.groups is None else timing.groups
     clusters, _ = read_ids(table.column(spec.cluster, "cluster"), notices)
     timing.account.drop(clusters < 0, f"missing {spec.cluster!r}")
     kept, what = timing.account.kept, f"The cluster {spec.cluster!r}"
     per_unit(clusters[kept].astype(float), timing.units[kept], timing.unit_labels, what)
     return clusters
+
+
+def _read_eligible(table: Table, spec: Spec, timing: Timing) -> Floats | None:
+    if spec.eligible is None:
+        return None
+    eligible = read_treatment(table.column(spec.eligible, "eligible"), "eligible")
+    timing.account.drop(np.isnan(eligible), f"missing {spec.eligible!r}")
+    kept, what = timing.account.kept, f"The eligibility {spec.eligible!r}"
+    per_unit(eligible[kept], timing.units[kept], timing.unit_labels, what)
+    if not (eligible[kept & np.isfinite(timing.cohorts)] == 0).any():
+        raise DataError(
+            f"No ineligible unit ({spec.eligible!r} of 0) belongs to a treated group. In triple "
+            "differences, cohort= or treat= says when the unit's group enables the policy, for its "
+            "ineligible members too."
+        )
+    return eligible
 
 
 def _read_weights(table: Table, spec: Spec, notices: list[str]) -> Floats:
@@ -197,52 +232,10 @@ def _drop_missing_outcomes(
             )
         return
     advice = ""
-    if spec.time is not None and missing[first].all():
+    if spec.time is not None and spec.panel and missing[first].all():
         advice = (
             "It is missing in all of the first period: if it is a change, pass differenced=True."
         )
         if timing.shape is Shape.TWO_PERIODS:
             raise DataError(f"The outcome {name!r} cannot be differenced. {advice}")
     account.drop(missing, f"missing or infinite {name!r}", advice)
-
-
-def _arrange(timing: Timing, periods: Floats) -> Ints:
-    """Units × periods: the kept row, or -1."""
-    kept = np.flatnonzero(timing.account.kept)
-    if timing.shape is Shape.WIDE:
-        return np.column_stack([kept, kept])
-    distinct, unit = np.unique(timing.units[kept], return_inverse=True)
-    if len(distinct) * len(periods) > limits.UNITS_TIMES_PERIODS:
-        raise DataError(
-            f"{count(len(distinct), 'unit')} by {count(len(periods), 'period')} is past the limit "
-            f"of {limits.UNITS_TIMES_PERIODS:,} unit-periods. Use coarser periods."
-        )
-    rows = np.full((len(distinct), len(periods)), -1)
-    rows[unit, np.searchsorted(periods, timing.times[kept])] = kept
-    return rows
-
-
-def _label_free(covariates: Floats) -> list[Floats]:
-    """The columns in an order that renaming a factor's levels seldom changes."""
-    return sorted(covariates.T, key=lambda c: np.count_nonzero(c == 1) * np.isin(c, (0, 1)).any())
-
-
-def _sort_keys(
-    cohorts: Floats, outcomes: Floats, resolution: float, rows: Ints, by_row: list[Floats]
-) -> Iterator[tuple[Floats, float]]:
-    """Keys that no fixed effect, treatment effect, or change of units or sign can reorder."""
-    alike, observed = np.unique(cohorts, return_inverse=True)[1], rows >= 0
-    for period in observed.T[~observed.all(axis=0)]:
-        alike = np.unique(2 * alike + period, return_inverse=True)[1]
-    yield alike.astype(float), 0.0
-    first = outcomes[np.arange(len(rows)), observed.argmax(axis=1)]
-    changes = [np.nan_to_num(period - first) for period in outcomes.T[1:]]
-    for change in changes:
-        means = ratio(np.bincount(alike, change), np.bincount(alike))
-        yield np.abs(change - means[alike]), 4 * resolution
-    for values in by_row:
-        for period in rows.T:
-            present = (period >= 0) & ~np.isnan(values[period])
-            yield np.where(present, values[period], -1e300), 0.0
-    for change in changes:  # Only mirror images still tie.
-        yield change, resolution

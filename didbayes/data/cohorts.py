@@ -1,6 +1,7 @@
 """When each unit is first treated: read from a cohort column, or derived from the treatment."""
 
 import datetime as dt
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +125,7 @@ def _same(value: Any, code: Any) -> bool:
     return str(value) == str(code).strip()
 
 
-def per_unit(values: Floats, units: Ints, labels: list[Any], what: str) -> Floats:
+def per_unit(values: Floats, units: Ints, labels: Sequence[Any], what: str) -> Floats:
     """The one value that each unit has in all its rows (NaN for a unit with no rows)."""
     result = np.full(len(labels), np.nan)
     result[units] = values
@@ -139,7 +140,13 @@ def per_unit(values: Floats, units: Ints, labels: list[Any], what: str) -> Float
 
 
 def derive_cohorts(
-    treatment: Floats, units: Ints, times: Floats, labels: list[Any], name: Any, *, absorbing: bool
+    treatment: Floats,
+    units: Ints,
+    times: Floats,
+    labels: Sequence[Any],
+    name: Any,
+    *,
+    absorbing: bool,
 ) -> Floats:
     """Each unit's first treated period, from a 0/1 status or, with two periods, a group flag.
 
@@ -155,7 +162,7 @@ def derive_cohorts(
     if len(reverting) and absorbing:
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
-            f"({examples(labels[unit] for unit in reverting)}). A unit must stay treated: drop "
+            f"({examples(labels[unit] for unit in reverting.tolist())}). A unit must stay treated: drop "
             "those rows, or describe the first treatment with cohort=."
         )
     if np.any(np.isfinite(first_on) & np.isfinite(last_off)):
@@ -169,7 +176,12 @@ def derive_cohorts(
 
 
 def check_agreement(
-    treatment: Floats, cohorts: Floats, units: Ints, times: Floats, labels: list[Any], names: str
+    treatment: Floats,
+    cohorts: Floats,
+    units: Ints,
+    times: Floats,
+    labels: Sequence[Any],
+    names: str,
 ) -> None:
     """`treatment` must be an ever-treated flag or a status for these cohorts, given by row."""
     known = ~np.isnan(treatment)

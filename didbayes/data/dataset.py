@@ -8,13 +8,15 @@ import numpy as np
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.account import Account
 from didbayes.data.design import Design
+from didbayes.data.variation import Variation
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
     """Units in an order that depends on their data alone, by periods in order of time.
 
-    Data with one row per unit are a panel of two periods, with outcomes 0 and the left side.
+    Data with one row per unit are a panel of two periods, with outcomes 0 and the left side. In
+    repeated cross-sections each row is a unit, and `rows` and `outcomes` have a single column.
 
     Attributes
     ----------
@@ -27,6 +29,12 @@ class Dataset:
         differences starts a new spell after each missing one; None means a single spell.
     cohorts
         Each unit's first treated period on the axis of `periods`; infinite if there is none.
+    seen_in
+        In repeated cross-sections, each unit's period.
+    eligible
+        In triple differences, whether the policy can apply to each unit.
+    groups
+        What each unit shares a fixed effect with: itself in a panel, and otherwise its group.
     blank_cohorts
         The units whose missing cohort was taken to mean never treated.
     status, covariates, weights, scores, folds
@@ -44,6 +52,9 @@ class Dataset:
     outcomes: Floats
     spells: Ints | None
     cohorts: Floats
+    seen_in: Ints | None
+    eligible: Flags | None
+    groups: Ints
     blank_cohorts: Flags
     clusters: Ints
     status: Flags
@@ -52,6 +63,7 @@ class Dataset:
     weights: Floats
     scores: Floats | None
     folds: Ints | None
+    variation: Variation | None
     resolution: float
     last_cohort_is_control: bool
     outcome_name: str
@@ -61,6 +73,11 @@ class Dataset:
 
     def treated_cohorts(self) -> Floats:
         return np.unique(self.cohorts[np.isfinite(self.cohorts)])
+
+    def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
+        """Units × cells: the change from each base, or in repeated cross-sections the level."""
+        levels = self.outcomes[units]
+        return levels[:, times] - levels[:, bases] if self.design.panel else levels
 
     def complete_rows(self) -> Flags:
         """By row of the user's frame: whether it has its covariates, weight and score."""

@@ -17,7 +17,20 @@ class Design:
     """What kind of study the data are."""
 
     shape: Shape
+    panel: bool = True
+    triple: bool = False
 
     @property
     def staggered(self) -> bool:
         return self.shape is Shape.STAGGERED
+
+    @property
+    def has_one_comparison(self) -> bool:
+        return self.panel and not self.triple
+
+    @property
+    def name(self) -> str:
+        kinds = ["triple differences"] * self.triple + ["repeated cross-sections"] * (
+            not self.panel
+        )
+        return ", ".join([*kinds, self.shape.value])

@@ -30,7 +30,8 @@ def settle_cluster(table: Table, spec: Spec) -> Spec:
     codes = {name: read_ids(table.column(name, "cluster"), [])[0] for name in names}
     for finer, coarser in (names, names[::-1]):
         if _nests(codes[finer], codes[coarser]):
-            needs_unit = spec.unit is None and spec.time is not None and not table.has_panel_index()
+            is_long = spec.panel and spec.time is not None
+            needs_unit = is_long and spec.unit is None and not table.has_panel_index()
             return replace(spec, cluster=coarser, unit=finer if needs_unit else spec.unit)
     raise DataError(
         f"cluster= takes one column name, or two that nest, but neither of {examples(names)} lies "

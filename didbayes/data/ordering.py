@@ -1,11 +1,11 @@
 """Order units and clusters by their data, so that labels and row order move no fold or draw."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, ratio
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -41,3 +41,30 @@ def number_points(covariates: Floats, rows: Ints) -> Ints:
     points = np.zeros(len(covariates), dtype=np.int64)
     points[observed] = numbers[np.cumsum(changed) - 1]
     return points
+
+
+def label_free(covariates: Floats) -> list[Floats]:
+    """The columns in an order that renaming a factor's levels seldom changes."""
+    return sorted(covariates.T, key=lambda c: np.count_nonzero(c == 1) * np.isin(c, (0, 1)).any())
+
+
+def sort_keys(
+    strata: list[Floats], outcomes: Floats, resolution: float, rows: Ints, by_row: list[Floats]
+) -> Iterator[tuple[Floats, float]]:
+    """Keys that no fixed effect, treatment effect, or change of units or sign can reorder."""
+    alike, observed = np.zeros(len(rows), dtype=int), rows >= 0
+    for values in (*strata, *observed.T[~observed.all(axis=0)]):
+        codes, distinct = pd.factorize(values, sort=True)
+        alike = pd.factorize(alike * len(distinct) + codes, sort=True)[0]
+    yield alike.astype(float), 0.0
+    first = outcomes[np.arange(len(rows)), observed.argmax(axis=1)]
+    changes = [np.nan_to_num(period - first) for period in outcomes.T[1:]] or [first]
+    for change in changes:
+        means = ratio(np.bincount(alike, change), np.bincount(alike))
+        yield np.abs(change - means[alike]), 4 * resolution
+    for values in by_row:
+        for period in rows.T:
+            present = (period >= 0) & ~np.isnan(values[period])
+            yield np.where(present, values[period], -1e300), 0.0
+    for change in changes:  # Only mirror images still tie.
+        yield change, resolution

@@ -24,13 +24,19 @@ class Spec:
     anticipation: int
     never_treated: Any
     differenced: bool
+    panel: bool
+    eligible: str | None
+    by: str | None = None
+    dose: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control_group", self.control_group, ["never_treated", "not_yet_treated"])
         check_choice("base_period", self.base_period, ["universal", "varying"])
         check_integer("anticipation", self.anticipation, 0)
-        if not isinstance(self.differenced, bool | np.bool_):
-            raise ValueError(f"differenced={self.differenced!r} must be True or False.")
+        for name in ("differenced", "panel"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name}={getattr(self, name)!r} must be True or False.")
+        self._check_design()
         if np.ndim(self.never_treated) > 0:
             raise ValueError("never_treated= takes one value of the cohort column.")
         if self.treat is None and self.cohort is None:
@@ -50,6 +56,21 @@ class Spec:
                     "the left side is always taken as it is."
                 )
             self.refuse_staggered_options("data with one row per unit")
+
+    def _check_design(self) -> None:
+        if not self.panel and self.time is None:
+            raise DataError("panel=False needs time=, the column that holds each row's period.")
+        if not self.panel and self.differenced:
+            raise DataError("differenced=True cannot apply to repeated cross-sections.")
+        if self.dose is not None and self.by is not None:
+            raise DataError("by= and dose= cannot apply together; make one fit for each.")
+        if self.dose is not None and (not self.panel or self.eligible is not None):
+            raise DataError("dose= cannot apply to repeated cross-sections or triple differences.")
+        if self.by is not None and self.by in (self.eligible, self.time):
+            raise DataError(
+                f"by={self.by!r} cannot apply: all of a cell's treated units have one value of it. "
+                "For effects by period use aggregate('calendar')."
+            )
 
     def refuse_staggered_options(self, target: str) -> None:
         """Refuse the options that only group-time cells can honour."""

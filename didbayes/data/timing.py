@@ -1,5 +1,6 @@
 """Who is observed when, and treated from when: the rules that decide which rows stay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +17,20 @@ from didbayes.data.table import Table
 from didbayes.data.values import read_ids, read_treatment
 from didbayes.errors import DataError, count, examples, listing
 
+_NOT_A_PANEL = "For repeated cross-sections, with other people in each period, pass panel=False."
+
 
 @dataclass(frozen=True)
 class Timing:
     """The unit, period and cohort of each row; `clock` is None with one row per unit.
 
     `status` says whether the row is under treatment, and `blank` that its cohort was missing and
-    taken to mean never treated.
+    taken to mean never treated. Repeated cross-sections may have `groups`, such as states.
     """
 
     shape: Shape
     units: Ints
-    unit_labels: list[Any]
+    unit_labels: Sequence[Any]
     times: Floats
     cohorts: Floats
     status: Flags
@@ -35,6 +38,7 @@ class Timing:
     labels: dict[float, Any]
     clock: Clock | None
     account: Account
+    groups: Ints | None = None
 
 
 def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
@@ -74,7 +78,9 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
     from_cluster = ids is None
     if ids is None:
         if spec.cluster is None:
-            raise DataError("A long panel needs unit=, the column that identifies each unit.")
+            raise DataError(
+                f"A long panel needs unit=, the column that identifies each unit. {_NOT_A_PANEL}"
+            )
         ids = table.column(spec.cluster, "cluster")
     units, labels = read_ids(ids, notices)
     account = Account(units, notices)
@@ -115,6 +121,14 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
     )
 
 
+def require_two_periods(periods: int, spec: Spec) -> None:
+    if periods < 2:
+        raise DataError(
+            f"{spec.time!r} has {count(periods, 'period')} with data; a difference needs two. For "
+            "one row per unit, leave time= out."
+        )
+
+
 def _check_rows(
     units: Ints,
     times: Floats,
@@ -125,11 +139,7 @@ def _check_rows(
     spec: Spec,
 ) -> None:
     position, periods = pd.factorize(times, sort=True)
-    if len(periods) < 2:
-        raise DataError(
-            f"{spec.time!r} has {count(len(periods), 'period')} with data; a difference needs two. "
-            "For one row per unit, leave time= out."
-        )
+    require_two_periods(len(periods), spec)
     pairs = np.sort(units.astype(np.int64) * len(periods) + position, kind="stable")
     repeated = np.unique(pairs[1:][pairs[1:] == pairs[:-1]])
     if len(repeated):
@@ -142,13 +152,10 @@ def _check_rows(
             advice = "If the cluster is not the unit, pass unit=; otherwise remove the duplicates."
         raise DataError(
             f"There are duplicate rows for {count(len(repeated), 'pair')} of {name!r} and "
-            f"{spec.time!r}: {shown}. {advice}"
+            f"{spec.time!r}: {shown}. {advice} {_NOT_A_PANEL}"
         )
     if np.bincount(units).max() == 1:
-        raise DataError(
-            f"No unit of {name!r} is seen twice. Repeated cross-sections are not supported: the "
-            "method needs each unit's own change."
-        )
+        raise DataError(f"No unit of {name!r} is seen twice. {_NOT_A_PANEL}")
 
 
 def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floats, Floats]:
@@ -169,10 +176,14 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
         account.hint = " If that cohort is a code for the never treated, pass never_treated=."
         advice += account.hint
     account.drop(early, "treated from the start", advice)
-    seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
-    seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
-    advice = "They are never observed before their treatment."
-    account.drop(~seen_untreated[timing.units], "units that enter already treated", advice)
+    if spec.panel:
+        seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
+        seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
+        advice = "They are never observed before their treatment."
+        if np.mean(np.bincount(timing.units[account.kept]) == 1) > 0.5:
+            advice += f" Most units are seen once. {_NOT_A_PANEL}"
+            account.hint += f" {_NOT_A_PANEL}"
+        account.drop(~seen_untreated[timing.units], "units that enter already treated", advice)
     _require_rows(timing, np.isfinite(cohorts), "treated units")
     never_in_data = cohorts > np.nanmax(times) + anticipation
     cohorts = np.where(cohorts > times[account.kept].max() + anticipation, NEVER, cohorts)

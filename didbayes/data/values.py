@@ -133,17 +133,19 @@ def _declared_levels(column: pd.Series) -> list[Any]:
     return [level for level in column.dtype.categories if level not in ("", ".")]
 
 
-def read_treatment(column: pd.Series) -> Floats:
+def read_treatment(column: pd.Series, role: str = "treat") -> Floats:
     """0, 1 or NaN."""
     codes, values = distinct_values(column)
     flags = [parse_flag(value) for value in values]
     if any(flag is None or (flag not in (0, 1) and not np.isnan(flag)) for flag in flags):
-        if len(values) > 2:
+        if role != "treat":
+            advice = "Recode it."
+        elif len(values) > 2:
             advice = "Recode it; a first treated period belongs in cohort=."
         else:
             advice = "It is unclear which is treated: recode the treated as 1 and the rest as 0."
         raise DataError(
-            f"The treat column {column.name!r} must be binary (0/1, true/false or yes/no), but "
+            f"The {role} column {column.name!r} must be binary (0/1, true/false or yes/no), but "
             f"has the values {examples(values, 6)}. {advice}"
         )
     return spread_over_rows(codes, flags)

@@ -18,6 +18,7 @@ _LOWEST_EXPONENT = -60.0
 class Kernel(Protocol):
     """Each method takes every row of `left` with every row of `right`."""
 
+    label: str
     accuracy: float
     """The prior variance that low-rank features may leave out, as a share of the noise variance.
 
@@ -34,6 +35,7 @@ class Kernel(Protocol):
 class SquaredExponential:
     """exp(-r²/2)."""
 
+    label = "squared-exponential"
     accuracy = 0.001
 
     def correlation(self, left: Floats, right: Floats) -> Floats:
@@ -49,6 +51,7 @@ class SquaredExponential:
 class Matern52:
     """(1 + s + s²/3) exp(-s), with s = √5 r: a function with two derivatives."""
 
+    label = "Matern 5/2"
     accuracy = 0.005
 
     def correlation(self, left: Floats, right: Floats) -> Floats:
@@ -69,6 +72,7 @@ class Matern52:
 class Matern32:
     """(1 + s) exp(-s), with s = √3 r: a function with one derivative."""
 
+    label = "Matern 3/2"
     accuracy = 0.02
 
     def correlation(self, left: Floats, right: Floats) -> Floats:

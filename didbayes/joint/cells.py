@@ -59,7 +59,9 @@ def join_cells(
     numbers = np.concatenate([part.cells for part in estimates])
     order, estimated = np.argsort(numbers), np.sort(numbers)
     cohorts, cohort_index = np.unique(plan.cohorts[estimated], return_inverse=True)
-    sizes = _cohort_sizes(plan, _counted_units(plan, estimates, targets), used, cohorts, inference)
+    sizes = _cohort_sizes(
+        plan, _counted_units(plan, estimates, targets, used), used, cohorts, inference
+    )
     blocks = [replace(part, cells=np.searchsorted(estimated, part.cells)) for part in estimates]
     joint = inference.join(Layout(blocks, cohort_index, plan.post[estimated], sizes))
     require_finite(joint)
@@ -92,9 +94,13 @@ def require_finite(joint: Joint) -> None:
         )
 
 
-def _counted_units(plan: Plan, estimates: list[Estimates], targets: list[Ints]) -> Flags:
+def _counted_units(
+    plan: Plan, estimates: list[Estimates], targets: list[Ints], used: Flags
+) -> Flags:
     """The units in the cohorts' shares: those of a post-treatment cell, if the cohort has one."""
-    cohorts, post = plan.data.cohorts, plan.post
+    cohorts, post, eligible = plan.data.cohorts, plan.post, plan.data.eligible
+    if not plan.data.design.panel:  # As in R, the cohort's rows of every period count.
+        return used if eligible is None else used & eligible
     in_any, in_post = np.zeros((2, len(cohorts)), dtype=bool)
     for part, units in zip(estimates, targets, strict=True):
         in_any[units] = True

@@ -4,6 +4,7 @@ import numpy as np
 
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
+from didbayes.data.periods.clock import period_name
 from didbayes.data.spec import Spec
 from didbayes.errors import listing
 from didbayes.estimators.classic.twfe import TwoWayFit
@@ -23,6 +24,15 @@ def report_cells(
     data, effects, diagnostics = plan.data, cells.effects(), tabulate_cells(plan, fitted)
     plan.exclusions.settle_account(fitted.used, fitted.trimmed, notices)
     notices += cell_notices(diagnostics, effects, estimator.inference)
+    if plan.small_controls:
+        names = (
+            period_name(data.labels[g]) if g in data.labels and np.isfinite(g) else "never treated"
+            for g in sorted(plan.small_controls)
+        )
+        notices.append(
+            f"Some cells do without the control cohorts {listing(names)}, which have too few "
+            "eligible or ineligible units."
+        )
     if fitted.messages:
         notices.append(f"A scikit-learn learner warned: {listing(fitted.messages, 2)}")
     references = {

@@ -46,12 +46,14 @@ def describe_fit(
     figures, gaps = diagnostics.figures(), np.diff(data.periods)
     facts = [
         ("Design", _design(data, diagnostics)),
+        *_estimand(context),
         ("Outcome", data.outcome_name + _differencing(spec)),
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
         ("Method", _method(long, options, figures)),
         ("Inference", inference.label),
         *(_controls(data, spec) if diagnostics.by_cohort else []),
         *_sizes(context),
+        *_groups(context, diagnostics),
         *_settings(context, figures),
         ("Rows in", f"{account.rows_in:,} ({count(account.units_in, 'unit')})"),
         ("Rows dropped", f"{sum(loss.rows for loss in account.losses):,}"),
@@ -98,7 +100,7 @@ def _range(values: pd.Series) -> str:
 
 
 def _design(data: Dataset, diagnostics: Diagnostics) -> str:
-    design = data.design.shape.value
+    design = data.design.name
     if data.design.staggered:
         design += f": {count(len(data.treated_cohorts()), 'cohort')}, {len(data.periods)} periods"
     if diagnostics.by_cohort:
@@ -108,7 +110,45 @@ def _design(data: Dataset, diagnostics: Diagnostics) -> str:
     return design
 
 
+def _estimand(context: Context) -> list[Fact]:
+    design, variation, options = context.data.design, context.data.variation, context.options
+    facts = []
+    if not design.has_one_comparison and options.method != "twfe":
+        who = (
+            f"the treated group's eligible units ({context.spec.eligible})"
+            if design.triple
+            else "the treated"
+        )
+        when = (
+            ""
+            if design.panel
+            else " of the cell's period"
+            if design.staggered
+            else " of the later period"
+        )
+        if options.pools_periods(design):
+            when = " of both periods, taking the mix of covariates to be stable"
+        facts.append(("Estimand", f"the effect on {who}{when}"))
+    if variation is not None:
+        method = "dose_response()" if variation.is_dose else "heterogeneity()"
+        facts.append(("Dose" if variation.is_dose else "By", f"{variation.name}; see {method}"))
+    return facts
+
+
+def _groups(context: Context, diagnostics: Diagnostics) -> list[Fact]:
+    cells = diagnostics.estimated
+    if context.data.design.has_one_comparison or not diagnostics.blocks:
+        return []
+    sizes = {"target": cells["n_treated"]} | {
+        c[2:-1]: cells[c] for c in cells if c.startswith("n[")
+    }
+    lines = [f"{name}: {_range(values)}" for name, values in sizes.items()]
+    return [("" if number else "Groups", line) for number, line in enumerate(lines)]
+
+
 def _differencing(spec: Spec) -> str:
+    if not spec.panel:
+        return " (in levels)"
     if spec.time is None:
         return " (used as given)"
     return " (first differences, summed)" if spec.differenced else " (differenced over time)"
@@ -127,7 +167,8 @@ def _method(name: str, options: Options, figures: Any) -> str:
     if isinstance(options, BayesOptions):
         solvers = " and ".join(sorted(set(figures.solver) - {"none"})).replace("_", "-")
         family = "" if options.family == "gaussian" else f"{options.family} likelihood, "
-        parts.append(f"Gaussian process ({family}{solvers})")
+        kernel = f"{options.gp.chosen_kernel().label} kernel"
+        parts.append(f"Gaussian process ({family}{kernel}, {solvers})")
     if options.method == "dml" or (isinstance(options, BayesOptions) and options.method == "dr"):
         parts += [
             f"{_learner_name(options.propensity)} propensity",
@@ -147,12 +188,16 @@ def _controls(data: Dataset, spec: Spec) -> list[Fact]:
 def _sizes(context: Context) -> list[Fact]:
     data, spec, used = context.data, context.spec, context.used
     units, treated = int(used.sum()), int((used & np.isfinite(data.cohorts)).sum())
-    facts = [("Units", f"{units:,} ({treated:,} treated, {units - treated:,} controls)")]
+    role = "treated" if data.design.has_one_comparison else "in treated groups"
+    facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} controls)")]
     if blank := int((used & data.blank_cohorts).sum()):
         facts += [("", f"never treated because {spec.cohort!r} is missing: {count(blank, 'unit')}")]
     return [
         *facts,
-        ("Clusters", f"{len(_cluster_sizes(context)):,} ({spec.cluster or 'each unit'})"),
+        (
+            "Clusters",
+            f"{len(_cluster_sizes(context)):,} ({spec.cluster or (not spec.panel and spec.unit) or 'each unit'})",
+        ),
     ]
 
 
@@ -160,7 +205,7 @@ def _settings(context: Context, figures: Any) -> list[Fact]:
     options, facts = context.options, []
     if context.spec.weights is not None:
         facts.append(("Weights", str(context.spec.weights)))
-    if figures.folds is not None:
+    if figures.folds is not None and (figures.folds.max() > 1 or options.folds != "auto"):
         facts.append(("Folds", _range(figures.folds)))
     if options.trim:
         facts.append(("Trimming", f"scores above {1 - options.trim:g}"))

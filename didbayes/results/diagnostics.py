@@ -13,6 +13,8 @@ from didbayes.data.periods.clock import event_time, period_name, plain_number
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.records import BlockFit, Figures, Overlap
 
+_SIZES = ["n_treated", "n_control", "treated_clusters", "control_clusters"]
+
 
 class BlockOverlap(NamedTuple):
     """The overlap of each comparison of the cells in these rows of the table."""
@@ -60,6 +62,8 @@ class Diagnostics:
         )
         terms = self.table.index[[row[0] for row in rows]]
         index = {"term": terms.repeat(len(self.columns)), "covariate": self.columns * len(rows)}
+        if len(self.blocks[0].overlaps) > 1:
+            index["comparison"] = np.repeat([row[-1].name for row in rows], len(self.columns))
         figures = {
             "treated_mean": treated,
             "control_mean": control,
@@ -72,7 +76,7 @@ class Diagnostics:
 
 def tabulate_regression(sizes: Sizes) -> Diagnostics:
     """For a fit that has no cells."""
-    row = {"skipped": None} | sizes._asdict()
+    row = {"skipped": None} | {name: getattr(sizes, name) for name in _SIZES}
     return Diagnostics(pd.DataFrame([row], pd.Index(["ATT"], name="term")), False, [], [])
 
 
@@ -85,8 +89,10 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
             columns[name] = _by_cell(blocks, values, len(terms))
 
     add("skipped", [block.skipped for block in blocks])
-    for name in Sizes._fields:
+    for name in _SIZES:
         add(name, [getattr(block.sizes, name) for block in blocks])
+    for name in [] if plan.data.design.has_one_comparison else blocks[0].sizes.by_name:
+        add(f"n[{name}]", [block.sizes.by_name[name] for block in blocks])
     for field in fields(Figures):
         add(field.name, [getattr(block.figures, field.name) for block in blocks])
     for number, name in enumerate(names):

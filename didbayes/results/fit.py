@@ -135,7 +135,8 @@ class Fit(Effects):
         Parameters
         ----------
         term : str, optional
-            The cell to show. Defaults to the one with the largest score.
+            The cell to show. Defaults to the one with the largest score. Of several comparison
+            groups, the one that overlaps least is shown.
         ax : matplotlib axes, optional
             Where to draw.
 
@@ -152,7 +153,11 @@ class Fit(Effects):
             term = diagnostics.table["max_score"].idxmax()
         if term not in self._terms:
             raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
-        return plots.overlap(diagnostics.overlaps_of(term)[0].score_counts, term, ax)
+        overlaps = diagnostics.overlaps_of(term)
+        worst = max(
+            overlaps, key=lambda overlap: np.flatnonzero(overlap.score_counts.any(axis=0))[-1]
+        )
+        return plots.overlap(worst.score_counts, term, worst.name, ax)
 
     def _grids(self, alpha: float) -> list[Grid]:
         overall = [] if self._cells is None else self.aggregate("simple")._grids(alpha)

@@ -17,7 +17,8 @@ _FEW_CLUSTERS = 10
 _FEW_TREATED_WHEN_ROBUST = 5
 _FEW_EFFECTIVE_CONTROLS = 10
 _WIDE_GAP, _NOTABLE_SHIFT = 0.25, 0.5
-_HEAVY_KURTOSIS, _FEW_EXTREMES = 25, 4
+_LARGE_TARGET = 30
+_RARE, _FEW_EXTREMES = 25, 4
 _EXTREME_SHARE = 1e-3
 
 
@@ -30,7 +31,7 @@ def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference)
         *_covariates(diagnostics),
         *_overlap(diagnostics.estimated, figures),
         *_imbalance(diagnostics, effects),
-        *_heavy_tails(diagnostics.estimated, figures),
+        *_long_tail(diagnostics.estimated, figures),
         *_fitting(figures, effects),
     ]
 
@@ -151,19 +152,23 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
 
 
 def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
-    """A gap counts if it is wide, and along the outcome's slope would move the estimate."""
+    """A gap counts if it is wide, and along the outcome's slope would move the estimate.
+
+    In a large target one twice as wide counts too, if the covariate predicts any cell's outcome.
+    """
     estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
     gaps, shifts = np.zeros((2, len(estimated), len(diagnostics.columns)))
     for block in diagnostics.blocks:
         rows = np.searchsorted(estimated, block.cells)
         for overlap in block.overlaps:
             gap = np.abs(overlap.target_mean - overlap.weighted_mean)
-            wide = ratio(gap, overlap.pooled_sd) * (overlap.slopes != 0)
-            gaps[rows] = np.maximum(gaps[rows], wide)
+            gaps[rows] = np.maximum(gaps[rows], ratio(gap, overlap.pooled_sd))
             shifts[rows] = np.maximum(shifts[rows], gap * np.abs(overlap.slopes))
-    flags = gaps > _WIDE_GAP
+    flags = (gaps > _WIDE_GAP) & (shifts > 0)
     if flags.any():
         flags &= shifts > _NOTABLE_SHIFT * effects.sd()[:, None]
+    large = diagnostics.estimated[["treated_clusters"]].to_numpy() >= _LARGE_TARGET
+    flags |= (gaps > 2 * _WIDE_GAP) & large & shifts.any(axis=0)
     if flags.any():
         names = listing(np.array(diagnostics.columns, dtype=object)[flags.any(axis=0)])
         yield (
@@ -173,14 +178,15 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
         )
 
 
-def _heavy_tails(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
-    """The controls' variance rests on about n/κ of their n clusters."""
-    if (kurtosis := figures.noise_kurtosis) is None:
+def _long_tail(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
+    """With skewness γ, about n/γ² of the controls' n clusters carry their tail."""
+    if figures.noise_skewness is None:
         return
-    unseen = kurtosis > np.maximum(_HEAVY_KURTOSIS, cells["treated_clusters"] / _FEW_EXTREMES)
-    if (flags := unseen & (cells["control_clusters"] < _FEW_EXTREMES * kurtosis)).any():
+    rarity = figures.noise_skewness**2
+    unseen = rarity > np.maximum(_RARE, cells["treated_clusters"] / _FEW_EXTREMES)
+    if (flags := unseen & (cells["control_clusters"] < _FEW_EXTREMES * rarity)).any():
         yield (
-            f"The outcome is very rare or heavy-tailed{_where(flags)}: a handful of controls carry "
+            f"The outcome is very rare or skewed{_where(flags)}: a handful of controls carry "
             "nearly all of its variance, so neither arm shows how noisy it is and the interval may "
             "be too short. Consider a coarser or transformed outcome, or look for outliers."
         )

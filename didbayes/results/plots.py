@@ -133,7 +133,7 @@ def cells(
     return grid.flat[0]
 
 
-def overlap(counts: Floats, term: str, ax: "Axes | None") -> "Axes":
+def overlap(counts: Floats, term: str, comparison: str, ax: "Axes | None") -> "Axes":
     """Mirrored histograms of the propensity scores."""
     ax = _axes(ax)
     controls, treated = counts / counts.sum(axis=1, keepdims=True)
@@ -149,7 +149,7 @@ def overlap(counts: Floats, term: str, ax: "Axes | None") -> "Axes":
         height=-controls,
         color="white",
         edgecolor=_BEFORE["color"],
-        label=f"Controls ({counts[0].sum():,})",
+        label=f"{comparison.capitalize()} ({counts[0].sum():,})",
         **bars,
     )
     ax.axhline(0, color="black", lw=0.8)

@@ -12,19 +12,29 @@ from didbayes.simulate.designs import (
     weak_signal,
 )
 from didbayes.simulate.monte_carlo import monte_carlo
+from didbayes.simulate.other_designs import (
+    cross_sections,
+    paper_cross_sections,
+    triple_differences,
+    varying_effect,
+)
 from didbayes.simulate.panels import few_treated, staggered
 from didbayes.simulate.paper import paper_dgp
 from didbayes.simulate.placebo_law import placebo
 
 __all__ = [
+    "cross_sections",
     "few_treated",
     "heteroskedastic",
     "monte_carlo",
     "outcome_family",
+    "paper_cross_sections",
     "paper_dgp",
     "placebo",
     "smooth",
     "staggered",
     "treated_by_cluster",
+    "triple_differences",
+    "varying_effect",
     "weak_signal",
 ]

@@ -56,7 +56,7 @@ def staggered(
         Its ``attrs["true_event_study"]`` maps each event time to its population effect.
     """
     check_integer("n", n, 1)
-    _check_cohorts(cohorts, periods)
+    check_cohorts(cohorts, periods)
     rng = np.random.default_rng(seed)
     if clusters is not None:
         check_integer("clusters", clusters, 2)
@@ -111,7 +111,7 @@ def few_treated(
     )
 
 
-def _check_cohorts(cohorts: Sequence[int], periods: int) -> None:
+def check_cohorts(cohorts: Sequence[int], periods: int) -> None:
     check_integer("periods", periods, 2)
     if (
         not len(cohorts)

@@ -116,7 +116,7 @@ BAD_DATA = {
     "repeated cross-sections": (
         lambda d: d.assign(unit=range(len(d))),
         {},
-        "Repeated cross-sections are not supported",
+        "seen twice.*panel=False",
     ),
     "one period": (lambda d: d[d["time"] == 2001], {}, "1 period"),
     "no unit": (lambda d: d, {"unit": None, "cluster": None}, "needs unit="),

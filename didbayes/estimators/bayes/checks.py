@@ -24,9 +24,16 @@ def check_process(plan: Plan, options: BayesOptions) -> None:
             f"A cell of {largest:,} units is past the exact solver's memory limit of "
             f"{limits.EXACT_UNITS:,}. Use GP(solver='auto')."
         )
+    if data.variation is not None and (options.inference, options.family) != ("robust", "gaussian"):
+        raise DataError("by= and dose= need inference='robust' and family='gaussian'.")
     if options.family == "gaussian":
         return
     name = f"family={options.family!r}"
+    if not data.design.has_one_comparison:
+        raise DataError(
+            f"{name} cannot apply to repeated cross-sections or triple differences, whose trends "
+            "are parallel on the outcome's own scale. Use family='gaussian'."
+        )
     if data.design.shape is not Shape.WIDE:
         raise DataError(
             f"{name} needs one row per unit, with the outcome in levels: a change over time can be "

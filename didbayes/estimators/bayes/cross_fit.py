@@ -11,13 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from didbayes.arrays import Floats, Ints
-from didbayes.cells.block import Pair
+from didbayes.cells.block import Pair, Role
 from didbayes.estimators.bayes.target_noise import ControlNoise
 from didbayes.estimators.bayes.weighting import Weighting
 from didbayes.estimators.learners import Learner
 from didbayes.estimators.shared.freedom import freedom_of
 from didbayes.gp.model import HeldOut, Posterior, Regression
 from didbayes.joint.estimates import ByCluster, by_cluster
+
+
+class Standing(NamedTuple):
+    """A comparison's role, and whether it lies in the target's own clusters."""
+
+    role: Role
+    with_target: bool
 
 
 class FoldPosterior(NamedTuple):
@@ -56,11 +63,15 @@ class Counterfactual:
     posterior_mean: Floats
     pilot_mean: Floats
     held_out: HeldOut
-    sign: float
+    standing: Standing
     pair: Pair
     weighting: Weighting
     model: Regression
     folds: list[FoldPosterior]
+
+    @property
+    def sign(self) -> float:
+        return self.standing.role.sign
 
     def control_weights(self, question: int) -> Floats:
         """b: the weights that the controls get in all."""
@@ -73,11 +84,8 @@ class Counterfactual:
 
     @cached_property
     def noise(self) -> ControlNoise:
-        weights, clusters = (
-            self.pair.weights[self.pair.controls],
-            self.pair.clusters[self.pair.controls],
-        )
-        return ControlNoise.fit(self.held_out.residuals, weights, clusters)
+        clusters = self.pair.clusters[self.pair.controls]
+        return ControlNoise.fit(self.held_out.residuals, self.pair.control_weights, clusters)
 
     def leverage(self, weights: Floats) -> ByCluster:
         """The s.d. that each cluster's influence is expected to have, up to scale."""
@@ -94,7 +102,12 @@ class Counterfactual:
 
 
 def cross_fit(
-    pair: Pair, sign: float, weighting: Weighting, model: Regression, pilot: Learner
+    pair: Pair,
+    standing: Standing,
+    weighting: Weighting,
+    model: Regression,
+    held_out: HeldOut,
+    pilot: Learner,
 ) -> Counterfactual:
     """Go through the folds."""
     questions, cells = weighting.shares.shape[1], pair.outcomes.shape[1]
@@ -103,12 +116,12 @@ def cross_fit(
     imbalance = np.zeros((questions, len(pair), cells))
     posterior_mean, pilot_mean = np.empty((2, len(pair), cells))
 
-    held_out, folds = model.held_out(pair.clusters[pair.controls]), []
+    folds = []
 
     def add(fit: Posterior | HeldOut, mean: Floats, functional: Floats, weights: Floats) -> None:
         values[:] += functional.T @ mean
-        for question, column in enumerate(functional.T):
-            linear = fit.linearise(column)
+        for question in np.flatnonzero(functional.any(axis=0)):
+            linear = fit.linearise(functional[:, question])
             weights[question] += linear.weights
             imbalance[question] += linear.contrast
 
@@ -119,6 +132,13 @@ def cross_fit(
         functional = weighting.shares[members] - (0.0 if fold.riesz is None else fold.riesz)
         folds.append(FoldPosterior(members, posterior, functional))
         posterior_mean[members] = pilot_mean[members] = posterior.mean
+        if fold.riesz is not None and questions > 1:
+            # The prior is adjusted for the ATT alone, so other questions take the outcomes as m̄.
+            controls, functional = members[~pair.treated[members]], functional.copy()
+            direct = functional[: len(controls), 1:]
+            values[1:] += direct.T @ pair.outcomes[controls]
+            posterior_weights[1:, controls] += direct.T[..., None]
+            direct[:] = 0.0
         add(posterior, posterior.mean, functional, posterior_weights)
         if fold.riesz is None:
             continue
@@ -142,7 +162,7 @@ def cross_fit(
         posterior_mean=posterior_mean,
         pilot_mean=pilot_mean,
         held_out=held_out,
-        sign=sign,
+        standing=standing,
         pair=pair,
         weighting=weighting,
         model=model,

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didbayes.arrays import Floats, ratio
-from didbayes.cells.block import Block, Pair
+from didbayes.cells.block import Block
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
-from didbayes.estimators.bayes.cross_fit import Counterfactual, cross_fit
+from didbayes.estimators.bayes.cross_fit import Counterfactual, Standing, cross_fit
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
 from didbayes.estimators.bayes.robust import RobustInference
+from didbayes.estimators.bayes.shared_clusters import with_target
 from didbayes.estimators.bayes.sharing import SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
 from didbayes.estimators.shared import figures
@@ -88,10 +89,8 @@ class BayesEstimator:
         results = []
         for part in parts:
             fits = [
-                self._counterfactual(pair, comparison.sign, own, weighting, messages)
-                for comparison, pair, own, weighting in zip(
-                    part.comparisons, part.pairs, columns, weightings, strict=True
-                )
+                self._counterfactual(part, number, columns[number], weighting, messages)
+                for number, weighting in enumerate(weightings)
             ]
             results.append(self._record(part, fits, columns, trimmed))
         return results
@@ -115,9 +114,9 @@ class BayesEstimator:
         ]
 
     def _counterfactual(
-        self, pair: Pair, sign: float, columns: Columns, weighting: Weighting, messages: list[str]
+        self, block: Block, number: int, columns: Columns, weighting: Weighting, messages: list[str]
     ) -> Counterfactual:
-        options = self.options
+        options, pair = self.options, block.pairs[number]
         model = fit_outcome_model(
             pair,
             columns,
@@ -128,12 +127,17 @@ class BayesEstimator:
             shared=self.shared,
         )
         pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
-        return cross_fit(pair, sign, weighting, model, pilot)
+        sharing = with_target(block)
+        # A level holds its cluster's fixed effect, which no other cluster can predict.
+        left_out = np.arange(pair.n_control) if any(sharing) else pair.clusters[pair.controls]
+        standing = Standing(block.comparisons[number].role, sharing[number])
+        return cross_fit(pair, standing, weighting, model, model.held_out(left_out), pilot)
 
     def _record(
         self, block: Block, fits: list[Counterfactual], columns: list[Columns], trimmed: int
     ) -> BlockFit:
-        questions = range(block.target.questions.shape[1])
+        # The other questions about a `variation` are pooled over cells later.
+        questions = range(block.target.questions.shape[1] if block.target.variation is None else 1)
         estimates = [self.inference.estimates(block.cells, fits, q) for q in questions]
         shift = -np.sum([fit.sign * fit.pilot_shift[0] for fit in fits], axis=0)
         overall = replace(
@@ -143,7 +147,7 @@ class BayesEstimator:
             pilot_shift=None if self.options.pilot == "gp" else shift,
         )
         reports = [
-            self._report(comparison.name, fit, own)
+            self._report(comparison.role.name, fit, own)
             for comparison, fit, own in zip(block.comparisons, fits, columns, strict=True)
         ]
         lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]

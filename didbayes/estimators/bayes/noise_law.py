@@ -58,3 +58,12 @@ class NoiseLaw:
         by_cluster = grouping(clusters)[1]
         own = by_cluster @ (coefficients**2 * self.of_units(weights))
         return own + self.shock * (by_cluster @ coefficients) ** 2
+
+
+def contrast_shock(squares: Floats, own: Floats, unit_variance: float) -> float:
+    """The `shock` of clusters whose contrasts have these squares, and variances own + shock."""
+    if len(squares) == 0 or unit_variance <= 0:
+        return 0.0
+    variances = unit_variance * (own[:, None] + np.exp(_LOG_SHOCK_GRID))
+    log_likelihood = -(np.log(variances) + squares[:, None] / variances).sum(axis=0) / 2
+    return float(np.exp(softmax(log_likelihood) @ _LOG_SHOCK_GRID))

@@ -4,6 +4,7 @@ docs/method.md derives it, and names the function behind each equation.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from didbayes.arrays import Floats, Ints, ratio
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_shares, unit_effects
 from didbayes.estimators.bayes.inference import BayesInference
-from didbayes.estimators.bayes.target_noise import TargetNoise, noise_ratios
+from didbayes.estimators.bayes.shared_clusters import Side, cluster_noise, control_side, in_estimate
+from didbayes.estimators.bayes.target_noise import TargetNoise, centred_sums, noise_ratios
 from didbayes.estimators.shared.figures import explained_share
 from didbayes.estimators.shared.freedom import freedom_of
 from didbayes.estimators.shared.records import Figures
-from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up
+from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up, by_cluster
 from didbayes.joint.factors import FactorLaw, Placed, cluster_factor, independent_factors
 from didbayes.joint.inference import Layout
 from didbayes.joint.law import Joint
@@ -56,33 +58,28 @@ class RobustInference(BayesInference):
         return shares[own] - tilted * ratio(shares[own].sum(axis=0), tilted.sum(axis=0))
 
     def estimates(self, cells: Ints, fits: list[Counterfactual], question: int) -> Estimates:
-        pair, effects = fits[0].pair, unit_effects(fits, [fit.pilot_mean for fit in fits])
-        own = pair.weights[pair.target], pair.clusters[pair.target]
-        target = TargetNoise.measure(effects, target_shares(fits, question), *own, fits[0].noise)
-        influences, parts, unplaced = [], [target.part()], np.zeros(len(cells))
-        mean = np.full((len(cells), 1), 1 / len(cells))
-        for fit in fits:
-            weights = fit.control_weights(question)
-            shown = fit.influence(weights)
-            variance = comparison_variance(fit, question, shown.squares())
-            influence, left = shown.rescaled(variance)
-            influences.append(influence.times(-1.0))
-            parts.append(VariancePart(variance, fit.freedom(weights)))
-            unplaced += left
+        pair, shares = fits[0].pair, target_shares(fits, question)
+        asked, effects = shares > 0, unit_effects(fits, [fit.pilot_mean for fit in fits])
+        weights = pair.weights[pair.target] / pair.weights[pair.controls].mean()
+        target = (shares[asked], weights[asked], pair.clusters[pair.target][asked])
+        own = centred_sums(effects[asked], target[0], target[2])
+        sides = (
+            _with_shared_clusters if any(f.standing.with_target for f in fits) else _group_by_group
+        )
+        noise, influence, leverage, parts, unplaced = sides(fits, question, own, target)
         return RobustEstimates(
             cells=cells,
             values=effect(fits, question),
-            parts=parts,
-            normal=add_up(influences),
+            parts=[noise.part(), *parts],
+            normal=influence,
             own_variance=unplaced,
-            target=target,
-            leverage=add_up(
-                [fit.leverage(fit.control_weights(question)).combined(mean) for fit in fits]
-            ),
+            target=noise,
+            leverage=leverage,
         )
 
     def figures(self, fits: list[Counterfactual], estimates: Estimates) -> Figures:
-        return Figures(noise_kurtosis=fits[0].noise.kurtosis())
+        assert isinstance(estimates, RobustEstimates)
+        return Figures(noise_skewness=estimates.target.skewness)
 
     def join(self, layout: Layout) -> Joint:
         blocks = [block for block in layout.blocks if isinstance(block, RobustEstimates)]
@@ -93,11 +90,63 @@ class RobustInference(BayesInference):
         for block, (own, from_controls) in zip(blocks, mixed, strict=True):
             shared += [Placed(block.cells, block.normal), Placed(block.cells, own)]
             cohort = int(layout.cohort_index[block.cells[0]])
-            borrowed.setdefault(cohort, []).append(Placed(block.cells, from_controls))
+            if len(from_controls.clusters):
+                borrowed.setdefault(cohort, []).append(Placed(block.cells, from_controls))
         factors = [cluster_factor(terms) for terms in (shared, *borrowed.values())]
         factors += [f for b in blocks for f in independent_factors(b.cells, b.own_variance)]
         freedom = max(overall_freedom(layout, blocks, mixed), LEAST_FREEDOM)
         return FactorLaw(layout.centre(), factors, self.draws, self.seed, freedom)
+
+
+class _Sides(NamedTuple):
+    """The target's noise; the rest's influence, leverage and parts; variance with no pattern."""
+
+    noise: TargetNoise
+    influence: ByCluster
+    leverage: ByCluster
+    parts: list[VariancePart]
+    unplaced: Floats
+
+
+def _group_by_group(
+    fits: list[Counterfactual], question: int, own: ByCluster, target: tuple[Floats, Floats, Ints]
+) -> _Sides:
+    variances, masses = fits[0].noise.law.of_sums(*target), by_cluster(target[2], target[0]).values
+    influences, leverages, parts, unplaced = [], [], [], np.zeros(own.values.shape[1])
+    for fit in fits:
+        weights = fit.control_weights(question)
+        shown, leverage = fit.influence(weights), fit.leverage(weights)
+        variance = comparison_variance(fit, question, shown.squares())
+        influence, left = shown.rescaled(variance)
+        influences.append(influence.times(-1.0))
+        leverages.append(ByCluster(leverage.clusters, leverage.values.mean(axis=1, keepdims=True)))
+        parts.append(VariancePart(variance, freedom_of(leverage.values**2)))
+        unplaced += left
+    noise = TargetNoise.measure(own, variances, masses, fits[0].noise)
+    return _Sides(noise, add_up(influences), add_up(leverages), parts, unplaced)
+
+
+def _with_shared_clusters(
+    fits: list[Counterfactual], question: int, own: ByCluster, target: tuple[Floats, Floats, Ints]
+) -> _Sides:
+    inside = [fit for fit in fits if fit.standing.with_target]
+    outside = [fit for fit in fits if not fit.standing.with_target]
+    contrasts = cluster_noise(fits)
+    side = Side.of([target, *(in_estimate(fit, question) for fit in inside)])
+    own = add_up([own, *(f.influence(f.control_weights(question)).times(-1.0) for f in inside)])
+    noise = TargetNoise.measure(own, side.variances(contrasts.law), side.masses(), contrasts)
+    extra = np.zeros(own.values.shape[1])
+    for fit in fits:
+        shown = (fit.sign * fit.control_weights(question) * fit.held_out.residuals) ** 2
+        extra += np.maximum(comparison_variance(fit, question, shown.sum(0)) - shown.sum(0), 0.0)
+    if outside:
+        influence, leverage = control_side(outside, question, contrasts.law)
+    else:
+        influence, leverage = own.times(0.0), ByCluster(own.clusters, side.masses()[:, None])
+    variance = influence.squares() + extra
+    influence, unplaced = influence.rescaled(variance)
+    part = VariancePart(variance, freedom_of(leverage.values**2) * np.ones_like(variance))
+    return _Sides(noise, influence, leverage, [part], unplaced)
 
 
 def comparison_variance(fit: Counterfactual, question: int, shown: Floats) -> Floats:

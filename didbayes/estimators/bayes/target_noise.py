@@ -8,9 +8,8 @@ from didbayes.arrays import Floats, Ints, effective_count, ratio
 from didbayes.estimators.bayes.noise_law import NoiseLaw
 from didbayes.joint.estimates import ByCluster, VariancePart, by_cluster
 
-# As evidence on the target's variance the controls count for this many of its clusters at least,
-# and for fewer where they would lower it.
-_LEAST_TO_RAISE, _TO_LOWER = 4.0, 2.0
+# As evidence on the target's variance, controls with symmetric noise count for this many clusters.
+_PRIOR_CLUSTERS = 2.0
 # The belief that the treated are as noisy as the controls is worth this many treated clusters.
 _AS_NOISY = 10.0
 
@@ -34,9 +33,9 @@ class ControlNoise:
         pattern = sums.times(1 / np.sqrt(len(variances) * variances)[:, None])
         return cls(law, pattern, np.sqrt(variances) / by_cluster(clusters, weights).values)
 
-    def kurtosis(self) -> Floats:
-        squares = self.pattern.values**2
-        return len(squares) * (ratio(squares, squares.sum(axis=0)) ** 2).sum(axis=0)
+    def skewness(self) -> Floats:
+        scaled = ratio(self.pattern.values, np.sqrt(self.pattern.squares()))
+        return np.sqrt(len(scaled)) * np.einsum("jm,jm,jm->m", scaled, scaled, scaled)
 
 
 @dataclass(frozen=True)
@@ -49,33 +48,28 @@ class TargetNoise:
     own: ByCluster
     freedom: float
     borrowed: ByCluster
-    kurtosis: Floats
+    skewness: Floats
 
     @classmethod
     def measure(
-        cls, effects: Floats, shares: Floats, weights: Floats, clusters: Ints, noise: ControlNoise
+        cls, own: ByCluster, variances: Floats, masses: Floats, noise: ControlNoise
     ) -> "TargetNoise":
-        used = shares > 0
-        shares, weights, clusters = shares[used], weights[used], clusters[used]
-        effects = effects[used] - effects[used][0]  # So that equal effects centre to exactly zero.
-        own = by_cluster(clusters, shares[:, None] * (effects - shares @ effects))
-        variances = noise.law.of_sums(shares, weights, clusters)
-        total, masses = variances.sum(), by_cluster(clusters, shares).values
-        # Centring hides part of the variance: 1/J of it with J equal clusters, and all with one.
-        seen = variances @ (1 - 2 * masses) + total * (masses @ masses)
-        freedom = float(effective_count(variances)) - 1 if seen > 1e-9 * total else 0.0
-        stretch = np.sqrt(total / seen) if freedom > 0 else 0.0
-        borrowed = noise.pattern.times(np.sqrt(total))
-        return cls(own.times(stretch), freedom, borrowed, noise.kurtosis())
+        """From each cluster's centred influence, its variance under `noise.law`, and its share."""
+        stretch, freedom = centring_stretch(variances, masses)
+        borrowed = noise.pattern.times(np.sqrt(variances.sum()))
+        return cls(own.times(stretch), freedom, borrowed, noise.skewness())
 
     def own_share(self, noisier: Floats | float = 1.0) -> Floats:
         """The weight of the target's own estimate, if the controls' is to be `noisier` times more.
 
-        A heavy tail shows only once in about κ clusters, so a small target seldom has its own.
+        A one-sided tail of skewness γ shows once in about γ² clusters. A target that has missed it
+        has both too low a mean and too low a variance, so there the controls count for more.
         """
+        if len(self.borrowed.clusters) == 0:  # Every control lies in one of the target's clusters.
+            return np.ones_like(self.skewness)
         would_raise = self.own.squares() < noisier * self.borrowed.squares()
-        to_raise = np.maximum(2 * (self.kurtosis - 1), _LEAST_TO_RAISE)
-        return self.freedom / (self.freedom + np.where(would_raise, to_raise, _TO_LOWER))
+        prior = _PRIOR_CLUSTERS * (1 + would_raise * self.skewness**2)
+        return self.freedom / (self.freedom + prior)
 
     def mixed(self, noisier: Floats | float = 1.0) -> tuple[ByCluster, ByCluster]:
         """The two sets of loadings, scaled so that their squares add up to the estimate."""
@@ -87,7 +81,25 @@ class TargetNoise:
         variance = share * self.own.squares() + (1 - share) * self.borrowed.squares()
         controls = max(len(self.borrowed.clusters) - 1, 1)
         wobble = ratio(share**2, self.freedom) + (1 - share) ** 2 / controls
-        return VariancePart(variance, 1 / wobble)
+        return VariancePart(variance, 1 / np.maximum(wobble, 1e-9))
+
+
+def centred_sums(effects: Floats, shares: Floats, clusters: Ints) -> ByCluster:
+    """Σ w̄ᵢ (eᵢ - ē) over each of the target's clusters."""
+    effects = effects - effects[0]  # So that equal effects centre to exactly zero.
+    return by_cluster(clusters, shares[:, None] * (effects - shares @ effects))
+
+
+def centring_stretch(variances: Floats, masses: Floats) -> tuple[float, float]:
+    """What restores the variance that centring hides, and the degrees of freedom that are left.
+
+    With J equal clusters it hides 1/J of the variance, and with one cluster all of it.
+    """
+    total = variances.sum()
+    seen = variances @ (1 - 2 * masses) + total * (masses @ masses)
+    if seen <= 1e-9 * total:
+        return 0.0, 0.0
+    return float(np.sqrt(total / seen)), max(float(effective_count(variances)) - 1, 1e-9)
 
 
 def noise_ratios(

@@ -2,38 +2,61 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, count_distinct
 from didbayes.cells.block import Block
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
+from didbayes.estimators.classic.cross_sections import PooledSample
 from didbayes.estimators.classic.dml import dml_folds, fit_dml
-from didbayes.estimators.classic.inference import INFERENCE, ClassicInference
+from didbayes.estimators.classic.inference import INFERENCE, ClassicInference, Refit
 from didbayes.estimators.classic.linear import fit_parametric
-from didbayes.estimators.classic.pair_fit import NotEstimable, PairFit
+from didbayes.estimators.classic.pair_fit import NO_MATCH, NotEstimable, PairFit, count_excluded
 from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
-from didbayes.estimators.shared.columns import sort_columns
+from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.estimators.shared.freedom import freedom_of
 from didbayes.estimators.shared.options import ClassicOptions
+from didbayes.estimators.shared.propensity import logit_scores
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.estimators.shared.trimming import trim_block
 from didbayes.joint.estimates import Estimates, VariancePart, add_up, by_cluster
 
 
+class _Comparison(NamedTuple):
+    """One comparison's weights in the estimate, and its pair's scores."""
+
+    weights: Floats
+    scores: Floats
+    figures: Figures
+
+
+class _CellsFit(NamedTuple):
+    """`influence` has an array of units × cells for each of the block's groups."""
+
+    values: Floats
+    influence: list[Floats]
+    comparisons: list[_Comparison]
+    refit: Refit
+
+
 @dataclass(frozen=True)
 class ClassicEstimator:
-    """The parametric estimators, and double machine learning."""
+    """The parametric estimators and double machine learning; `pooled` is R's for cross-sections."""
 
     options: ClassicOptions
     inference: ClassicInference
+    pooled: bool
 
     @classmethod
     def for_data(cls, options: ClassicOptions, data: Dataset) -> "ClassicEstimator":
-        clusters = int(data.clusters.max()) + 1
-        return cls(options, INFERENCE[options.inference](options.draws, options.seed, clusters))
+        kind, clusters = INFERENCE[options.inference], int(data.clusters.max()) + 1
+        return cls(
+            options, kind(options.draws, options.seed, clusters), options.pools_periods(data.design)
+        )
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
@@ -62,49 +85,122 @@ class ClassicEstimator:
         return CohortFit(fits, np.concatenate(gone), messages)
 
     def _fit_block(self, block: Block, trimmed: int, messages: list[str]) -> BlockFit:
-        options, columns = self.options, [sort_columns(pair) for pair in block.pairs]
-        learnt = options.method == "dml" and any(len(own.learnable) for own in columns)
-        folds = dml_folds(block, options) if learnt else []
-        fits, reports = [], []
-        for number, (pair, own) in enumerate(zip(block.pairs, columns, strict=True)):
-            if learnt and len(own.learnable):
-                fit = fit_dml(pair, own, folds[number], options, messages)
-            else:
-                fit = fit_parametric(pair, own, options.method)
-            fits.append(fit)
-            name = block.comparisons[number].name
-            by_cell = np.repeat(fit.weights[:, None], len(block.cells), axis=1)
-            reports.append(
-                figures.report_pair(
-                    name, pair, own, fit.scores, by_cell, fit.figures, capped=learnt
-                )
+        columns = [sort_columns(pair) for pair in block.pairs]
+        if self.pooled:
+            fit = _fit_pooled(block, columns, self.options.method)
+        else:
+            fit = _add_signed(block, self._fit_pairs(block, columns, messages))
+        reports = [
+            figures.report_pair(
+                comparison.role.name,
+                pair,
+                own,
+                fitted.scores,
+                np.repeat(fitted.weights[:, None], len(block.cells), axis=1),
+                fitted.figures,
+                capped=fitted.figures.folds is not None,
             )
-        estimates = self._combine(block, fits)
+            for comparison, pair, own, fitted in zip(
+                block.comparisons, block.pairs, columns, fit.comparisons, strict=True
+            )
+        ]
+        estimates = self.inference.complete(
+            _analytic(block, fit), fit.refit, sum(map(len, block.groups))
+        )
         return figures.fitted_block(block, [estimates], reports, Figures(trimmed=trimmed))
 
-    def _combine(self, block: Block, fits: list[PairFit]) -> Estimates:
-        """The signs sum to one, so the target's own mean is counted once."""
-        signs, ones = [c.sign for c in block.comparisons], np.ones(len(block.cells))
-        signed = [sign * fit.influence for sign, fit in zip(signs, fits, strict=True)]
-        terms = [own[pair.controls] for own, pair in zip(signed, block.pairs, strict=True)]
-        terms.append(np.sum([own[-len(block.target) :] for own in signed], axis=0))
-        weights = [*(np.abs(fit.weights) for fit in fits), block.target.weights]
-        influences, parts = [], []
-        for group, term, own in zip(block.groups, terms, weights, strict=True):
-            influences.append(by_cluster(group.clusters, term))
-            expected = by_cluster(group.clusters, own).values ** 2
-            parts.append(VariancePart(influences[-1].squares(), ones * freedom_of(expected)))
-        analytic = Estimates(
-            cells=block.cells,
-            values=np.sum(
-                [sign * fit.values for sign, fit in zip(signs, fits, strict=True)], axis=0
-            ),
-            parts=[parts[-1], *parts[:-1]],
-            normal=add_up(influences),
+    def _fit_pairs(
+        self, block: Block, columns: list[Columns], messages: list[str]
+    ) -> list[PairFit]:
+        options = self.options
+        learnt = options.method == "dml" and any(len(own.learnable) for own in columns)
+        folds = dml_folds(block, options) if learnt else []
+        return [
+            fit_dml(pair, own, folds[number], options, messages)
+            if learnt and len(own.learnable)
+            else fit_parametric(pair, own, options.method)
+            for number, (pair, own) in enumerate(zip(block.pairs, columns, strict=True))
+        ]
+
+
+def _add_signed(block: Block, fits: list[PairFit]) -> _CellsFit:
+    """The signs sum to one, so the target's own mean is counted once."""
+    signed = list(zip(_efficient_signs(block, fits), fits, strict=True))
+    influence = [sign * fit.influence[: -len(block.target)] for sign, fit in signed]
+    influence.append(np.sum([s * fit.influence[-len(block.target) :] for s, fit in signed], axis=0))
+    if len({comparison.role.source for comparison in block.comparisons}) > 2:
+        # The weights were estimated, and R's triplediff allows for that with n/(n - 1).
+        clusters = count_distinct(np.concatenate([group.clusters for group in block.groups]))
+        influence = [own * np.sqrt(clusters / (clusters - 1)) for own in influence]
+
+    def refit(batch: Floats) -> Floats:
+        return np.sum([sign * fit.refit(batch) for sign, fit in signed if fit.refit], axis=0)
+
+    return _CellsFit(
+        np.sum([sign * fit.values for sign, fit in signed], axis=0),
+        influence,
+        [_Comparison(fit.weights, fit.scores, fit.figures) for fit in fits],
+        refit,
+    )
+
+
+def _efficient_signs(block: Block, fits: list[PairFit]) -> Floats:
+    """Comparisons × cells. Estimates against several control cohorts get weights V⁻¹1/1'V⁻¹1."""
+    roles = [comparison.role for comparison in block.comparisons]
+    sources = list(dict.fromkeys(role.source for role in roles if role.source is not None))
+    signs = np.outer([np.sign(role.sign) for role in roles], np.ones(len(block.cells)))
+    if len(sources) == 1:
+        return signs
+    used = np.array([[role.source in (None, source) for source in sources] for role in roles])
+    terms = [
+        by_cluster(pair.clusters, sign * fit.influence).values
+        for pair, sign, fit in zip(block.pairs, signs, fits, strict=True)
+    ]
+    clusters = [np.unique(pair.clusters) for pair in block.pairs]
+    for cell in range(len(block.cells)):
+        spread = [np.outer(term[:, cell], own) for term, own in zip(terms, used, strict=True)]
+        influence = by_cluster(np.concatenate(clusters), np.concatenate(spread)).values
+        weights = np.linalg.pinv(influence.T @ influence, hermitian=True).sum(axis=1)
+        signs[:, cell] *= used @ (
+            weights / weights.sum() if weights.any() else [1 / len(sources)] * len(sources)
         )
+    return signs
 
-        def refit(batch: Floats) -> Floats:
-            each = (s * fit.refit(batch) for s, fit in zip(signs, fits, strict=True) if fit.refit)
-            return np.sum(list(each), axis=0)
 
-        return self.inference.complete(analytic, refit, sum(map(len, block.groups)))
+def _fit_pooled(block: Block, columns: list[Columns], method: str) -> _CellsFit:
+    sample = PooledSample(block, method)
+    point = sample.fit(sample.weights[None])
+    if not point.converged and sample.method == "dr_improved":
+        raise NotEstimable(NO_MATCH)
+    terms, weights = sample.influence(point)
+    comparisons = []
+    for rows, pair, own in zip(sample.rows, block.pairs, columns, strict=False):
+        scores = np.append(point.scores[0, rows], point.scores[0, sample.rows[-1]])
+        excluded = (
+            None if method == "or" else count_excluded(pair, scores) * ~sample.treated[rows.start]
+        )
+        scores = logit_scores(pair, own.standardised) if sample.method == "or" else scores
+        own_figures = Figures(converged=point.converged, controls_excluded=excluded)
+        comparisons.append(_Comparison(weights[rows], scores, own_figures))
+
+    def refit(batch: Floats) -> Floats:
+        return sample.fit(batch[:, sample.clusters] * sample.weights, point.propensity).values[
+            :, None
+        ]
+
+    return _CellsFit(point.values, [terms[rows, None] for rows in sample.rows], comparisons, refit)
+
+
+def _analytic(block: Block, fit: _CellsFit) -> Estimates:
+    weights = [*(np.abs(own.weights) for own in fit.comparisons), block.target.weights]
+    influences, parts = [], []
+    for group, term, own in zip(block.groups, fit.influence, weights, strict=True):
+        influences.append(by_cluster(group.clusters, term))
+        freedom = freedom_of(by_cluster(group.clusters, own).values ** 2)
+        parts.append(VariancePart(influences[-1].squares(), np.full(len(block.cells), freedom)))
+    return Estimates(
+        cells=block.cells,
+        values=fit.values,
+        parts=[parts[-1], *parts[:-1]],
+        normal=add_up(influences),
+    )

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from didbayes.arrays import Floats, ratio
+from didbayes.arrays import Flags, Floats, ratio
 from didbayes.cells.block import Pair
 from didbayes.estimators.classic.pair_fit import (
+    NO_MATCH,
     NO_WEIGHT_LEFT,
     NotEstimable,
     PairFit,
@@ -28,13 +29,13 @@ from didbayes.estimators.shared.logit import (
 from didbayes.estimators.shared.propensity import CONTROL_SCORE_LIMIT, logit_scores, odds_of
 from didbayes.estimators.shared.records import Figures
 
-_CAP = 1 - 1e-6
+CAP = 1 - 1e-6
 
 
 def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
     # Without covariates every method is the difference of means.
     method = chosen if len(columns.learnable) else "or"
-    regressors = span_of(pair, columns.inputs)
+    regressors = span_of(columns.inputs, ~pair.treated)
     if pair.n_control <= regressors.shape[1]:
         raise NotEstimable(
             f"too few controls: a regression on {regressors.shape[1]} columns would fit them "
@@ -42,7 +43,7 @@ def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
         )
     point = fit_linear(method, pair, regressors, pair.weights[None])
     if not point.converged and method == "dr_improved":
-        raise NotEstimable("no weighting of the controls matches the treated units' covariates")
+        raise NotEstimable(NO_MATCH)
     if method != "or" and not point.control_weights.any():
         raise NotEstimable(NO_WEIGHT_LEFT)
     terms, weights = influence(method, pair, regressors, point)
@@ -62,11 +63,11 @@ def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
     )
 
 
-def span_of(pair: Pair, inputs: Floats) -> Floats:
+def span_of(inputs: Floats, controls: Flags) -> Floats:
     """An intercept and an orthonormal basis of what the covariates span among the controls."""
-    _, sizes, directions = np.linalg.svd(inputs[~pair.treated], full_matrices=False)
+    _, sizes, directions = np.linalg.svd(inputs[controls], full_matrices=False)
     kept = sizes > 1e-7 * sizes.max(initial=0.0)
-    basis = inputs @ directions[kept].T * (np.sqrt(pair.n_control) / sizes[kept])
+    basis = inputs @ directions[kept].T * (np.sqrt(controls.sum()) / sizes[kept])
     return np.column_stack([np.ones(len(inputs)), basis])
 
 
@@ -96,7 +97,7 @@ def fit_linear(
         loss = tilting_loss(treated) if method == "dr_improved" else logit_loss(treated)
         propensity, converged = newton(loss, regressors, weights, start=start)
         scores = expit(propensity @ regressors.T)
-        tilted, usable = regression_weights * odds_of(scores, _CAP), scores < CONTROL_SCORE_LIMIT
+        tilted, usable = regression_weights * odds_of(scores, CAP), scores < CONTROL_SCORE_LIMIT
         control_weights = _normalised(tilted * usable)
     if method == "dr_improved":
         # As in R's DRDID, the regression keeps every control, and the rest are not scaled up.

@@ -10,6 +10,7 @@ from didbayes.estimators.classic.inference import Refit
 from didbayes.estimators.shared.propensity import CONTROL_SCORE_LIMIT
 from didbayes.estimators.shared.records import Figures
 
+NO_MATCH = "no weighting of the controls matches the treated units' covariates"
 NO_WEIGHT_LEFT = f"every control has a propensity score of {CONTROL_SCORE_LIMIT} or more"
 
 

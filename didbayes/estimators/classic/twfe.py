@@ -36,20 +36,27 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
     spec.refuse_staggered_options("method='twfe', which uses all untreated rows at once")
     if spec.differenced:
         raise DataError("differenced=True cannot apply to method='twfe', which needs levels.")
+    if data.design.triple:
+        raise DataError("eligible= cannot apply to method='twfe'. Use method='dr', 'or' or 'ipw'.")
     data.account.drop(~data.complete_rows(), "missing or infinite covariates or weights")
     data.account.drop(data.weights == 0, "zero weight")
     present = (data.rows >= 0) & data.account.kept[data.rows]
     if not present.any():
         raise DataError(f"No row is left.{data.account.blame(~data.account.kept)}")
-    units, periods = np.nonzero(present)
-    rows = data.rows[units, periods]
+    units, columns = np.nonzero(present)
+    rows, periods = (
+        data.rows[units, columns],
+        columns if data.seen_in is None else data.seen_in[units],
+    )
     regressors = np.column_stack([data.status[rows], data.covariates[rows]])
     if data.design.shape is Shape.WIDE:
         regressors *= periods[:, None]  # They shift the change, not the level.
     inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
-        outcome, weights = data.outcomes[units, periods], data.weights[rows]
-        estimate, influence, absorbed = _regress(outcome, regressors, units, periods, weights)
+        outcome, weights = data.outcomes[units, columns], data.weights[rows]
+        estimate, influence, absorbed = _regress(
+            outcome, regressors, data.groups[units], periods, weights
+        )
         estimates = Estimates(
             cells=np.zeros(1, dtype=int),
             values=np.array([estimate]),
@@ -67,8 +74,8 @@ def _sizes(data: Dataset, used: Flags) -> Sizes:
     # In one regression, every other cohort serves as a control for the largest.
     cohorts, counts = np.unique(data.cohorts[treated], return_counts=True)
     others = used & (data.cohorts != cohorts[counts.argmax()])
-    clusters = (count_distinct(data.clusters[arm]) for arm in (treated, others))
-    return Sizes(int(treated.sum()), int((used & ~treated).sum()), *clusters)
+    own, other = (count_distinct(data.clusters[arm]) for arm in (treated, others))
+    return Sizes(int(treated.sum()), int((used & ~treated).sum()), own, other, {})
 
 
 def _regress(

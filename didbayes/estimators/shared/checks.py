@@ -25,6 +25,11 @@ def check_plan(plan: Plan, options: Options) -> None:
             "Known propensity scores cannot serve several cohorts: a control has a different score "
             "against each. Fit one cohort at a time, or let the scores be estimated."
         )
+    if data.scores is not None and not data.design.has_one_comparison:
+        raise DataError(
+            "Known propensity scores cannot apply to repeated cross-sections or triple "
+            "differences: the treated have a different score against each group."
+        )
     weights = data.weights[data.account.kept]
     if (weights > 0).any() and np.ptp(weights[weights > 0]) > 0:
         _require_weighted_learners(options)

@@ -15,7 +15,7 @@ from didbayes.estimators.shared.records import SCORE_BINS, BlockFit, ColumnFlags
 from didbayes.joint.estimates import Estimates, by_cluster
 
 # A slope is clear at this many standard errors.
-_CLEAR_SLOPE = 3.0
+_CLEAR_SLOPE = 2.5
 _ROWS_FOR_SLOPES = 5_000
 # Over several comparisons a cell reports the worst of these, and the first one's of the rest.
 _WORST: dict[str, Any] = {
@@ -124,12 +124,12 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
 
 def _clear_slopes(pair: Pair) -> Floats:
     rows = slice(0, pair.n_control, 1 + pair.n_control // _ROWS_FOR_SLOPES)
-    covariates, outcomes = (
-        v[rows] - v[rows].mean(axis=0) for v in (pair.covariates, pair.outcomes)
-    )
-    products = outcomes.T @ covariates
-    clear = products**2 > _CLEAR_SLOPE**2 * (outcomes.T**2 @ covariates**2)
-    return ratio(products, (covariates**2).sum(axis=0)) * clear
+    shares = pair.weights[rows] / pair.weights[rows].sum()
+    covariates, outcomes = (v[rows] - shares @ v[rows] for v in (pair.covariates, pair.outcomes))
+    weighted = shares[:, None] * covariates
+    products = outcomes.T @ weighted
+    clear = products**2 > _CLEAR_SLOPE**2 * (outcomes.T**2 @ weighted**2)
+    return ratio(products, shares @ covariates**2) * clear
 
 
 def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -62,5 +62,5 @@ def fold_obstacle(block: Block, folds: int | str, seed: int) -> str | None:
     for comparison, labels in zip(block.comparisons, assign_folds(block, folds, seed), strict=True):
         controls, target = np.split(labels, [len(comparison.group)])
         if not np.array_equal(np.unique(controls), np.unique(target)):
-            return f"some of the given folds lack treated units or {comparison.name}"
+            return f"some of the given folds lack treated units or {comparison.role.name}"
     return None

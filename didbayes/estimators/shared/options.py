@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from didbayes import limits
+from didbayes.data.design import Design
 from didbayes.errors import check_choice, check_integer, is_number
 from didbayes.estimators.learners.sklearn_models import will_have
 from didbayes.gp.families import FAMILIES
@@ -47,6 +48,10 @@ class Options:
             _check_learner("pilot", self.pilot, "predict", "regressor")
             if will_have(self.pilot, "predict_proba"):
                 raise ValueError("pilot= takes a scikit-learn regressor, not a classifier.")
+
+    def pools_periods(self, design: Design) -> bool:
+        """Whether cross-sections are averaged over the treated of both periods, as R does."""
+        return False
 
     def refuse(self, names: list[str], target: str) -> None:
         """Refuse those of the named options that were changed from their defaults."""
@@ -143,3 +148,6 @@ class ClassicOptions(Options):
         if self.propensity is None:
             return "forest" if self.method == "dml" else "logit"
         return self.propensity
+
+    def pools_periods(self, design: Design) -> bool:
+        return not design.panel and not design.triple and self.method in LINEAR_METHODS

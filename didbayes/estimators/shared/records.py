@@ -26,7 +26,7 @@ class Figures:
     effective_treated: Figure = None
     effective_controls: Figure = None
     degrees_of_freedom: Figure = None
-    noise_kurtosis: Figure = None
+    noise_skewness: Figure = None
     folds: Figure = None
     covariates_used: Figure = None
     held_out_r2: Figure = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Block, Pair
-from didbayes.cells.sizes import obstacle
+from didbayes.cells.sizes import clustered, obstacle
 from didbayes.estimators.shared.columns import sort_columns
 from didbayes.estimators.shared.propensity import held_out_scores, learner_for
 
@@ -38,8 +38,7 @@ def trim_block(
         kept_target &= low_enough[pair.target]
     groups = list(zip(block.groups, [*kept, kept_target], strict=True))
     left = block.with_groups([group.keep(own) for group, own in groups])
-    comparisons = {comparison.name: comparison.group.clusters for comparison in left.comparisons}
-    reason = obstacle(left.target.clusters, comparisons, covariates=True)
+    reason = obstacle(left.target.clusters, clustered(left), covariates=True)
     gone = np.concatenate([group.units[~own] for group, own in groups])
     return Trimmed(left, gone, reason and f"{reason} after trimming")
 

@@ -60,7 +60,7 @@ def rare_events(treated_events, control_events):
 
 def test_no_events_among_few_treated_units_borrow_the_controls_tail():
     fit, variance = rare_events(0, 15), 0.03 * 0.97
-    prior = 2 * ((1 - 3 * variance) / variance - 1)
+    prior = 2 + 2 * 0.94**2 / variance
     expected = np.sqrt(variance * (prior / (prior + 29) / 30 + 1 / 500))
     assert fit.bse.item() == pytest.approx(expected, rel=0.03)
     assert fit.pvalues.item() > 0.2
@@ -68,7 +68,7 @@ def test_no_events_among_few_treated_units_borrow_the_controls_tail():
 
 def test_an_outcome_too_rare_for_either_arm_warns():
     (warning,) = quietly(rare_events, 0, 2).warnings
-    assert "very rare or heavy-tailed" in warning
+    assert "very rare or skewed" in warning
 
 
 def test_cohorts_learn_how_noisy_they_are_from_the_others():
@@ -90,7 +90,8 @@ def test_few_clusters_give_students_interval():
     fit = quietly(did_bayes, "dy ~ 1", data, treat="treat", draws=100_000)
     # The controls' held-out residuals are a little too large, and so raise the target's variance.
     plain = noise.var(ddof=1) / 6
-    own, control = 5 / 9 * plain, plain + 4 / 9 * 6 / 5 * plain
+    share = 5 / (5 + 2 + 2 * stats.skew(noise) ** 2)
+    own, control = share * plain, plain + (1 - share) * 6 / 5 * plain
     freedom = 7 * (own + control) ** 2 / (own**2 + control**2) - 2
     expected = stats.t.ppf(0.975, freedom) * np.sqrt(own + control)
     assert fit.conf_int().loc["ATT", 1] == pytest.approx(expected, rel=0.015)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from didbayes import GP
-from didbayes.cells.block import Block, Comparison, Group
+from didbayes.cells.block import Block, Comparison, Group, Role
 from didbayes.estimators.bayes.estimator import BayesEstimator
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.shared.options import BayesOptions
@@ -16,8 +16,8 @@ SIGNS = [1.0, 1.0, -1.0]
 def group(number, size):
     rng = np.random.default_rng(number)
     x = rng.standard_normal((size, 2)) + 0.2 * number
-    # The groups share clusters, as the same states do in two periods.
-    clusters = np.arange(size) % 12
+    # The comparisons share clusters, as the same states do in two periods.
+    clusters = np.arange(size) % 12 + 12 * (number == 0)
     return Group(
         units=1000 * number + np.arange(size),
         outcomes=(number * np.sin(x[:, 0]) + x[:, 1] + rng.standard_normal(size))[:, None],
@@ -41,7 +41,7 @@ def estimates():
         method="dr", inference="robust", propensity="given", pilot="gp", folds="given",
         trim=None, draws=100, seed=0, family="gaussian", gp=gp,
     )  # fmt: skip
-    comparisons = [Comparison(str(k), SIGNS[k], GROUPS[k]) for k in range(3)]
+    comparisons = [Comparison(Role(str(k), SIGNS[k]), GROUPS[k]) for k in range(3)]
     block = Block(cells=np.array([0]), target=TARGET, comparisons=comparisons)
     estimator = BayesEstimator(options, RobustInference(100, 0), literal.LENGTHSCALES)
     return estimator.fit_cohort([block]).blocks[0].estimates
@@ -56,7 +56,10 @@ def dense(own, question):
     treated = np.arange(len(own) + len(TARGET)) >= len(own)
     pair = literal.Pair(stacked("covariates"), treated, stacked("weights"), stacked("clusters"))
     weights, _ = pair.cross_fitted(
-        stacked("scores"), stacked("folds"), stacked("questions")[:, question]
+        stacked("scores"),
+        stacked("folds"),
+        stacked("questions")[:, question],
+        adjusted=question == 0,
     )
     y, asked = stacked("outcomes")[:, 0], stacked("questions")[:, question]
     variance = pair.comparison_variance(y, weights, 0.0, asked)

@@ -1,0 +1,40 @@
+"""Lay rows and outcomes out by unit and period."""
+
+import numpy as np
+
+from didbayes import limits
+from didbayes.arrays import Floats, Ints
+from didbayes.data.design import Design, Shape
+from didbayes.data.timing import Timing
+from didbayes.errors import DataError, count
+
+
+def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
+    """Units × periods: the kept row, or -1."""
+    kept = np.flatnonzero(timing.account.kept)
+    if not design.panel:
+        return kept[:, None]
+    if design.shape is Shape.WIDE:
+        return np.column_stack([kept, kept])
+    distinct, unit = np.unique(timing.units[kept], return_inverse=True)
+    if len(distinct) * len(periods) > limits.UNITS_TIMES_PERIODS:
+        raise DataError(
+            f"{count(len(distinct), 'unit')} by {count(len(periods), 'period')} is past the limit "
+            f"of {limits.UNITS_TIMES_PERIODS:,} unit-periods. Use coarser periods."
+        )
+    rows = np.full((len(distinct), len(periods)), -1)
+    rows[unit, np.searchsorted(periods, timing.times[kept])] = kept
+    return rows
+
+
+def arrange_outcomes(
+    outcome: Floats, rows: Ints, design: Design, *, differenced: bool
+) -> tuple[Floats, Ints | None]:
+    """The outcomes in levels, and the spells within which they can be differenced."""
+    outcomes = np.where(rows >= 0, outcome[rows], np.nan)
+    if design.shape is Shape.WIDE or differenced:
+        outcomes[:, 0] = 0.0
+    if not differenced:
+        return outcomes, None
+    spells = np.cumsum(np.isnan(outcomes), axis=1)
+    return np.where(rows >= 0, np.nancumsum(outcomes, axis=1), np.nan), spells
