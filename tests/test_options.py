@@ -1,4 +1,4 @@
-"""Each option changes the result; tests/panel/test_errors.py has those that are refused."""
+"""Each option changes the result; tests/data/test_errors.py has those that are refused."""
 
 import inspect
 from dataclasses import replace
@@ -59,6 +59,7 @@ CLASSIC = SHARED | {
 DML = {"folds": [2], "propensity": ["logit"], "pilot": ["gp", "neural_net"]}
 # These name the data, or must not change the result; each has tests of its own.
 ELSEWHERE = {"formula", "data", "treat", "cohort", "time", "unit", "family", "n_jobs", "progress"}
+ELSEWHERE |= {"panel", "eligible", "by", "dose"}
 
 
 def cases(options):
@@ -75,7 +76,11 @@ def draws(function, **options):
 
 def test_no_option_is_left_untested():
     assert set(inspect.signature(did_bayes).parameters) == ELSEWHERE | set(BAYES)
-    assert set(inspect.signature(did_classic).parameters) == ELSEWHERE - {"family"} | {
+    assert set(inspect.signature(did_classic).parameters) == ELSEWHERE - {
+        "family",
+        "by",
+        "dose",
+    } | {
         *CLASSIC,
         *DML,
     }

@@ -62,6 +62,8 @@ class Plan:
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
         self.lineups = {cohort: self._line_up(cohort) for cohort in self.references}
         self.basis = self._choose_basis()
+        if self.basis is not None:
+            self._check_size(self.basis.size)
 
     @property
     def post(self) -> Flags:
@@ -245,7 +247,7 @@ class Plan:
             variation=variation,
         )
 
-    def _check_size(self) -> None:
+    def _check_size(self, questions: int = 1) -> None:
         cohorts, periods = len(self.references), len(self.data.periods)
         cells, units = cohorts * (periods - 1), len(self.data.cohorts)
         if cells > limits.CELLS:
@@ -254,8 +256,9 @@ class Plan:
                 f"of {limits.CELLS:,}. Use coarser periods."
             )
         in_cell = units if self.data.design.panel else 2 * units // periods
-        if cells * in_cell > limits.UNITS_TIMES_CELLS:
+        if cells * in_cell * questions > limits.UNITS_TIMES_CELLS:
+            split = f", each split {questions} ways," * (questions > 1)
             raise DataError(
-                f"{count(units, 'unit')} by {count(cells, 'cell')} is past the limit of "
+                f"{count(units, 'unit')} by {count(cells, 'cell')}{split} is past the limit of "
                 f"{limits.UNITS_TIMES_CELLS:,}. Use coarser periods or fewer units."
             )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, Ints
 from didbayes.data.variation import Variation
 from didbayes.errors import DataError, count
 
@@ -45,7 +45,7 @@ class Basis:
             return len(self.variation.levels or [])
         return len(self.knots) - _DEGREE - 1
 
-    def at(self, values: Floats, derivative: int = 0) -> Floats:
+    def at(self, values: Floats | Ints, derivative: int = 0) -> Floats:
         """Values × functions. Beyond the treated units' range, all are zero."""
         if self.knots is None:
             return 1.0 * (values[:, None] == np.arange(self.size))

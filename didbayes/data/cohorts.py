@@ -162,8 +162,8 @@ def derive_cohorts(
     if len(reverting) and absorbing:
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
-            f"({examples(labels[unit] for unit in reverting.tolist())}). A unit must stay treated: drop "
-            "those rows, or describe the first treatment with cohort=."
+            f"({examples(labels[unit] for unit in reverting.tolist())}). A unit must stay treated: "
+            "drop those rows, or describe the first treatment with cohort=."
         )
     if np.any(np.isfinite(first_on) & np.isfinite(last_off)):
         return first_on

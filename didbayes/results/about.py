@@ -5,6 +5,7 @@ from typing import Any
 
 from didbayes.data.account import Loss
 from didbayes.data.periods.clock import event_time
+from didbayes.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class About:
     facts: list[tuple[str, str]]
     notes: list[str]
     warnings: tuple[str, ...]
+    seed: int
+    leads_spent_by: str = ""
+    """The method that has used the leads up, if any has."""
 
     @property
     def spread_name(self) -> str:
@@ -68,3 +72,15 @@ class About:
 
     def reference_events(self) -> dict[float, float]:
         return {g: float(event_time(g, b)) for g, b in self.references.items()}
+
+    def require_leads(self, method: str, *, evenly_spaced: bool = True) -> None:
+        """Refuse a question about the leads that this result cannot answer."""
+        if self.leads_spent_by:
+            raise DataError(
+                f"{method} needs the leads, which {self.leads_spent_by} has spent. Ask it of the "
+                "original result."
+            )
+        if evenly_spaced and not self.references:
+            raise DataError(f"{method} needs base_period='universal', not a varying base.")
+        if evenly_spaced and self.has_gaps:
+            raise DataError(f"{method} needs evenly spaced periods, but there are gaps in them.")

@@ -1,19 +1,22 @@
 """An event study, or another average of the cells."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, Ints
 from didbayes.data.periods.clock import period_name, plain_number
 from didbayes.errors import DataError, count, examples, show
 from didbayes.joint.aggregate import Averages
+from didbayes.joint.cells import Cells
 from didbayes.results import plots
 from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.markup import Grid
+from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
+from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,25 +86,91 @@ class Aggregate(Effects):
             With a varying base period, or unless the event times are evenly spaced around one
             reference period.
         """
-        if self._kind != "event":
-            raise DataError("to_honest_did() needs an event study: aggregate('event').")
-        if not self._about.references:
-            raise DataError("to_honest_did() needs base_period='universal', not a varying base.")
-        references = sorted(set(self._about.reference_events().values()))
-        steps = np.diff(np.sort(np.append(self._keys, references[0])))
-        if len(references) > 1 or self._about.has_gaps or not np.allclose(steps, self._about.step):
-            raise DataError(
-                "to_honest_did() needs consecutive event times around one reference period, but "
-                f"there are gaps in the periods or the event times ({examples(self._keys, 20)}; "
-                f"reference {examples(references)})."
-            )
-        before = int((self._keys < references[0]).sum())
-        if before in (0, len(self._keys)):
-            raise DataError("to_honest_did() needs estimates both before and after the reference.")
+        before = int((self._steps("to_honest_did()") < 0).sum())
         estimates, covariance = self._joint.estimates.copy(), self._joint.covariance()
         return HonestDidInput(
             estimates, covariance, before, len(self._keys) - before, self._keys.copy()
         )
+
+    def relax_parallel_trends(
+        self, drift: float | None = None, step_sd: float | None = None
+    ) -> RelaxedEventStudy:
+        """The effects if the violation of parallel trends is a random walk with drift.
+
+        Parameters
+        ----------
+        drift, step_sd : float, optional
+            The mean and the s.d. of the violation's change per period, in the outcome's units.
+            By default each is learnt from the leads and integrated out, which needs two leads.
+
+        Returns
+        -------
+        RelaxedEventStudy
+            The event times after the reference period, with ``overall``.
+        """
+        steps = self._steps("relax_parallel_trends()")
+        return relax_event_study(self, self.overall, self._keys, steps, drift, step_sd)
+
+    def sensitivity(
+        self,
+        restriction: str = "relative_magnitudes",
+        bounds: Any = None,
+        term: Any = None,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
+        """Intervals that allow any violation of parallel trends up to a bound.
+
+        Parameters
+        ----------
+        restriction : {"relative_magnitudes", "smoothness"}
+            No later step of the violation exceeds the bound times the largest step among the
+            leads; or its slope changes by at most the bound per period (Rambachan and Roth, 2023).
+        bounds : number or sequence of numbers, optional
+            By default a range from zero that reaches past the breakdown value.
+        term : str, mapping or array, optional
+            A term, or weights as in `contrast`. By default the overall effect.
+        alpha : float
+            One less the level.
+
+        Returns
+        -------
+        Sensitivity
+            With ``tidy()``, ``breakdown``, ``summary()`` and ``plot()``.
+        """
+        check_alpha(alpha)
+        steps = self._steps("sensitivity()")
+        if term is None:
+            term = "ATT"
+        if not isinstance(term, str):
+            name, target = "the contrast", self._combination(term)
+        elif term == "ATT":
+            counted = self._combination(1.0 * (self._keys >= 0))
+            name, target = "the overall effect", counted / counted.sum()
+        else:
+            name, target = term, self._combination({term: 1.0})
+        if target[steps < 0].any():
+            raise ValueError("term= must concern the periods after the reference, and no lead.")
+        question = Question(restriction, name, target, alpha)
+        return analyse_sensitivity(self._joint, steps, question, bounds, self._about)
+
+    def _steps(self, method: str) -> Floats:
+        """Each term's periods from the reference, if they lie evenly on both sides of it."""
+        if self._kind != "event":
+            raise DataError(f"{method} needs an event study: aggregate('event').")
+        self._about.require_leads(method)
+        references = sorted(set(self._about.reference_events().values()))
+        steps = (self._keys - references[0]) / self._about.step
+        if len(references) == 1 and not steps[0] < 0 < steps[-1]:
+            raise DataError(
+                f"{method} needs estimates both before and after the reference period (event time "
+                f"{examples(references)}), but has only {examples(self._keys, 20)}."
+            )
+        if len(references) > 1 or not np.allclose(np.diff(np.sort(np.append(steps, 0))), 1):
+            raise DataError(
+                f"{method} needs consecutive event times around one reference period, but there "
+                f"are gaps in them ({examples(self._keys, 20)}; reference {examples(references)})."
+            )
+        return np.round(steps)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._kind == "simple":
@@ -125,14 +194,30 @@ class Aggregate(Effects):
         return [f"The reference period is event time {examples(self._references)}.", *self._notes]
 
 
+def shown_references(
+    averages: Averages, cells: Cells, about: About, min_e: float | None
+) -> list[float]:
+    """The event times of the reference periods that belong on the path of these averages."""
+    events, cohorts = about.reference_events(), cells.cohorts[np.concatenate(averages.members)]
+    references = {events[g] for g in cohorts if g in events} - set(averages.keys)
+    return sorted(
+        e for e in references if not about.leads_spent_by and (min_e is None or e >= min_e)
+    )
+
+
 def label_averages(
     averages: Averages,
     about: About,
     cells: pd.DataFrame,
     references: list[float],
     window: str,
+    treated: Ints | None = None,
 ) -> Aggregate:
-    """Label the averages; `cells` is the fit's index, and `window` describes their limits."""
+    """Label the averages; `cells` is the fit's index, and `window` describes their limits.
+
+    `treated` counts the units of each row, if they are not all those of its cells.
+    """
+    index = _label(averages, about, cells)
     kind, keys = averages.kind, averages.keys
     caption, meaning = _WORDS[kind]
     notes = [f"Limited to {window}."] if window else []
@@ -145,7 +230,7 @@ def label_averages(
         overall = Effects(last, pd.DataFrame(index=["ATT"]), about, overall_caption, notes)
     return Aggregate(
         averages.joint.select(slice(len(keys))),
-        _label(averages, about, cells),
+        index if treated is None else index.assign(n_treated=treated),
         about,
         overall_caption if kind == "simple" else caption,
         notes,

@@ -12,10 +12,12 @@ from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import Options
 from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
+from didbayes.questions.variation import make_splitter
 from didbayes.results.describe import Context, describe_fit
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
 from didbayes.results.notices import cell_notices
+from didbayes.results.variation import thin_levels
 
 
 def report_cells(
@@ -40,9 +42,14 @@ def report_cells(
         for cohort in np.unique(cells.cohorts)
         if plan.spec.base_period == "universal"
     }
+    splitter = None
+    if plan.basis is not None:
+        blocks = [b.unit_effects for b in fitted.estimated if b.unit_effects is not None]
+        splitter = make_splitter(plan.basis, blocks, cells, estimator.options.seed)
+        notices += thin_levels(splitter)
     context = Context(data, plan.spec, estimator.options, estimator.inference, fitted.used)
     about = describe_fit(context, diagnostics, references, notices)
-    return Fit(effects, about, diagnostics, cells if data.design.staggered else None)
+    return Fit(effects, about, diagnostics, cells if data.design.staggered else None, splitter)
 
 
 def report_regression(

@@ -86,6 +86,7 @@ def describe_fit(
         facts=facts,
         notes=[*inference.notes(_cluster_sizes(context)), *_notes(context, figures)],
         warnings=tuple(dict.fromkeys(notices)),
+        seed=options.seed,
     )
 
 
@@ -192,13 +193,8 @@ def _sizes(context: Context) -> list[Fact]:
     facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} controls)")]
     if blank := int((used & data.blank_cohorts).sum()):
         facts += [("", f"never treated because {spec.cohort!r} is missing: {count(blank, 'unit')}")]
-    return [
-        *facts,
-        (
-            "Clusters",
-            f"{len(_cluster_sizes(context)):,} ({spec.cluster or (not spec.panel and spec.unit) or 'each unit'})",
-        ),
-    ]
+    clustered_by = spec.cluster or (not spec.panel and spec.unit) or "each unit"
+    return [*facts, ("Clusters", f"{len(_cluster_sizes(context)):,} ({clustered_by})")]
 
 
 def _settings(context: Context, figures: Any) -> list[Fact]:

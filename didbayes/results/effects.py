@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from didbayes.arrays import Floats
 from didbayes.errors import is_number, nearest
 from didbayes.joint.law import Joint
 from didbayes.results import plots
@@ -164,14 +165,7 @@ class Effects:
         Effects
             A result with that one term.
         """
-        if isinstance(weights, Mapping | pd.Series):
-            for term in dict(weights):
-                if term not in self._terms:
-                    raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
-            weights = [weights.get(term, 0.0) for term in self._terms]
-        vector = np.asarray(weights, dtype=float)
-        if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
-            raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
+        vector = self._combination(weights)
         parts = " ".join(f"{w:+g} {term}" for w, term in zip(vector, self._terms, strict=True) if w)
         joint = self._joint.linear(vector[:, None])
         return Effects(
@@ -190,7 +184,8 @@ class Effects:
         -------
         DataFrame
             With ``term``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, and where
-            they apply ``cohort``, ``time``, ``event_time``, ``n_treated`` and ``n_control``.
+            they apply ``cohort``, ``time``, ``event_time``, ``at``, ``n_treated`` and
+            ``n_control``.
         """
         limits = self.conf_int(alpha)
         figures = {
@@ -251,6 +246,17 @@ class Effects:
     @property
     def _terms(self) -> list[str]:
         return list(self._index.index)
+
+    def _combination(self, weights: Any) -> Floats:
+        if isinstance(weights, Mapping | pd.Series):
+            for term in dict(weights):
+                if term not in self._terms:
+                    raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
+            weights = [weights.get(term, 0.0) for term in self._terms]
+        vector = np.asarray(weights, dtype=float)
+        if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
+            raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
+        return vector
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values), index=self._terms)

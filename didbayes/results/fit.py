@@ -1,22 +1,28 @@
 """The result of `did_bayes` and `did_classic`."""
 
+import warnings
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from didbayes.errors import DataError, check_choice, nearest
+from didbayes.arrays import Ints
+from didbayes.errors import DataError, DidBayesWarning, check_choice, nearest
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
 from didbayes.joint.law import Joint
 from didbayes.joint.pretrend import PretrendTest, check_pretrend
+from didbayes.questions.conditioning import condition
+from didbayes.questions.variation import Splitter
 from didbayes.results import plots
 from didbayes.results.about import About
-from didbayes.results.aggregates import Aggregate, label_averages
+from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.markup import Grid
+from didbayes.results.variation import Varying, split_average
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,17 +33,23 @@ class Fit(Effects):
 
     _cells: Cells | None
     _diagnostics: Diagnostics
+    _splitter: Splitter | None
 
     def __init__(
-        self, effects: Joint, about: About, diagnostics: Diagnostics, cells: Cells | None
+        self,
+        effects: Joint,
+        about: About,
+        diagnostics: Diagnostics,
+        cells: Cells | None,
+        splitter: Splitter | None = None,
+        kept: Ints | slice = slice(None),
     ) -> None:
-        columns = ["cohort", "time", "event_time"] * (cells is not None) + [
-            "n_treated",
-            "n_control",
-        ]
-        index = diagnostics.estimated[columns].rename_axis(None)
+        """`kept` picks the estimated cells that are terms."""
+        columns = [] if cells is None else ["cohort", "time", "event_time"]
+        index = diagnostics.estimated[[*columns, "n_treated", "n_control"]].iloc[kept]
         caption = "" if cells is None else "Group-time effects, ATT(cohort, period)"
-        super().__init__(effects, index, about, caption, [], cells=cells, diagnostics=diagnostics)
+        parts = {"cells": cells, "diagnostics": diagnostics, "splitter": splitter}
+        super().__init__(effects, index.rename_axis(None), about, caption, [], **parts)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -100,10 +112,7 @@ class Fit(Effects):
             whole = Averages("simple", np.zeros(1), self._joint, True, [], 0)
             return label_averages(whole, self._about, self._index, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e)
-        events = self._about.reference_events()
-        cohorts = self._cells.cohorts[np.concatenate(averages.members)]
-        references = {events[g] for g in cohorts if g in events} - set(averages.keys)
-        shown = sorted(e for e in references if min_e is None or e >= min_e)
+        shown = shown_references(averages, self._cells, self._about, min_e)
         return label_averages(averages, self._about, self._index, shown, window)
 
     def pretrend_test(self) -> PretrendTest:
@@ -113,11 +122,94 @@ class Fit(Effects):
         -------
         PretrendTest
             With ``statistic``, ``df`` and ``pvalue``. Where the clusters are too few for a test of
-            every cell, it tests averages of them by event time; ``tested`` says which.
+            every cell, it tests averages of them, or their drift; ``tested`` says which.
         """
         if self._cells is None:
             raise DataError("A pre-trend check needs the cells of a panel with several periods.")
+        self._about.require_leads("pretrend_test()", evenly_spaced=False)
         return check_pretrend(self._cells)
+
+    def condition_on_pretrends(self) -> "Fit":
+        """Take the effects before treatment to be exactly zero, and use them for precision.
+
+        This is the efficient estimator of Chen, Sant'Anna and Xie. Where the clusters are too few
+        to weigh every lead, it uses averages of them, and the summary says which.
+
+        Returns
+        -------
+        Fit
+            The later cells. Its leads are spent, so it has no pre-trend check or sensitivity.
+        """
+        method, about = "condition_on_pretrends()", self._about
+        if self._cells is not None:
+            about.require_leads(method)
+        if self._cells is None or len(self._cells.leads) == 0:
+            raise DataError(f"{method} needs at least two periods before some cohort's treatment.")
+        check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
+        doubts = []
+        if check.pvalue < 0.05:
+            doubts.append(
+                f"The leads contradict parallel trends (p = {check.pvalue:.3f}), so conditioning "
+                "on them may add bias. Report relax_parallel_trends() of the event study instead."
+            )
+            warnings.warn(doubts[0], DidBayesWarning, stacklevel=2)
+        about = replace(
+            about,
+            leads_spent_by=method,
+            inference_label=f"{about.inference_label}, given the leads",
+            facts=[*about.facts, ("Parallel trends", f"in every period; conditioned on {used}")],
+            warnings=(*about.warnings, *doubts),
+        )
+        return Fit(cells.effects(), about, self._diagnostics, cells, kept=kept)
+
+    def heterogeneity(
+        self, at: Any = None, min_e: float | None = None, max_e: float | None = None
+    ) -> Varying:
+        """The effect for each level of the fit's `by`, or its curve along a number.
+
+        Parameters
+        ----------
+        at : value or sequence of values, optional
+            The levels, or the points of the curve. By default every level that has treated units,
+            or 25 points between the 5th and 95th percentiles of the treated.
+        min_e, max_e : number, optional
+            The first and last event time to average over.
+
+        Returns
+        -------
+        Varying
+            With ``slope``, ``equality_test()`` and ``event_study(level)``.
+        """
+        return self._varying("by", at, min_e, max_e)
+
+    def dose_response(
+        self, at: Any = None, min_e: float | None = None, max_e: float | None = None
+    ) -> Varying:
+        """The effect of each dose on the units that got it.
+
+        Parameters
+        ----------
+        at, min_e, max_e
+            As in `heterogeneity`.
+
+        Returns
+        -------
+        Varying
+            Its ``slope`` is the average slope over the treated units' doses.
+        """
+        return self._varying("dose", at, min_e, max_e)
+
+    def _varying(self, option: str, at: Any, min_e: float | None, max_e: float | None) -> Varying:
+        method, splitter = (
+            "heterogeneity()" if option == "by" else "dose_response()",
+            self._splitter,
+        )
+        if self._about.leads_spent_by:
+            raise DataError(f"{method} is not offered after {self._about.leads_spent_by}.")
+        if splitter is None or splitter.basis.variation.is_dose != (option == "dose"):
+            raise DataError(f"{method} needs a fit made by did_bayes with {option}=.")
+        whole = self.aggregate("simple", min_e, max_e)
+        return split_average(splitter, whole, self._index, at, (min_e, max_e))
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._cells is None or len(self._terms) == 1:

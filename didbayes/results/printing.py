@@ -55,12 +55,16 @@ def effect_grid(
     )
 
 
-def summarise(about: About, grids: list[Grid], notes: list[str]) -> Document:
+def summarise(
+    about: About, grids: list[Grid], notes: list[str], *, tail_probabilities: bool = True
+) -> Document:
     """The facts of the fit, the tables, and all that the reader should know of them."""
     title = "Bayesian difference-in-differences" if about.bayesian else "Difference-in-differences"
     facts = Grid([[[f"{name}:" if name else "", value] for name, value in about.facts]])
     legend = ["Tail prob. is twice the smaller posterior probability on either side of zero."]
     warnings = [f"Warning: {message}" for message in about.warnings]
     return Document(
-        title, [facts, *grids], [*notes, *legend * about.bayesian, *about.notes, *warnings]
+        title,
+        [facts, *grids],
+        [*notes, *legend * (about.bayesian and tail_probabilities), *about.notes, *warnings],
     )

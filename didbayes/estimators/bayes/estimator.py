@@ -14,6 +14,7 @@ from didbayes.estimators.bayes.cross_fit import Counterfactual, Standing, cross_
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
+from didbayes.estimators.bayes.questions import keep_unit_effects
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.bayes.shared_clusters import with_target
 from didbayes.estimators.bayes.sharing import SharedProcess
@@ -152,7 +153,10 @@ class BayesEstimator:
         ]
         lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]
         lengthscales[first.learnable] = fits[0].model.description.lengthscales * first.scales
-        return figures.fitted_block(block, estimates, reports, overall, lengthscales)
+        fitted = figures.fitted_block(block, estimates, reports, overall, lengthscales)
+        if block.target.variation is None:
+            return fitted
+        return replace(fitted, unit_effects=keep_unit_effects(block, fits, self.inference))
 
     def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
         pair, fitted, has_covariates = fit.pair, fit.model.description, len(columns.learnable) > 0

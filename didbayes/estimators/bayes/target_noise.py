@@ -46,7 +46,7 @@ class TargetNoise:
     """
 
     own: ByCluster
-    freedom: float
+    freedom: Floats | float
     borrowed: ByCluster
     skewness: Floats
 

@@ -13,6 +13,7 @@ from didbayes.cells.sizes import Sizes
 from didbayes.estimators.shared.options import Options
 from didbayes.joint.estimates import Estimates
 from didbayes.joint.inference import Inference
+from didbayes.joint.unit_effects import UnitEffects
 
 SCORE_BINS = np.linspace(0, 1, 41)
 # One value for the whole block, or an array with one per cell; None where it does not apply.
@@ -93,6 +94,7 @@ class BlockFit:
     figures: Figures = field(default_factory=Figures)
     overlaps: list[Overlap] = field(default_factory=list)
     lengthscales: Floats | None = None
+    unit_effects: UnitEffects | None = None
     target_units: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     comparison_units: list[Ints] = field(default_factory=list)
 

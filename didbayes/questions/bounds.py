@@ -1,0 +1,123 @@
+"""Intervals when the violation of parallel trends is only bounded (Rambachan and Roth).
+
+Each restriction turns a bound into the limits for one combination, `target`, of the terms.
+`steps` counts each term's periods from the reference.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from didbayes.arrays import Floats, ratio
+from didbayes.joint.law import Joint
+from didbayes.questions.random_walk import step_matrix
+
+Limits = Callable[[float], Floats]
+
+# The width of the identified set, in s.d.s, from which each limit is a one-sided one.
+_WIDE = 4.0
+
+
+def relative_magnitudes(joint: Joint, steps: Floats, target: Floats, alpha: float) -> Limits:
+    """No later step of the violation exceeds the bound times the largest earlier step."""
+    before, walk = steps < 0, step_matrix(steps)
+    to_steps, exposure = np.linalg.inv(walk[np.ix_(before, before)]), np.abs(walk @ target).sum()
+    reach = exposure * np.abs(joint.draws[:, before] @ to_steps).max(axis=1)
+    effect = joint.linear(target[:, None])
+
+    def outwards(bound: float, tail: float) -> Floats:
+        """The lower limit negated, and the upper: both grow with the bound."""
+        ends = bound * reach + np.outer([-1, 1], effect.draws[:, 0])
+        return np.quantile(ends, 1 - tail, axis=1)
+
+    # As the set widens, only one of its ends can be missed at a time (Imbens and Manski, 2004).
+    per_bound = 2 * exposure * np.abs(joint.estimates[before] @ to_steps).max()
+    widths = np.linspace(0, _WIDE if per_bound > 0 else 0.0, 21)
+    knots = ratio(widths * effect.sd()[0], per_bound)
+    tails = ndtr(-widths / 2 - _half_length(widths / 2, alpha) + widths)
+    table = np.array([outwards(knot, tail) for knot, tail in zip(knots, tails, strict=True)])
+    table[0] = effect.interval(alpha)[0] * [-1, 1]
+    table = np.maximum.accumulate(table)
+
+    def limits(bound: float) -> Floats:
+        if bound > knots[-1]:
+            return np.maximum(outwards(bound, tails[-1]), table[-1]) * [-1, 1]
+        return np.array([np.interp(bound, knots, side) for side in table.T]) * [-1, 1]
+
+    return limits
+
+
+def smoothness(joint: Joint, steps: Floats, target: Floats, alpha: float) -> Limits:
+    """No second difference exceeds the bound: the shortest interval of fixed length."""
+    before = steps < 0
+    # A path is its slope into the reference times the steps, plus a hinge for each bend.
+    later, earlier = steps[~before] - 1, steps[before][1:]
+    bends_after = np.maximum(steps - later[:, None], 0)
+    bends_before = np.maximum(earlier[:, None] - steps, 0)
+    # Adding multiples of the leads cancels the slope, and exposes the estimate to earlier bends.
+    on_leads = np.zeros((len(steps), before.sum()))
+    on_leads[before] = np.linalg.inv(np.vstack([steps, bends_before])[:, before])
+    least_biased, free = target - on_leads[:, 0] * (steps @ target), on_leads[:, 1:]
+    covariance = joint.covariance()
+    exposures = _lasso_path(free.T @ covariance @ free, -free.T @ covariance @ least_biased)
+    estimators = least_biased + exposures @ free.T
+    bias = np.abs(bends_after @ target).sum() + np.abs(exposures).sum(axis=1)
+    sd = np.sqrt(np.maximum(((estimators @ covariance) * estimators).sum(axis=1), 0.0))
+
+    def limits(bound: float) -> Floats:
+        half = np.maximum(sd * _half_length(ratio(bound * bias, sd), alpha), bound * bias)
+        best = half.argmin()
+        return estimators[best] @ joint.estimates + half[best] * np.array([-1, 1])
+
+    return limits
+
+
+def breakdown(limits: Limits, start: float) -> float:
+    """The least bound at which the interval holds zero; `start` is a bound of ordinary size."""
+
+    def holds_zero(bound: float) -> bool:
+        low, high = limits(bound)
+        return bool(low <= 0 <= high)
+
+    if holds_zero(0.0):
+        return 0.0
+    low = 0.0
+    for high in start * np.geomspace(1e-3, 1e9, 100):
+        if holds_zero(high):
+            for _ in range(25):
+                middle = (low + high) / 2
+                low, high = (low, middle) if holds_zero(middle) else (middle, high)
+            return float(high)
+        low = high
+    return np.inf
+
+
+def _half_length(bias: Floats, alpha: float) -> Floats:
+    """The 1 - α point of |N(bias, 1)|, by bisection on its excess over the bias."""
+    low, high = (np.full_like(bias, -ndtri(tail)) for tail in (alpha, alpha / 2))
+    for _ in range(30):
+        middle = (low + high) / 2
+        short = ndtr(-middle) + ndtr(-middle - 2 * bias) > alpha
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return bias + high
+
+
+def _lasso_path(gram: Floats, pull: Floats) -> Floats:
+    """Rows u that minimise u′Gu/2 - u′pull + λ|u|₁, from a λ that gives zero down to none."""
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import lsq_linear
+
+    if not pull.any():
+        return np.zeros((1, len(pull)))
+    gram, pull = gram / np.trace(gram), pull / np.trace(gram)
+    lower = np.linalg.cholesky(gram + 1e-13 * np.eye(len(pull)))
+    whiten = solve_triangular(lower, np.eye(len(pull)), lower=True)
+    rests = [  # The dual problem is least squares in a box.
+        pull - lsq_linear(whiten, whiten @ pull, (-penalty, penalty), method="bvls", tol=1e-13).x
+        for penalty in np.abs(pull).max() * np.geomspace(1, 1e-5, 50)
+    ]
+    path = np.array([*rests, pull]) @ whiten.T @ whiten
+    # The path is piecewise linear, so points between these are on it or close to it.
+    between = np.linspace(0, 1, 12, endpoint=False)[:, None, None]
+    return np.vstack([*(path[:-1] + between * np.diff(path, axis=0)), path[-1:]])

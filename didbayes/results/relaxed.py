@@ -1,0 +1,115 @@
+"""An event study that allows parallel trends to bend."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from didbayes.arrays import Floats
+from didbayes.errors import DataError, count, is_number
+from didbayes.questions.random_walk import Walk, relax
+from didbayes.results import trend_plots
+from didbayes.results.effects import Effects, check_alpha
+from didbayes.results.markup import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class RelaxedEventStudy(Effects):
+    """The effects after the reference period, as `relax_parallel_trends()` returns them."""
+
+    _overall: Effects
+    _usual: Effects
+    _usual_overall: Effects
+    _keys: Floats
+    _violation: Floats
+
+    @property
+    def kind(self) -> str:
+        """Always "event"."""
+        return "event"
+
+    @property
+    def overall(self) -> Effects:
+        """The mean over the event times from 0 on."""
+        return self._overall
+
+    def relax_parallel_trends(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: this result has spent its leads."""
+        self._refuse("relax_parallel_trends()")
+
+    def sensitivity(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: this result has spent its leads."""
+        self._refuse("sensitivity()")
+
+    def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+        check_alpha(alpha)
+        joints = self._usual._joint, self._joint
+        return trend_plots.relaxed(self._keys, *joints, self._violation, self._about, alpha, ax)
+
+    plot.__doc__ = Effects.plot.__doc__
+
+    def _refuse(self, method: str) -> NoReturn:
+        self._about.require_leads(method)
+        raise AssertionError("The leads are spent.")
+
+    def _grids(self, alpha: float) -> list[Grid]:
+        usual = replace(self._usual_overall._grid(alpha), caption="The same under parallel trends")
+        return [self._overall._grid(alpha), usual, self._grid(alpha, band=len(self._terms) > 1)]
+
+
+def relax_event_study(
+    event: Effects, overall: Effects, keys: Floats, steps: Floats, drift: Any, step_sd: Any
+) -> RelaxedEventStudy:
+    """`keys` are the terms' event times, and `steps` their periods from the reference."""
+    if drift is not None and not is_number(drift):
+        raise ValueError(f"drift={drift!r} must be a finite number, or None to learn it.")
+    if step_sd is not None and not (is_number(step_sd) and step_sd >= 0):
+        raise ValueError(
+            f"step_sd={step_sd!r} must be a number of at least 0, or None to learn it."
+        )
+    leads, after = int((steps < 0).sum()), steps > 0
+    if leads < 2 and None in (drift, step_sd):
+        raise DataError(
+            "relax_parallel_trends() needs at least two leads to learn from, but there is one. "
+            "Give both drift= and step_sd=, or use sensitivity()."
+        )
+    walk = relax(event._joint, steps, drift, step_sd, event._about.seed)
+    about = replace(
+        event._about,
+        bayesian=True,  # Whatever the estimator, these are posteriors.
+        leads_spent_by="relax_parallel_trends()",
+        inference_label=f"{event._about.inference_label}, trends relaxed",
+        facts=[*event._about.facts, ("Parallel trends", "relaxed to a random walk with drift")],
+    )
+    notes = [*event._notes, *_lessons(walk, leads, drift, step_sd)]
+    counted = keys[after] >= 0
+    mean = walk.effects.linear(counted[:, None] / counted.sum())
+    return RelaxedEventStudy(
+        walk.effects,
+        event._index[after],
+        about,
+        "Event study",
+        notes,
+        overall=Effects(mean, overall._index, about, overall._caption, notes),
+        usual=event,
+        usual_overall=overall,
+        keys=keys,
+        violation=walk.violation,
+    )
+
+
+def _lessons(walk: Walk, leads: int, drift: float | None, step_sd: float | None) -> list[str]:
+    def value(draws: Floats, given: float | None) -> str:
+        if given is not None:
+            return f"{given:g} (as given)"
+        low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
+        return f"{middle:.2g} (90% between {low:.2g} and {high:.2g})"
+
+    return [
+        f"Given {count(leads, 'lead')}, the gap in untreated trends drifts by "
+        f"{value(walk.drift, drift)} a period, and strays from that line by steps with an s.d. of "
+        f"{value(walk.step_sd, step_sd)}.",
+        "A shock that starts with the treatment leaves no trace in the leads: no method sees it.",
+    ]

@@ -1,0 +1,146 @@
+"""How an interval widens as parallel trends are allowed to fail."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Floats
+from didbayes.errors import check_choice, is_number
+from didbayes.joint.law import Joint
+from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
+from didbayes.results import trend_plots
+from didbayes.results.about import About
+from didbayes.results.markup import Document, Grid, printable
+from didbayes.results.printing import number_format, percent, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# By name: its intervals, its axis label, and what it allows at a bound.
+_RESTRICTIONS = {
+    "relative_magnitudes": (
+        relative_magnitudes,
+        "Bound on later steps, in multiples of the largest earlier one",
+        "no later step in the gap between trends exceeds {} times the largest earlier one",
+    ),
+    "smoothness": (
+        smoothness,
+        "Bound on the change in slope per period",
+        "the slope of the gap between untreated trends changes by less than {} a period",
+    ),
+}
+
+
+class Question(NamedTuple):
+    """`target` weighs the terms, and is called `name`."""
+
+    restriction: str
+    name: str
+    target: Floats
+    alpha: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity:
+    """The result of `sensitivity()`.
+
+    Attributes
+    ----------
+    breakdown : float
+        The least bound at which the interval holds zero.
+    """
+
+    breakdown: float
+    _table: pd.DataFrame
+    _usual: Joint
+    _question: Question
+    _about: About
+
+    def tidy(self) -> pd.DataFrame:
+        """One row per bound.
+
+        Returns
+        -------
+        DataFrame
+            With ``bound``, ``conf_low`` and ``conf_high``.
+        """
+        return self._table.copy()
+
+    def summary(self) -> Document:
+        """The intervals, and the breakdown value in a sentence.
+
+        Returns
+        -------
+        Document
+        """
+        restriction, name, _, alpha = self._question
+        usual = self._usual
+        write = number_format(pd.DataFrame({"estimate": usual.estimates, "std_error": usual.sd()}))
+        rows: list[Any] = [("Parallel trends", *usual.interval(alpha)[0])]
+        rows += [(f"{bound:.4g}", low, high) for bound, low, high in self._table.to_numpy()]
+        grid = Grid(
+            [[[label, f"[{write(low)}, {write(high)}]"] for label, low, high in rows]],
+            ["Bound", f"{percent(1 - alpha)} interval"],
+            f"Sensitivity of {name}, under {restriction.replace('_', ' ')}",
+        )
+        return summarise(self._about, [grid], [self._verdict()], tail_probabilities=False)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the interval at each bound, beside that under parallel trends.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        label, alpha = _RESTRICTIONS[self._question.restriction][1], self._question.alpha
+        table = self._table.to_numpy()
+        return trend_plots.bounds(table, self._usual, self.breakdown, label, self._about, alpha, ax)
+
+    def __repr__(self) -> str:
+        return printable(f"<Sensitivity: {self._verdict()}>")
+
+    def _verdict(self) -> str:
+        restriction, name, _, alpha = self._question
+        interval = f"The {percent(1 - alpha)} interval for {name}"
+        if self.breakdown == 0:
+            line = ", which still allows a linear trend" * (restriction == "smoothness")
+            return f"{interval} holds zero even at a bound of 0{line}."
+        if np.isinf(self.breakdown):
+            return f"{interval} excludes zero at every bound."
+        allowed = _RESTRICTIONS[restriction][2].format(f"{self.breakdown:.3g}")
+        return f"{interval} excludes zero as long as {allowed}: the breakdown value."
+
+
+def analyse_sensitivity(
+    joint: Joint, steps: Floats, question: Question, bounds: Any, about: About
+) -> Sensitivity:
+    check_choice("restriction", question.restriction, _RESTRICTIONS)
+    if bounds is not None:
+        bounds = np.atleast_1d(np.asarray(bounds, dtype=object)).tolist()
+        if not bounds or not all(is_number(bound) and bound >= 0 for bound in bounds):
+            raise ValueError("bounds= must be one or more finite numbers of at least 0.")
+    limits = _RESTRICTIONS[question.restriction][0](joint, steps, question.target, question.alpha)
+    usual, ordinary = joint.linear(question.target[:, None]), 2.0
+    if question.restriction == "smoothness":  # The bound whose bias is about that of three s.d.s.
+        ordinary = 6 * usual.sd()[0] / (np.abs(question.target) @ (steps * (steps + 1))) or 1.0
+    value = breakdown(limits, ordinary)
+    if bounds is None:
+        bounds = _round_steps(max(ordinary, 1.2 * value if np.isfinite(value) else 0.0))
+    rows = [(float(bound), *limits(float(bound))) for bound in bounds]
+    table = pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
+    facts = [*about.facts, ("Parallel trends", "may fail, up to a bound")]
+    return Sensitivity(value, table, usual, question, replace(about, facts=facts))
+
+
+def _round_steps(last: float) -> list[float]:
+    """About ten round numbers from zero to `last` or just beyond it."""
+    unit = 10 ** np.floor(np.log10(last / 9))
+    step = next(unit * digit for digit in (1, 2, 2.5, 5, 10) if 9 * unit * digit >= last)
+    return [float(f"{step * k:.10g}") for k in range(int(np.ceil(last / step - 1e-9)) + 1)]

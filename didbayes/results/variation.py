@@ -1,0 +1,278 @@
+"""Effects by the level or value of `by`, or by the dose."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didbayes.arrays import Floats, Ints, effective_count, ratio
+from didbayes.cells.questions import Basis
+from didbayes.errors import DataError, count, examples, is_number, listing, nearest, show
+from didbayes.joint.aggregate import average_cells
+from didbayes.joint.estimates import by_cluster
+from didbayes.joint.law import Joint
+from didbayes.questions.variation import Splitter, Treated
+from didbayes.results import variation_plots
+from didbayes.results.aggregates import Aggregate, label_averages, shown_references
+from didbayes.results.effects import Effects, check_alpha
+from didbayes.results.markup import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS, _FEW_CLUSTERS = 25, 5
+_DOSE_NOTE = (
+    "Each effect is for the units that got that dose. The slope is the effect of more treatment "
+    "only if units with different doses would respond alike to the same dose (the strong parallel "
+    "trends of Callaway, Goodman-Bacon and Sant'Anna)."
+)
+
+
+@dataclass(frozen=True)
+class EqualityTest:
+    """The result of `equality_test()`.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest gap between a term and the mean of the terms, in its own s.d.s.
+    pvalue : float
+        The share of draws in which noise alone makes one as large.
+    """
+
+    statistic: float
+    pvalue: float
+
+    def __str__(self) -> str:
+        return (
+            f"Check of equal effects: largest gap {self.statistic:.2f} s.d., p = {self.pvalue:.3f}"
+        )
+
+
+class Varying(Effects):
+    """Effects by level or along a curve, as `heterogeneity()` and `dose_response()` return them."""
+
+    _splitter: Splitter
+    _whole: Aggregate
+    _cell_index: pd.DataFrame
+    _treated: Treated
+    _slope: Effects | None
+
+    @property
+    def overall(self) -> Effects:
+        """The effect on all the treated, to which these effects average back."""
+        return self._whole.overall
+
+    @property
+    def slope(self) -> Effects:
+        """For `by`, the slope of the best straight line; for a dose, the average slope."""
+        if self._slope is None:
+            raise DataError(
+                f"A slope needs numbers that vary among the treated, and {self._name!r} has none. "
+                "Compare levels with contrast()."
+            )
+        return self._slope
+
+    def equality_test(self) -> EqualityTest:
+        """Check that all the terms are equal.
+
+        Returns
+        -------
+        EqualityTest
+            With ``statistic`` and ``pvalue``.
+        """
+        terms = len(self._terms)
+        if terms == 1:
+            raise DataError("A check of equal effects needs at least two of them.")
+        gaps = self._joint.linear(np.eye(terms) - 1 / terms)
+        statistic = float(np.abs(gaps.z()).max())
+        noise = np.abs(ratio(gaps.draws - gaps.estimates, gaps.sd())).max(axis=1)
+        return EqualityTest(statistic, float(((noise >= statistic).sum() + 1) / (gaps.count + 1)))
+
+    def event_study(
+        self,
+        level: Any,
+        min_e: float | None = None,
+        max_e: float | None = None,
+        balance_e: float | None = None,
+    ) -> Aggregate:
+        """The event study of one level.
+
+        Parameters
+        ----------
+        level : value
+            A level of `by`, or one of a few distinct doses.
+        min_e, max_e, balance_e : number, optional
+            As in `aggregate`. The limits of this result do not carry over.
+
+        Returns
+        -------
+        Aggregate
+            The event times at which the level has treated units.
+        """
+        splitter, basis = self._splitter, self._splitter.basis
+        if basis.knots is not None:
+            raise DataError(f"event_study() needs levels. Cut {self._name!r} with pandas.qcut.")
+        if "event_time" not in self._cell_index:
+            raise DataError("This fit has a single effect, and so no event study.")
+        position = _positions(basis, [level])
+        averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e)
+        sizes = np.array([(splitter.treated(m).values == position).sum() for m in averages.members])
+        if not sizes.any():
+            raise DataError(f"No treated unit of these event times has the level {show(level)}.")
+        keys, members = averages.keys[sizes > 0], [averages.members[k] for k in sizes.nonzero()[0]]
+        # All the levels are drawn, so that their event studies share one set of draws.
+        whole = averages.joint.select(slice(len(sizes)))
+        every = splitter.split(whole, averages.members, np.eye(basis.size))
+        columns = sizes.nonzero()[0] * basis.size + position
+        joint, counted = Joint(every.estimates[columns], every.draws[:, columns]), keys >= 0
+        if counted.any():
+            joint = joint.linear(np.column_stack([np.eye(len(keys)), counted / counted.sum()]))
+        own = replace(averages, keys=keys, joint=joint, members=members, has_overall=any(counted))
+        facts = [*self._about.facts, ("Level", f"{self._name} = {show(level)}")]
+        about = replace(self._about, facts=facts)
+        shown = shown_references(own, splitter.cells, about, min_e)
+        return label_averages(own, about, self._cell_index, shown, "", sizes[sizes > 0])
+
+    def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+        check_alpha(alpha)
+        index, rest = self._index, (self.overall.params.item(), self._name, self._about, alpha, ax)
+        if self._splitter.basis.knots is None:
+            labels = [
+                f"{at}\n({n:,})" for at, n in zip(index["at"], index["n_treated"], strict=True)
+            ]
+            return variation_plots.levels(labels, self._joint, *rest)
+        if len(index) == 1:
+            return super().plot(ax, alpha=alpha)
+        return variation_plots.curve(
+            index["at"].to_numpy(), self._joint, self._treated.values, *rest
+        )
+
+    plot.__doc__ = Effects.plot.__doc__
+
+    @property
+    def _name(self) -> str:
+        return self._splitter.basis.variation.name
+
+    def _grids(self, alpha: float) -> list[Grid]:
+        slope = [] if self._slope is None else self._slope._grids(alpha)
+        return [*self.overall._grids(alpha), *slope, self._grid(alpha, band=len(self._terms) > 1)]
+
+    def _summary_notes(self) -> list[str]:
+        return [*([f"{self.equality_test()}."] if len(self._terms) > 1 else []), *self._notes]
+
+
+def split_average(
+    splitter: Splitter, whole: Aggregate, cell_index: pd.DataFrame, at: Any, window: tuple[Any, Any]
+) -> Varying:
+    """`whole` is the simple average of the cells within the `window` of event times."""
+    basis, variation = splitter.basis, splitter.basis.variation
+    members = average_cells(splitter.cells, "simple", *window, None).members
+    treated, notes = splitter.treated(members[0]), list(whole._notes)
+    if variation.levels is None:
+        points = _curve_points(variation.name, treated.values, at)
+        index = pd.DataFrame({"at": points}, _curve_terms(variation.name, points))
+    else:
+        sizes = np.bincount(treated.values.astype(int), minlength=basis.size)
+        points = np.flatnonzero(sizes) if at is None else _positions(basis, _as_list(at))
+        empty = [
+            variation.levels[k] for k in np.flatnonzero(sizes == 0) if at is None or k in points
+        ]
+        if empty:
+            notes.append(f"No treated unit here has {variation.name} = {examples(empty, 10)}.")
+            if at is not None:
+                raise DataError(notes[-1])
+        labels = [variation.levels[k] for k in points]
+        terms = [f"ATT({variation.name}={label})" for label in labels]
+        index = pd.DataFrame({"at": labels, "n_treated": sizes[points]}, terms)
+    if not index.index.is_unique:
+        raise ValueError("at= repeats a value.")
+    notes += [_DOSE_NOTE] * variation.is_dose
+    # Drawing the coefficients makes every choice of `at` a view of the same draws.
+    coefficients = splitter.split(whole._joint, members, np.eye(basis.size))
+    slope, weights = None, _slope_weights(basis, treated)
+    if weights is not None:
+        caption = "Average slope" if variation.is_dose else "Slope of the best straight line"
+        law = coefficients.linear(weights[:, None])
+        slope = Effects(law, pd.DataFrame(index=["slope"]), whole._about, caption, notes)
+    joint: Joint = coefficients.linear(basis.at(points).T)
+    parts = {"splitter": splitter, "whole": whole, "cell_index": cell_index, "treated": treated}
+    caption = f"Effects by {variation.name}"
+    return Varying(joint, index, whole._about, caption, notes, slope=slope, **parts)
+
+
+def thin_levels(splitter: Splitter) -> list[str]:
+    """A warning about the levels whose treated units lie in few clusters."""
+    variation = splitter.basis.variation
+    treated, thin = splitter.treated(np.flatnonzero(splitter.cells.event_times >= 0)), []
+    for position, level in enumerate(variation.levels or []):
+        own = treated.values == position
+        masses = by_cluster(treated.clusters[own], treated.weights[own]).values
+        if own.any() and effective_count(masses) < _FEW_CLUSTERS - 1e-9:
+            thin.append(f"{show(level)} ({count(len(masses), 'cluster')})")
+    message = (
+        f"Few treated clusters carry {variation.name} = {listing(thin)}. Those effects' intervals "
+        "assume that a treated cluster is as noisy as a control one."
+    )
+    return [message] if thin else []
+
+
+def _as_list(at: Any) -> list[Any]:
+    values = list(at) if pd.api.types.is_list_like(at) else [at]
+    if not values:
+        raise ValueError("at= is empty.")
+    return values
+
+
+def _positions(basis: Basis, wanted: list[Any]) -> Ints:
+    levels = basis.variation.levels or []
+    for level in wanted:
+        if level not in levels:
+            raise DataError(
+                f"{basis.variation.name!r} has no level {level!r}. {nearest(level, levels)}"
+            )
+    return np.array([levels.index(level) for level in wanted])
+
+
+def _curve_points(name: str, values: Floats, at: Any) -> Any:
+    low, high = values.min(), values.max()
+    if low == high:
+        raise DataError(f"The treated units of these event times all have {name} = {low:g}.")
+    if at is None:
+        first, last = np.quantile(values, [0.05, 0.95])
+        return np.linspace(first, last, _POINTS) if first < last else np.unique(values)
+    points = _as_list(at)
+    if beyond := [point for point in points if not is_number(point) or not low <= point <= high]:
+        raise DataError(
+            f"at= must be numbers within the treated units' range of {name!r}, {low:g} to "
+            f"{high:g}, but has {examples(beyond)}."
+        )
+    return np.array(points, dtype=float)
+
+
+def _curve_terms(name: str, points: Any) -> list[str]:
+    digits = next(
+        (d for d in range(6, 17) if len({f"{p:.{d}g}" for p in points}) == len(points)), 17
+    )
+    return [f"ATT({name}={point:.{digits}g})" for point in points]
+
+
+def _slope_weights(basis: Basis, treated: Treated) -> Floats | None:
+    """The slope as a combination of the coefficients."""
+    variation, values = basis.variation, treated.values
+    if np.ptp(values) == 0 or not all(map(is_number, variation.levels or [])):
+        return None
+    if variation.levels is not None:
+        values = np.array(variation.levels, dtype=float)[values.astype(int)]
+    design = basis.at(treated.values)
+    if not variation.is_dose:
+        centred = values - treated.weights @ values
+        return (treated.weights * centred) @ design / (treated.weights @ centred**2)
+    if variation.levels is None:
+        return treated.weights @ basis.at(values, 1)
+    # Between each dose and the next lower one, weighted by the units at the higher.
+    masses = treated.weights @ design
+    seen = np.flatnonzero(masses)
+    rises = np.diff(np.eye(basis.size)[seen], axis=0) / np.diff(np.unique(values))[:, None]
+    return masses[seen[1:]] @ rises / masses[seen[1:]].sum()

@@ -1,0 +1,88 @@
+"""The figures of effects by level, and of curves."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from didbayes.arrays import Floats
+from didbayes.joint.law import Joint
+from didbayes.results.about import About
+from didbayes.results.plot_style import (
+    AFTER,
+    draw_points,
+    interval_keys,
+    legend_above,
+    new_axes,
+    plain,
+)
+from didbayes.results.printing import percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def levels(
+    labels: list[str],
+    joint: Joint,
+    overall: float,
+    name: str,
+    about: About,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """A point for each level."""
+    ax, x = new_axes(ax), np.arange(float(len(labels)))
+    figures = np.column_stack([joint.estimates, joint.interval(alpha), joint.band(alpha)])
+    draw_points(ax, x, figures, AFTER, "Estimate")
+    interval_keys(ax, about, alpha)
+    ax.set_xticks(x, [plain(label) for label in labels], rotation=90 * (len(labels) > 8))
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+    return _finish(ax, overall, f"{name} (treated units)", about)
+
+
+def curve(
+    at: Floats,
+    joint: Joint,
+    treated: Floats,
+    overall: float,
+    name: str,
+    about: About,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """The curve, over a histogram of the `treated` units' values within its range."""
+    ax, order, colour = new_axes(ax), np.argsort(at), AFTER["color"]
+    band, interval, level = (
+        joint.band(alpha)[order],
+        joint.interval(alpha)[order],
+        percent(1 - alpha),
+    )
+    ax.plot(at[order], joint.estimates[order], color=colour, label="Estimate")
+    ax.fill_between(
+        at[order], *interval.T, color=colour, alpha=0.25, lw=0, label=f"{level} credible interval"
+    )
+    ax.fill_between(
+        at[order], *band.T, color=colour, alpha=0.12, lw=0, label=f"{level} simultaneous band"
+    )
+    counts, edges = np.histogram(treated, 30, (at.min(), at.max()))
+    heights = 0.1 * counts / max(counts.max(), 1)
+    ax.stairs(
+        heights,
+        edges,
+        fill=True,
+        color="0.7",
+        transform=ax.get_xaxis_transform(),
+        label="Treated units",
+    )
+    low, high = min(band.min(), 0.0), max(band.max(), 0.0)
+    if high > low:
+        ax.set_ylim(low - 0.16 * (high - low), high + 0.04 * (high - low))
+    return _finish(ax, overall, name, about)
+
+
+def _finish(ax: "Axes", overall: float, name: str, about: About) -> "Axes":
+    ax.axhline(0, color="0.4", lw=0.8, zorder=0)
+    ax.axhline(overall, color="black", lw=0.8, ls="--", label="Overall effect")
+    ax.set(xlabel=plain(name), ylabel=plain(f"Effect on {about.outcome}"))
+    legend_above(ax)
+    return ax

@@ -1,0 +1,213 @@
+"""Relaxed, bounded and exact parallel trends, against closed forms and published numbers."""
+
+import numpy as np
+import pytest
+from helpers import fit_design, quietly
+
+from didbayes import DataError, DidBayesWarning, compare, did_bayes, did_classic, simulate
+from didbayes.joint.law import Joint
+from didbayes.questions.bounds import relative_magnitudes, smoothness
+from didbayes.questions.random_walk import relax
+
+DATA = simulate.staggered(400, periods=8, cohorts=(5, 6), effect=1.0)
+HRS = {"cohort": "wave_hosp", "time": "wave", "unit": "hhidpn", "never_treated": 11}
+
+
+@pytest.fixture(scope="module")
+def classic():
+    return fit_design(DATA, did_classic)
+
+
+def published(shared, name):
+    """An event study's law, its steps from the reference, and the reference figures."""
+    table = shared(f"honestdid_{name}.csv")
+    root = np.linalg.cholesky(table.filter(like="cov_").to_numpy()).T
+    estimates, leads = table["betahat"].to_numpy(), (table["post"] == 0).sum()
+    draws = estimates + np.random.default_rng(0).standard_normal((5000, len(root))) @ root
+    steps = np.delete(np.arange(len(root) + 1.0) - leads, leads)
+    references = shared("extensions_reference.json")[f"honestdid_{name}.csv"]["references"]
+    return Joint(estimates, draws, root), steps, [entry["published"] for entry in references]
+
+
+def closed_form(event, steps, drift, step_sd, drift_sd=0.0):
+    pre, post, b = steps < 0, steps > 0, event.params.to_numpy() - drift * steps
+    walk = np.minimum.outer(abs(steps), abs(steps)) * (np.outer(steps, steps) > 0)
+    w = event.cov_params().to_numpy() + step_sd**2 * walk + drift_sd**2 * np.outer(steps, steps)
+    gain = w[post][:, pre] @ np.linalg.inv(w[pre][:, pre])
+    evidence = -np.linalg.slogdet(w[pre][:, pre])[1] - b[pre] @ np.linalg.solve(
+        w[pre][:, pre], b[pre]
+    )
+    return b[post] - gain @ b[pre], w[post][:, post] - gain @ w[pre][:, post], evidence / 2
+
+
+@pytest.mark.parametrize(("function", "rtol"), [(did_classic, 1e-9), (did_bayes, 0.04)])
+@pytest.mark.parametrize("anticipation", [0, 1])
+def test_a_fixed_walk_gives_the_closed_form(function, rtol, anticipation):
+    event = fit_design(DATA, function, anticipation=anticipation).aggregate("event")
+    times = event.tidy()["event_time"].to_numpy()
+    mean, covariance, _ = closed_form(event, times + 1.0 + anticipation, 0.07, 0.1)
+    relaxed = event.relax_parallel_trends(drift=0.07, step_sd=0.1)
+    np.testing.assert_allclose(relaxed.params, mean, atol=1e-10)
+    np.testing.assert_allclose(relaxed.bse, np.sqrt(np.diag(covariance)), rtol=rtol)
+    np.testing.assert_allclose(relaxed.draws.std(), np.sqrt(np.diag(covariance)), rtol=0.04)
+    np.testing.assert_allclose(relaxed.draws.mean(), mean, atol=0.02)
+    assert relaxed.overall.params.item() == pytest.approx(mean[anticipation:].mean())
+
+
+def test_a_learnt_walk_is_the_mixture_over_its_priors():
+    drifting = simulate.staggered(400, periods=8, cohorts=(5, 6), pretrend=0.3)
+    event = fit_design(drifting, did_classic).aggregate("event")
+    steps = event.tidy()["event_time"].to_numpy() + 1.0
+    leads = np.pad(event.cov_params().to_numpy()[steps < 0][:, steps < 0], (0, 1))
+    scale = np.sqrt(np.diag(np.diff(np.diff(leads), axis=0)).mean()) / 2
+    grid = scale * np.tan(np.pi / 2 * (np.arange(60) + 0.5) / 60)
+    parts = [closed_form(event, steps, 0.0, b, a) for a in grid for b in grid]
+    means, covariances, evidence = map(np.array, zip(*parts, strict=True))
+    mass = np.exp(evidence - evidence.max()) / np.exp(evidence - evidence.max()).sum()
+    sd = np.sqrt(mass @ (np.einsum("kii->ki", covariances) + means**2) - (mass @ means) ** 2)
+    relaxed = event.relax_parallel_trends()
+    np.testing.assert_allclose(relaxed.params, mass @ means, atol=0.01)
+    np.testing.assert_allclose(relaxed.bse, sd, rtol=0.06)
+    low, high = relaxed.overall.conf_int().loc["ATT"]
+    assert low < 0 < high < event.overall.conf_int().loc["ATT", 0]
+
+
+def test_kwon_and_roth(shared):
+    joint, steps, (_, prior, posterior) = published(shared, "lw")
+    effects = relax(joint, steps, prior["mu"], prior["sigma"], 0).effects
+    np.testing.assert_allclose(effects.estimates[:10], posterior["mean"], atol=0.03)
+    np.testing.assert_allclose(effects.sd()[:10], posterior["sd"], atol=0.03)
+
+
+@pytest.mark.parametrize(("name", "step"), [("ehec", 1), ("lw", 17)])
+def test_smoothness_matches_honestdid(shared, name, step):
+    joint, steps, (figures, *_) = published(shared, name)
+    limits = smoothness(joint, steps, 1.0 * (steps == step), 0.05)
+    for bound, low, high in zip(figures["M"], figures["lb"], figures["ub"], strict=True):
+        np.testing.assert_allclose(limits(bound), [low, high], atol=0.01 * (high - low))
+
+
+@pytest.mark.parametrize(
+    ("name", "entry", "first"), [("ehec", 1, [1]), ("ehec", 2, [0.5, 0.5]), ("bc", 0, [1])]
+)
+def test_relative_magnitudes_are_close_to_honestdid(shared, name, entry, first):
+    joint, steps, references = published(shared, name)
+    target = np.zeros(len(steps))
+    target[np.flatnonzero(steps > 0)[: len(first)]] = first
+    limits, figures = relative_magnitudes(joint, steps, target, 0.05), references[entry]
+    rows = np.column_stack([figures.get("Mbar", 1), figures["lb"], figures["ub"]])
+    for bound, low, high in rows:
+        ours, length = limits(bound), high - low
+        assert np.ptp(ours) <= 1.25 * length
+        assert ours[0] <= low + 0.03 * length and ours[1] >= high - 0.03 * length
+
+
+@pytest.mark.parametrize("restriction", ["relative_magnitudes", "smoothness"])
+def test_intervals_grow_and_reach_zero_at_the_breakdown(classic, restriction):
+    event = classic.aggregate("event")
+    default = event.sensitivity(restriction)
+    value = default.breakdown
+    assert default.tidy()["bound"].iloc[0] == 0 < value < default.tidy()["bound"].iloc[-1]
+    table = event.sensitivity(restriction, np.linspace(0, 2 * value, 201)).tidy()
+    assert (np.diff(table["conf_high"] - table["conf_low"]) >= 0).all()
+    assert table["conf_low"][100] == pytest.approx(0, abs=2e-3) and table["conf_low"][98] > 0
+    assert f"{value:.3g}" in default.summary().as_text()
+    weights = dict.fromkeys(event.params.index[-4:], 0.25)
+    assert event.sensitivity(restriction, term=weights).breakdown == pytest.approx(value)
+
+
+def test_sensitivity_with_one_lead_in_closed_form(classic):
+    event = classic.aggregate("event", min_e=-2, max_e=0)
+    extrapolated = event.contrast([1, 1]).conf_int().to_numpy()
+    line = event.sensitivity("smoothness", [0, 100]).tidy().to_numpy()
+    np.testing.assert_allclose(line[:1, 1:], extrapolated, atol=1e-7)
+    assert line[1, 2] == pytest.approx(
+        event.params.sum() + 100 + 1.645 * np.ptp(extrapolated) / 3.92
+    )
+    usual = event.sensitivity(bounds=0, term="ATT(e=0)").tidy()
+    np.testing.assert_allclose(usual.iloc[0, 1:], event.conf_int().iloc[1])
+
+
+def test_conditioning_is_the_regression_on_the_leads():
+    fit = fit_design(simulate.staggered(1500, periods=5, cohorts=(3, 4)), did_classic)
+    lead, b, s = fit.tidy()["event_time"].to_numpy() < 0, fit.params, fit.cov_params().to_numpy()
+    gain = s[~lead][:, lead] @ np.linalg.inv(s[lead][:, lead])
+    given = quietly(fit.condition_on_pretrends)
+    np.testing.assert_allclose(given.params, b[~lead] - gain @ b[lead])
+    np.testing.assert_allclose(given.cov_params(), s[~lead][:, ~lead] - gain @ s[lead][:, ~lead])
+    assert list(given.params.index) == list(b.index[~lead])
+
+
+def test_few_clusters_condition_on_an_average():
+    data = simulate.staggered(120, periods=12, cohorts=(9, 10), clusters=24)
+    given = quietly(fit_design(data).condition_on_pretrends)
+    assert "conditioned on the mean of 15 leads" in given.summary().as_text()
+
+
+@pytest.mark.parametrize("function", [did_classic, did_bayes])
+def test_chen_santanna_and_xie(shared, function):
+    table = shared("extensions_reference.json")["hrs.csv.gz"]["references"][0]["published"]
+    fit = quietly(function, "oop_spend ~ 1", shared("hrs.csv.gz").query("wave <= 10"), **HRS)
+    given = fit.condition_on_pretrends()
+    event = given.aggregate("event")
+    expected = np.array([*table["cells"].values(), *table["es"].values(), table["es_avg"]])
+    found = np.r_[given.params, event.params, event.overall.params]
+    assert np.all(
+        abs(found - expected[:, 0]) <= (1 if function is did_classic else 0.05 * expected[:, 1])
+    )
+
+
+def test_leads_that_contradict_the_assumption_warn():
+    fit = fit_design(simulate.staggered(600, pretrend=0.5), did_classic)
+    with pytest.warns(DidBayesWarning, match="leads contradict"):
+        assert "leads contradict" in fit.condition_on_pretrends().warnings[-1]
+
+
+def test_spent_leads_are_refused(classic):
+    given = quietly(classic.condition_on_pretrends)
+    event, relaxed = given.aggregate("event"), classic.aggregate("event").relax_parallel_trends()
+    for question in (
+        given.pretrend_test,
+        given.condition_on_pretrends,
+        event.relax_parallel_trends,
+        event.sensitivity,
+        event.to_honest_did,
+        relaxed.sensitivity,
+        relaxed.relax_parallel_trends,
+    ):
+        with pytest.raises(DataError, match="has spent"):
+            question()
+    assert "trends relaxed" in compare([given, relaxed.overall]).as_text()
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (DATA, {"base_period": "varying"}, "varying base"),
+        (DATA[DATA["time"] != 2], {}, "evenly spaced"),
+        (DATA[(DATA["time"] > 3) & (DATA["cohort"] != 6)], {}, "before"),
+    ],
+)
+def test_unsuitable_studies_are_refused(data, options, message):
+    fit = fit_design(data, did_classic, **options)
+    event = fit.aggregate("event")
+    for question in (fit.condition_on_pretrends, event.relax_parallel_trends, event.sensitivity):
+        with pytest.raises(DataError, match=message):
+            question()
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (lambda e: e.relax_parallel_trends(), "two leads"),
+        (lambda e: e.relax_parallel_trends(0, -1), "step_sd=-1"),
+        (lambda e: e.relax_parallel_trends(np.nan, 1), "drift=nan"),
+        (lambda e: e.sensitivity("smooth"), "smoothness"),
+        (lambda e: e.sensitivity(bounds=[-1]), "at least 0"),
+        (lambda e: e.sensitivity(term="ATT(e=-2)"), "no lead"),
+        (lambda e: e.sensitivity(term="e=0"), "no term"),
+    ],
+)
+def test_bad_questions_are_refused(classic, ask, message):
+    with pytest.raises(ValueError, match=message):
+        ask(classic.aggregate("event", min_e=-2))
