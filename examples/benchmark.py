@@ -1,9 +1,9 @@
-"""Time didbayes and its peers side by side, on the paper's DGP 4 with 5,000 draws.
+"""Time didbayes and its peers side by side, with 5,000 draws.
 
-    python examples/benchmark.py all --data ../shared/data
+    python examples/benchmark.py all
 
-It needs the "test" extra. The parts "panel" and "nsw" read medicaid_counties.csv and nsw_cps.csv
-from the --data folder. A job under five seconds is timed as the median of five runs.
+It needs the "test" extra. A job is timed as the median of up to five runs, or of as many as fit in
+three seconds.
 """
 
 import argparse
@@ -12,13 +12,13 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import placebo_panels
 from tabulate import tabulate
 
-from didbayes import GP, did_bayes, simulate
+from didbayes import GP, did_bayes, did_classic, simulate
 
 DRAWS = 5000
 COVARIATES = ["x1", "x2", "x3", "x4"]
@@ -26,7 +26,7 @@ COVARIATES = ["x1", "x2", "x3", "x4"]
 
 def seconds(job):
     times = []
-    while not times or (len(times) < 5 and min(times) < 5):
+    while not times or (len(times) < 5 and sum(times) < 3):
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
@@ -68,7 +68,7 @@ def doubleml_job(data):
 
 
 def sklearn(arguments):
-    for n in arguments.sizes or (1000, 2000, 8000):
+    for n in arguments.sizes or (1000, 2000):
         data = simulate.paper_dgp(4, n)
         label = f"OR against scikit-learn, n = {n:,}"
         yield race(label, partial(ours, data, method="or"), partial(scikit_learn_job, data))
@@ -82,59 +82,103 @@ def dml(arguments):
         )
 
 
-def panel(arguments):
-    from diff_diff import CallawaySantAnna
-
-    data = pd.read_csv(arguments.data / "medicaid_counties.csv")
-    outcome, covariates = (
-        "crude_rate_20_64",
-        ["perc_female", "perc_white", "perc_hispanic", "unemp_rate"],
+def our_event_study(data, control_group, function=did_bayes):
+    fit = function(
+        data.attrs["formula"], data, **data.attrs["columns"], control_group=control_group
     )
-    columns = {"unit": "county_code", "time": "year"}
+    return fit.aggregate("event").conf_int(simultaneous=True)
 
-    def our_job():
-        fit = did_bayes(
-            f"{outcome} ~ {' + '.join(covariates)}", data, cohort="treat_year", **columns
+
+def diff_diff_event_study(data, control_group):
+    from diff_diff import CallawaySantAnna, SurveyDesign
+
+    columns, terms = data.attrs["columns"], data.attrs["formula"].split(" ~ ")[1].split(" + ")
+    weights = {"survey_design": SurveyDesign(weights="weights")} if "weights" in columns else {}
+    CallawaySantAnna(
+        control_group=control_group,
+        base_period="universal",
+        estimation_method="dr",
+        cluster=columns.get("cluster"),
+    ).fit(
+        data,
+        outcome="y",
+        unit="unit",
+        time="time",
+        first_treat="cohort",
+        covariates=None if terms == ["1"] else terms,
+        aggregate="event_study",
+        **weights,
+    )
+
+
+def race_event_studies(label, data):
+    line = {"Panel": label}
+    for controls in ("never_treated", "not_yet_treated"):
+        our_time, peer_time = (
+            seconds(partial(job, data, controls))
+            for job in (our_event_study, diff_diff_event_study)
         )
-        fit.aggregate("event").conf_int(simultaneous=True)
-
-    def peer_job():
-        peer = CallawaySantAnna(n_bootstrap=DRAWS, base_period="universal", seed=0)
-        peer.fit(
-            data,
-            outcome=outcome,
-            first_treat="treat_year",
-            covariates=covariates,
-            aggregate="event_study",
-            **columns,
-        )
-
-    yield race("Medicaid event study against diff-diff", our_job, peer_job)
+        line |= {f"{controls} (s)": our_time, f"{controls} / diff-diff": our_time / peer_time}
+    return line
 
 
-def measure_alone(n):
+def many_cohorts():
+    data = simulate.staggered(600, periods=96, cohorts=range(10, 90))
+    data.attrs["formula"] = "y ~ 1"
+    return data
+
+
+def real(arguments):
+    for name, design in placebo_panels.designs(arguments):
+        yield race_event_studies(name, design(seed=0))
+
+
+def panels(arguments):
+    monthly = simulate.staggered(1000, periods=60, cohorts=range(16, 46))
+    yield race_event_studies("1,000 units, 60 periods, 30 cohorts", monthly)
+    for n in (5_000, 50_000):
+        data = simulate.staggered(n, periods=10, cohorts=range(4, 9))
+        yield race_event_studies(f"{n:,} units, 10 periods, 5 cohorts", data)
+    yield race_event_studies("600 units, 96 periods, 80 cohorts, no covariates", many_cohorts())
+
+
+def survey(rows=1_000_000):
+    """Fifty states over ten years, with age, schooling and two factors."""
+    rng = np.random.default_rng(0)
+    ranges = {"state": (0, 50), "time": (1, 11), "age": (18, 65), "school": (8, 19)}
+    ranges |= {"sex": (0, 2), "race": (0, 4)}
+    data = pd.DataFrame({name: rng.integers(*ends, rows) for name, ends in ranges.items()})
+    data["cohort"] = np.where(data["state"] < 25, 4 + data["state"] % 5, 0)
+    noise = rng.standard_normal(rows) + 0.1 * rng.standard_normal((50, 11))[data.state, data.time]
+    data["y"] = noise + data.eval("sin(age / 10) * time / 10 + school / 10 + sex * race / 10")
+    columns = {"cohort": "cohort", "time": "time", "cluster": "state", "panel": False}
+    data.attrs = {"formula": "y ~ age + school + C(sex) + C(race)", "columns": columns}
+    return data
+
+
+def measure(make, function, options):
     import resource
 
     warnings.simplefilter("ignore")
-    data = simulate.paper_dgp(4, n)
-    start = time.perf_counter()
-    fit = ours(data)
-    return {
-        "Units": f"{n:,}",
-        "Seconds": time.perf_counter() - start,
-        "Peak memory (GiB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,  # Linux.
-        "Rank": fit.diagnostics["rank"].item(),
-        "Rank limit binds": fit.diagnostics["rank_limited"].item(),
-        "Estimate": fit.params.item(),
-        "S.d.": fit.bse.item(),
-    }
+    data, start = make(), time.perf_counter()
+    fit = function(data.attrs["formula"], data, **data.attrs["columns"], **options)
+    (fit if len(fit.params) == 1 else fit.aggregate("event")).conf_int(simultaneous=True)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux's units.
+    return {"Seconds": time.perf_counter() - start, "Peak memory (GB)": peak}
 
 
-def scaling(arguments):
-    for n in arguments.sizes or (10_000, 100_000, 1_000_000):
-        # A process of its own gives each size its own peak memory.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            yield process.submit(measure_alone, n).result()
+def alone(label, make, function=did_bayes, **options):
+    """A process of its own gives each job its own peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return {"Job": label} | process.submit(measure, make, function, options).result()
+
+
+def memory(arguments):
+    yield alone("600 units, 96 periods, 80 cohorts", many_cohorts)
+    yield alone("Survey of a million rows", survey)
+    yield alone("The same with did_classic", survey, did_classic)
+    for n in arguments.sizes or (10_000, 100_000):
+        yield alone(f"DGP 4, n = {n:,}", partial(simulate.paper_dgp, 4, n))
 
 
 def accuracy(arguments):
@@ -155,6 +199,9 @@ def accuracy(arguments):
 
 
 def nsw(arguments):
+    if arguments.data is None:
+        print("nsw is left out: it needs nsw_cps.csv in --data.")
+        return
     data = pd.read_csv(arguments.data / "nsw_cps.csv")
     formula = "I(re78 - re75) ~ age + educ + black + married + nodegree + hisp + re74"
     start = time.perf_counter()
@@ -167,12 +214,12 @@ def nsw(arguments):
 
 
 def main():
-    # Scaling comes first, because a child process inherits its parent's peak memory.
-    parts = {part.__name__: part for part in (scaling, panel, nsw, accuracy, dml, sklearn)}
+    # Memory comes first, because a child process inherits its parent's peak memory.
+    parts = {part.__name__: part for part in (memory, real, panels, nsw, accuracy, dml, sklearn)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
     parser.add_argument("--sizes", type=int, nargs="+", help="numbers of units, for a quicker run")
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    placebo_panels.add_arguments(parser)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in parts if "all" in arguments.parts else arguments.parts:

@@ -180,7 +180,8 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
         seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
         seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
         advice = "They are never observed before their treatment."
-        if np.mean(np.bincount(timing.units[account.kept]) == 1) > 0.5:
+        rows_per_unit = np.bincount(timing.units[account.kept])
+        if (rows_per_unit == 1).sum() > (rows_per_unit > 1).sum():
             advice += f" Most units are seen once. {_NOT_A_PANEL}"
             account.hint += f" {_NOT_A_PANEL}"
         account.drop(~seen_untreated[timing.units], "units that enter already treated", advice)

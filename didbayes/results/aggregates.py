@@ -160,12 +160,13 @@ class Aggregate(Effects):
         self._about.require_leads(method)
         references = sorted(set(self._about.reference_events().values()))
         steps = (self._keys - references[0]) / self._about.step
-        if len(references) == 1 and not steps[0] < 0 < steps[-1]:
+        consecutive = np.allclose(np.diff(np.sort(np.append(steps, 0))), 1)
+        if len(references) == 1 and consecutive and not steps[0] < 0 < steps[-1]:
             raise DataError(
                 f"{method} needs estimates both before and after the reference period (event time "
                 f"{examples(references)}), but has only {examples(self._keys, 20)}."
             )
-        if len(references) > 1 or not np.allclose(np.diff(np.sort(np.append(steps, 0))), 1):
+        if len(references) > 1 or not consecutive:
             raise DataError(
                 f"{method} needs consecutive event times around one reference period, but there "
                 f"are gaps in them ({examples(self._keys, 20)}; reference {examples(references)})."

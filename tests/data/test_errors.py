@@ -208,7 +208,7 @@ def test_a_copy_of_the_outcome_as_a_covariate():
 
 def test_limits_are_refused_at_once():
     with pytest.raises(DataError, match="exact solver's memory limit"):
-        did_bayes("dy ~ x1", simulate.smooth(20_001), treat="treat", gp=GP(solver="exact"))
+        did_bayes("dy ~ x1", simulate.smooth(14_001), treat="treat", gp=GP(solver="exact"))
     with pytest.raises(DataError, match="limit of 6,000"):
         did_bayes(
             "y ~ x1", simulate.outcome_family("poisson", 6001), treat="treat", family="poisson"

@@ -154,7 +154,7 @@ def test_pretrend_check_keeps_its_size_with_more_cells_than_clusters():
         return data
 
     study = (
-        simulate.monte_carlo(without_covariate_trends, options, replications=150, statistics=check)
+        simulate.monte_carlo(without_covariate_trends, options, replications=400, statistics=check)
         .summary()
         .iloc[0]
     )
@@ -195,7 +195,7 @@ def test_summary_says_what_was_used_in_the_right_words(fit):
         "robust",
         "400 (",
         "Clusters",
-        "Folds",
+        "Matern 3/2",
         "5,000",
         "Rows dropped",
     ):
