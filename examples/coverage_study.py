@@ -114,11 +114,8 @@ def studies():
     } | {f"DGP {k}, seen once": partial(simulate.paper_cross_sections, k) for k in (1, 3, 4)}
     yield "designs", 300, {name: (design, DEFAULT | CLASSICAL) for name, design in other.items()}
     kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
-    yield (
-        "kernels",
-        100,
-        {name: (design, DEFAULT | kernels) for name, (design, _) in printed.items()},
-    )
+    nonlinear = ("DGP 3", "DGP 4", "DGP 5")
+    yield "kernels", 40, {name: (printed[name][0], DEFAULT | kernels) for name in nonlinear}
     yield "large", 200, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
     yield (
         "families",
@@ -137,7 +134,7 @@ def main():
     parts = {part: (replications, designs) for part, replications, designs in studies()}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
-    parser.add_argument("--replications", type=int, help="default: 100 to 500, by part")
+    parser.add_argument("--replications", type=int, help="default: 40 to 500, by part")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/coverage"))
     arguments = parser.parse_args()

@@ -40,8 +40,8 @@ def add_arguments(parser):
     parser.add_argument("--panels", nargs="+", choices=list(PANELS), default=list(PANELS))
 
 
-def designs(arguments, **options):
-    """Each panel that is at hand, as a design for monte_carlo."""
+def designs(arguments, adoption="covariates"):
+    """Each panel that is at hand, as a design. Under "omitted", the first covariate is left out."""
     for name in arguments.panels:
         if name in FILES:
             if arguments.data is None:
@@ -54,5 +54,13 @@ def designs(arguments, **options):
             )
         formula, unit, columns = PANELS[name]
         data = data[data["year"] >= FIRST_YEAR.get(name, 0)]
-        settings = {"formula": formula, "time": "year", "unit": unit} | columns | options
+        settings = {
+            "formula": formula,
+            "time": "year",
+            "unit": unit,
+            "adoption": adoption,
+        } | columns
+        if adoption == "omitted":
+            outcome, first, *others = formula.replace("~", "+").split(" + ")
+            settings |= {"formula": f"{outcome} ~ {' + '.join(others)}", "adoption": first}
         yield name, partial(simulate.placebo, data=data, **settings)

@@ -9,7 +9,7 @@ from didbayes.arrays import Floats
 from didbayes.errors import DataError
 from didbayes.joint.law import Joint
 
-# In multiples of the priors' scale, which is half the sampling s.d. of a lead's step.
+# In multiples of the priors' scale, which is half the sampling s.d. of the best-known lead's step.
 _GRID = np.geomspace(0.03, 3000, 24)
 
 
@@ -37,9 +37,11 @@ def relax(
     before, covariance, walk = steps < 0, joint.covariance(), step_matrix(steps)
     leads = np.ix_(before, before)
     to_steps = np.linalg.inv(walk[leads])
-    scale = np.sqrt(np.mean(np.diag(to_steps.T @ covariance[leads] @ to_steps))) / 2
-    if scale == 0:
+    variances = np.diag(to_steps.T @ covariance[leads] @ to_steps)
+    if not variances.any():
         raise DataError("The leads have no sampling variation, so they cannot be weighed.")
+    # Early steps rest on few cohorts, and their noise says nothing of how trends stray.
+    scale = np.sqrt(variances[variances > 1e-9 * variances.max()].min()) / 2
     sds, log_prior = _grid(scale, None if drift is None else 0.0, step_sd)
     centred, of_walk = joint.estimates - (drift or 0.0) * steps, walk.T @ walk
 

@@ -45,9 +45,8 @@ class EqualityTest:
     pvalue: float
 
     def __str__(self) -> str:
-        return (
-            f"Check of equal effects: largest gap {self.statistic:.2f} s.d., p = {self.pvalue:.3f}"
-        )
+        p = "p < 0.001" if self.pvalue < 1e-3 else f"p = {self.pvalue:.3f}"
+        return f"Check of equal effects: largest gap {self.statistic:.2f} s.d., {p}"
 
 
 class Varying(Effects):

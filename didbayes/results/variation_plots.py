@@ -64,7 +64,11 @@ def curve(
     ax.fill_between(
         at[order], *band.T, color=colour, alpha=0.12, lw=0, label=f"{level} simultaneous band"
     )
-    counts, edges = np.histogram(treated, 30, (at.min(), at.max()))
+    distinct = np.unique(treated[(treated >= at.min()) & (treated <= at.max())])
+    edges = np.linspace(at.min(), at.max(), 31)
+    if 1 < len(distinct) <= 60:  # Even bins would beat against whole numbers.
+        edges = np.r_[at.min(), (distinct[1:] + distinct[:-1]) / 2, at.max()]
+    counts = np.histogram(treated, edges)[0]
     heights = 0.1 * counts / max(counts.max(), 1)
     ax.stairs(
         heights,

@@ -59,7 +59,7 @@ def test_a_learnt_walk_is_the_mixture_over_its_priors():
     event = fit_design(drifting, did_classic).aggregate("event")
     steps = event.tidy()["event_time"].to_numpy() + 1.0
     leads = np.pad(event.cov_params().to_numpy()[steps < 0][:, steps < 0], (0, 1))
-    scale = np.sqrt(np.diag(np.diff(np.diff(leads), axis=0)).mean()) / 2
+    scale = np.sqrt(np.diag(np.diff(np.diff(leads), axis=0)).min()) / 2
     grid = scale * np.tan(np.pi / 2 * (np.arange(60) + 0.5) / 60)
     parts = [closed_form(event, steps, 0.0, b, a) for a in grid for b in grid]
     means, covariances, evidence = map(np.array, zip(*parts, strict=True))
