@@ -5,9 +5,30 @@ from importlib.metadata import version
 from didbayes.api import did_bayes, did_classic
 from didbayes.errors import DataError, DidBayesWarning
 from didbayes.gp.settings import GP
-from didbayes.results.comparison import compare
+from didbayes.results.aggregates import Aggregate
+from didbayes.results.comparison import Comparison, compare
+from didbayes.results.effects import Effects
+from didbayes.results.fit import Fit
+from didbayes.results.relaxed import RelaxedEventStudy
+from didbayes.results.sensitivity import Sensitivity
+from didbayes.results.variation import Varying
 
 from didbayes import simulate  # isort: skip  (it builds on the names above)
 
-__all__ = ["GP", "DataError", "DidBayesWarning", "compare", "did_bayes", "did_classic", "simulate"]
+__all__ = [
+    "GP",
+    "Aggregate",
+    "Comparison",
+    "DataError",
+    "DidBayesWarning",
+    "Effects",
+    "Fit",
+    "RelaxedEventStudy",
+    "Sensitivity",
+    "Varying",
+    "compare",
+    "did_bayes",
+    "did_classic",
+    "simulate",
+]
 __version__ = version("didbayes")

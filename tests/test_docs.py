@@ -57,7 +57,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
 def test_docstrings_name_every_parameter_and_their_examples_run(member):
     assert f"`{member.__name__}" in text("api.md")
-    if not (isinstance(member, type) and issubclass(member, Exception)):
+    if not isinstance(member, type) or member is didbayes.GP:  # Users make no other class.
         for name in inspect.signature(member).parameters:
             assert re.search(rf"^(\w+, )*{name}\b", inspect.getdoc(member), re.MULTILINE), name
     for example in doctest.DocTestFinder().find(member, globs={member.__name__: member}):
@@ -92,6 +92,7 @@ def test_every_limit_is_documented():
         ("card_krueger_figure.py", ["Trimming at 0.025", "DR Bayes, forest (robust)"]),
         ("replicate_paper.py 4 --replications 2 --skip DML|FS", ["Table 4", "DR Bayes true score"]),
         ("coverage_study.py large --replications 2", ["Smooth, n = 20,000"]),
+        ("placebo_study.py --panels crime4 --replications 2", ["crime4", "Relaxed coverage"]),
         ("benchmark.py sklearn --sizes 60", ["OR against scikit-learn"]),
     ],
     ids=lambda value: value.split(".")[0] if isinstance(value, str) else "",

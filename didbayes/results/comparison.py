@@ -36,7 +36,7 @@ class Comparison(Document):
         ].copy()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot.
+        """Draw event studies on one axis of event times, and other results as a forest plot.
 
         Parameters
         ----------
@@ -47,6 +47,9 @@ class Comparison(Document):
         -------
         matplotlib axes
         """
+        if self._points["event_time"].notna().all():
+            models = pd.Categorical(self._points["model"], self._grids[0].header[1:])
+            return plots.event_studies(self._points.assign(model=models), self._outcome, ax)
         return plots.forest(self._points, self._outcome, ax)
 
 
@@ -192,7 +195,8 @@ def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
         parts.insert(0, result.aggregate("simple"))
     table = pd.concat([part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts])
     figures = table[["term", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
-    return figures.assign(model=name, bayesian=result._about.bayesian)
+    events = table["event_time"] if getattr(result, "kind", None) == "event" else float("nan")
+    return figures.assign(model=name, bayesian=result._about.bayesian, event_time=events)
 
 
 def _merged_terms(points: pd.DataFrame) -> list[str]:

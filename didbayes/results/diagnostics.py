@@ -73,6 +73,16 @@ class Diagnostics:
         }
         return pd.DataFrame(figures, pd.MultiIndex.from_frame(pd.DataFrame(index)))
 
+    def short_balance(self) -> pd.DataFrame:
+        table, cells = self.balance_table(), self.estimated
+        weights = cells["n_treated"][cells["event_time"] >= 0 if self.by_cohort else slice(None)]
+        table = table[table.index.isin(weights.index, level="term")]
+        mass = pd.Series(weights[table.index.get_level_values("term")].to_numpy(), table.index)
+        rows = {"level": table.index.names[1:], "sort": False}
+        mass /= mass.groupby(**rows).transform("sum")
+        largest = table["std_diff_after"].abs().groupby(**rows).max()
+        return table.mul(mass, axis=0).groupby(**rows).sum().assign(largest_after=largest)
+
 
 def tabulate_regression(sizes: Sizes) -> Diagnostics:
     """For a fit that has no cells."""

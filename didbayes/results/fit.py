@@ -67,17 +67,37 @@ class Fit(Effects):
         lines += [("used", about.rows_in - sum(loss.rows for loss in about.losses), about.units)]
         return pd.DataFrame(lines, columns=["stage", "rows", "units"]).set_index("stage")
 
-    def balance(self) -> pd.DataFrame:
+    def balance(self, short: bool = False) -> pd.DataFrame:
         """Covariate means of the treated and the controls, before and after weighting.
 
         The weights are those with which the controls' outcomes enter the estimate.
+
+        Parameters
+        ----------
+        short : bool
+            Give one row per design column: the mean over the post-treatment cells, weighted by
+            their treated units, and the largest gap that any of them has left.
 
         Returns
         -------
         DataFrame
             One row per term and design column, with differences in pooled standard deviations.
         """
-        return self._diagnostics.balance_table()
+        return self._diagnostics.short_balance() if short else self._diagnostics.balance_table()
+
+    def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the standardised differences of `balance(short=True)`.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return plots.balance(self._diagnostics.short_balance(), ax)
 
     def aggregate(
         self,
@@ -253,6 +273,8 @@ class Fit(Effects):
 
     def _grids(self, alpha: float) -> list[Grid]:
         overall = [] if self._cells is None else self.aggregate("simple")._grids(alpha)
+        if self._cells is not None and len(np.unique(self._cells.cohorts)) > 1:
+            overall.append(self.aggregate("event")._grid(alpha))
         return [*overall, self._grid(alpha)]
 
     def _summary_notes(self) -> list[str]:

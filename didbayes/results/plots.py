@@ -196,3 +196,40 @@ def forest(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
     ax.set_xlabel(plain(f"Effect on {outcome}" if outcome else "Effect"))
     legend_above(ax)
     return ax
+
+
+def event_studies(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
+    """Each model's path in `rows`, side by side on one axis of event times."""
+    ax, models = new_axes(ax), rows.groupby("model", observed=True)
+    times = np.unique(rows["event_time"].to_numpy(dtype=float))
+    step = np.diff(times).min() if len(times) > 1 else 1.0
+    for number, (name, own) in enumerate(models):
+        shift = step * min(0.2, 0.7 / len(models)) * (number - (len(models) - 1) / 2)
+        style = {"color": f"C{number % 10}", "marker": MARKERS[number % len(MARKERS)]}
+        figures = own[["estimate", "conf_low", "conf_high"]].to_numpy()
+        draw_points(
+            ax, own["event_time"].to_numpy(dtype=float) + shift, figures, style, plain(name)
+        )
+    if times[0] < 0 <= times[-1]:
+        ax.axvline(-step / 2, color="0.4", lw=0.8, ls=":")
+    label_ticks(ax, np.union1d(times, [-step] if times[0] < -step < times[-1] else []), None)
+    effect = f"Effect on {outcome}" if outcome else "Effect"
+    ax.set_xlabel("Periods since treatment")
+    ax.set_ylabel(plain(f"{effect}, with {rows['level'].iloc[0]} intervals"))
+    legend_above(ax)
+    return ax
+
+
+def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Each covariate's standardised difference, before and after weighting."""
+    ax, position = new_axes(ax, size=(6.4, 1.3 + 0.3 * len(table))), -np.arange(len(table))
+    before, after = table["std_diff_before"], table["std_diff_after"]
+    ax.axvline(0, color="0.4", lw=0.8)
+    ax.hlines(position, before, after, color="0.8", lw=1)
+    ax.plot(before, position, ls="", label="Before weighting", **BEFORE)
+    ax.plot(after, position, ls="", label="After weighting", **AFTER)
+    names = (row if isinstance(row, str) else ", against ".join(row) for row in table.index)
+    ax.set_yticks(position, [plain(name) for name in names])
+    ax.set(ylim=(0.3 - len(table), 0.7), xlabel="Treated less controls, in pooled s.d.s")
+    legend_above(ax)
+    return ax

@@ -65,3 +65,40 @@ def test_density_overlap_and_forest_with_dollars_in_labels(function):
     assert (sum(heights[:40]), sum(heights[40:])) == pytest.approx((1, -1))
     ax = compare({"$a^$": fit, "_b": fit}).plot()
     assert list(next(iter(lines(ax).values())).get_xdata()) == [fit.params.item()] * 2
+
+
+def test_event_studies_share_an_axis(fit):
+    event = fit.aggregate("event")
+    studies = {"Relaxed": event.relax_parallel_trends(), "Usual": event}
+    drawn = lines(compare(studies).plot())
+    for (name, study), shift in zip(studies.items(), (-0.1, 0.1), strict=True):
+        expected = study.tidy()[["event_time", "estimate"]] + np.array([shift, 0])
+        np.testing.assert_allclose(drawn[name].get_xydata(), expected)
+
+
+def test_balance_in_short(fit):
+    cells = fit.tidy().query("event_time >= 0")
+    gaps = fit.balance().loc[cells["term"], "std_diff_after"].unstack().loc[cells["term"]]
+    short = fit.balance(short=True)
+    np.testing.assert_allclose(short["std_diff_after"], np.average(gaps, 0, cells["n_treated"]))
+    np.testing.assert_allclose(short["largest_after"], gaps.abs().max())
+    after = lines(fit.plot_balance())["After weighting"]
+    np.testing.assert_array_equal(after.get_xdata(), short["std_diff_after"])
+
+
+def test_relaxed_and_bounded_trends(fit):
+    event = fit.aggregate("event")
+    relaxed, bounds = event.relax_parallel_trends(0.2, 0.0), event.sensitivity(bounds=[0, 1])
+    drawn = lines(relaxed.plot())
+    np.testing.assert_array_equal(drawn["Relaxed, with 95% interval"].get_ydata(), relaxed.params)
+    np.testing.assert_allclose(drawn["Violation, with 95% fan"].get_ydata(), 0.2 * np.arange(5))
+    segments = np.array(bounds.plot().collections[-1].get_segments())[:, :, 1]
+    np.testing.assert_allclose(segments, bounds.tidy()[["conf_low", "conf_high"]])
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_curves_and_levels(rounded):
+    data = simulate.varying_effect(n=200, along="dose")
+    data["dose"] = np.ceil(data["dose"]) if rounded else data["dose"]
+    response = fit_design(data).dose_response()
+    np.testing.assert_array_equal(lines(response.plot())["Estimate"].get_ydata(), response.params)
