@@ -15,9 +15,9 @@ from tabulate import tabulate
 from didbayes import simulate
 
 DESIGNS = {
-    "two periods": {"n": 600},
-    "staggered": {"n": 600, "periods": 3, "cohorts": (2, 3)},
-    "40 clusters": {"n": 600, "clusters": 40},
+    "two periods": {"n": 400},
+    "staggered": {"n": 400, "periods": 3, "cohorts": (2, 3)},
+    "40 clusters": {"n": 400, "clusters": 40},
 }
 
 

@@ -102,3 +102,10 @@ def test_nsw_cps_runs_with_default_options(shared):
     fit = did_bayes(formula, shared("nsw_cps.csv"), treat="experimental")
     assert fit.diagnostics["solver"].item() == "low_rank"
     assert fit.bse["ATT"] == pytest.approx(394, rel=0.3)
+
+
+def test_medicaid_weights_that_unbalance_a_covariate_warn(shared):
+    formula = "crude_rate_20_64 ~ perc_female + perc_white + perc_hispanic + unemp_rate"
+    with pytest.warns(DidBayesWarning, match="leave perc_female out of balance"):
+        fit = did_bayes(formula, shared("medicaid_counties.csv"), **MEDICAID)
+    assert fit.balance(short=True).loc["perc_female", "largest_after"] > 0.5

@@ -33,6 +33,7 @@ class ExactSolver:
         self._kernel, self._all_inputs, self._inputs = kernel, inputs, inputs[points]
         self._training = kernel.correlation(self._inputs, self._inputs)
         self._others: Floats = np.empty((0, self.rank))
+        self._among_others: Floats | None = None
         self._whole = Factorisation(_Weighted(self._training, self.root_weights))
 
     def followed_by(self, points: Ints) -> "ExactSolver":
@@ -43,6 +44,8 @@ class ExactSolver:
         )
         solver._inputs = np.concatenate([training, others])
         solver._others = self._kernel.correlation(others, training)
+        few = len(others) ** 2 <= CHUNK_ENTRIES // 4
+        solver._among_others = self._kernel.correlation(others, others) if few else None
         return solver
 
     def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
@@ -80,7 +83,11 @@ class ExactSolver:
         return DiagonalBlocks(pieces, entries, 1 / self.root_weights[:, None])
 
     def correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
-        """R[rows, rows], a few rows at a time: among the rows to predict it is never stored."""
+        """R[rows, rows], a few rows at a time: only a few rows to predict have it stored."""
+        if self._among_others is not None and len(rows) and rows.min() >= self.rank:
+            own = rows - self.rank
+            yield slice(len(rows)), self._among_others[own][:, own]
+            return
         inputs = self._inputs[rows]
         for part in chunks(len(rows), CHUNK_ENTRIES // max(len(rows), 1)):
             yield part, self._kernel.correlation(inputs[part], inputs)

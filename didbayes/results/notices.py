@@ -154,27 +154,30 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
 def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
     """A gap counts if it is wide, and along the outcome's slope would move the estimate.
 
-    In a large target one twice as wide counts too, if the covariate predicts any cell's outcome.
+    In a large target one twice as wide counts too, if the covariate predicts any cell's outcome
+    or the weights have doubled the gap, which a few extreme controls can do.
     """
     estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
-    gaps, shifts = np.zeros((2, len(estimated), len(diagnostics.columns)))
+    gaps, raw_gaps, shifts = np.zeros((3, len(estimated), len(diagnostics.columns)))
     for block in diagnostics.blocks:
         rows = np.searchsorted(estimated, block.cells)
         for overlap in block.overlaps:
             gap = np.abs(overlap.target_mean - overlap.weighted_mean)
             gaps[rows] = np.maximum(gaps[rows], ratio(gap, overlap.pooled_sd))
+            raw = ratio(np.abs(overlap.target_mean - overlap.comparison_mean), overlap.pooled_sd)
+            raw_gaps[rows] = np.maximum(raw_gaps[rows], raw)
             shifts[rows] = np.maximum(shifts[rows], gap * np.abs(overlap.slopes))
     flags = (gaps > _WIDE_GAP) & (shifts > 0)
     if flags.any():
         flags &= shifts > _NOTABLE_SHIFT * effects.sd()[:, None]
     large = diagnostics.estimated[["treated_clusters"]].to_numpy() >= _LARGE_TARGET
-    flags |= (gaps > 2 * _WIDE_GAP) & large & shifts.any(axis=0)
+    flags |= (gaps > 2 * _WIDE_GAP) & large & (shifts.any(axis=0) | (gaps > 2 * raw_gaps))
     if flags.any():
         names = listing(np.array(diagnostics.columns, dtype=object)[flags.any(axis=0)])
         yield (
             f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} s.d."
-            f"{_where(pd.Series(flags.any(axis=1)))}, and it predicts the outcome. The estimate "
-            "then rests on the outcome model; look at balance(), and consider trim=."
+            f"{_where(pd.Series(flags.any(axis=1)))}. As far as it predicts the outcome, the "
+            "estimate rests on the outcome model; look at balance(), and consider trim=."
         )
 
 
