@@ -3,8 +3,9 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import PANEL, fit_design
+from helpers import PANEL, fit_design, quietly
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
@@ -205,3 +206,14 @@ def test_overdispersed_counts():
     data = simulate.outcome_family("poisson", 200)
     assert fit_design(data).warnings == ()
     said(fit_design(data.assign(y=20 * data["y"])), "as much as the family allows")
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0])
+def test_an_imbalance_warns_only_if_the_covariate_predicts_the_outcome(slope):
+    rng = np.random.default_rng(0)
+    treat = np.arange(400) < 150
+    x = rng.standard_normal(400) + 0.8 * treat
+    data = pd.DataFrame({"x": x, "treat": treat, "y": slope * x + rng.standard_normal(400)})
+    # So stiff a process gives every control the same weight.
+    fit = quietly(did_bayes, "y ~ x", data, treat="treat", method="or", gp=GP(lengthscales=1e6))
+    assert any("leave x out of balance" in warning for warning in fit.warnings) == bool(slope)

@@ -8,7 +8,7 @@ import pytest
 from helpers import fit_design, quietly
 from scipy import stats
 
-from didbayes import did_bayes, simulate
+from didbayes import GP, DidBayesWarning, did_bayes, simulate
 from didbayes.estimators.bayes.noise_law import NoiseLaw
 from didbayes.estimators.bayes.target_noise import TargetNoise, noise_ratios
 from didbayes.joint.estimates import ByCluster
@@ -147,3 +147,14 @@ def test_a_log_link_does_not_exponentiate_the_adjustment_at_extreme_scores(famil
     scores = np.where(data.index == data["treat"].idxmax(), 0.99, 0.5)
     fit = partial(fit_design, data, propensity=scores, draws=1000)
     assert fit(inference="model").bse.item() < 2 * fit().bse.item()
+
+
+def test_far_from_every_control_the_effect_is_as_uncertain_as_the_prior():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(0, 60, 300), np.full(100, 90.0)]
+    data = pd.DataFrame({"x": x, "treat": x > 60, "y": np.sin(x) + 0.1 * rng.standard_normal(400)})
+    gp = GP(lengthscales=1.0, signal_sd=2.0, noise_sd=0.1, mean=0.0)
+    with pytest.warns(DidBayesWarning):
+        fit = did_bayes("y ~ x", data, treat="treat", method="or", gp=gp)
+    # Hardly any control has weight, so the tails are the heaviest allowed: Student's with 5.
+    assert fit.bse.item() == pytest.approx(2.0 * stats.t(5).std(), rel=0.05)
