@@ -47,13 +47,15 @@ def race(label, our_job, peer_job):
     return {"Job": label} | figures
 
 
-def scikit_learn_job(data):
+def scikit_learn_job(data, kernel):
     from sklearn.gaussian_process import GaussianProcessRegressor
-    from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
+    from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
     controls, treated = (arm for _, arm in data.groupby("treat"))
-    kernel = ConstantKernel() * RBF(np.ones(len(COVARIATES))) + WhiteKernel()
-    model = GaussianProcessRegressor(kernel, normalize_y=True)
+    correlation = (Matern if kernel == "matern32" else RBF)(np.ones(len(COVARIATES)))
+    model = GaussianProcessRegressor(
+        ConstantKernel() * correlation + WhiteKernel(), normalize_y=True
+    )
     functions = model.fit(controls[COVARIATES], controls["dy"]).sample_y(treated[COVARIATES], DRAWS)
     weights = np.random.default_rng(0).exponential(size=functions.shape)
     return np.average(treated[["dy"]].to_numpy() - functions, axis=0, weights=weights)
@@ -70,8 +72,12 @@ def doubleml_job(data):
 def sklearn(arguments):
     for n in arguments.sizes or (1000, 2000):
         data = simulate.paper_dgp(4, n)
-        label = f"OR against scikit-learn, n = {n:,}"
-        yield race(label, partial(ours, data, method="or"), partial(scikit_learn_job, data))
+        for kernel in ("squared_exponential", "matern32"):
+            yield race(
+                f"OR against scikit-learn, {kernel}, n = {n:,}",
+                partial(ours, data, method="or", gp=GP(kernel=kernel)),
+                partial(scikit_learn_job, data, kernel),
+            )
 
 
 def dml(arguments):
@@ -82,8 +88,8 @@ def dml(arguments):
         )
 
 
-def our_event_study(data, control_group, function=did_bayes):
-    fit = function(
+def our_event_study(data, control_group):
+    fit = did_bayes(
         data.attrs["formula"], data, **data.attrs["columns"], control_group=control_group
     )
     return fit.aggregate("event").conf_int(simultaneous=True)
