@@ -175,9 +175,9 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
     if flags.any():
         names = listing(np.array(diagnostics.columns, dtype=object)[flags.any(axis=0)])
         yield (
-            f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} s.d."
-            f"{_where(pd.Series(flags.any(axis=1)))}. As far as it predicts the outcome, the "
-            "estimate rests on the outcome model; look at balance(), and consider trim=."
+            f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} standard "
+            f"deviations{_where(pd.Series(flags.any(axis=1)))}. As far as it predicts the outcome, "
+            "the estimate rests on the outcome model; look at balance(), and consider trim=."
         )
 
 

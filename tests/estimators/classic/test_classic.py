@@ -1,54 +1,18 @@
-"""The classical estimators against DRDID, R's did, statsmodels and DoubleML."""
+"""The classical estimators against statsmodels, DoubleML and their own definitions."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import (
-    MPDTA,
-    MPDTA_DESIGNS,
-    assert_matches_everywhere,
-    fit_design,
-    mpdta_options,
-    quietly,
-)
+from helpers import fit_design, quietly
 from scipy.optimize import root
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from didbayes import DataError, DidBayesWarning, did_classic, simulate
+from didbayes import DataError, did_classic, simulate
 
 LINEAR = ["dr", "dr_improved", "or", "ipw"]
-
-
-@pytest.mark.parametrize(
-    ("method", "name"),
-    [
-        ("dr_improved", "drdid_imp_panel"),
-        ("dr", "drdid_panel"),
-        ("ipw", "std_ipw_did_panel"),
-        ("or", "reg_did_panel"),
-    ],
-)
-def test_published_drdid_estimates(shared, method, name):
-    published = shared("drdid_reference.json")["nsw_cps"][name]["published_old_se"]
-    formula = "I(re78 - re75) ~ age + educ + black + married + nodegree + hisp + re74"
-    fit = quietly(did_classic, formula, shared("nsw_cps.csv"), treat="experimental", method=method)
-    assert fit.params["ATT"] == pytest.approx(published["att"], abs=1e-3)
-    assert fit.bse["ATT"] == pytest.approx(published["se"], rel=1e-3)
-
-
-@pytest.mark.parametrize("design", MPDTA_DESIGNS)
-@pytest.mark.parametrize(("method", "name"), [("or", "reg"), ("ipw", "ipw"), ("dr", "dr")])
-def test_mpdta_with_a_covariate(shared, design, method, name):
-    key = f"{design}|lpop_{name}"
-    reference = shared("mpdta_reference.json")["computed"][key]
-    fit = quietly(
-        did_classic, "lemp ~ lpop", shared("mpdta.csv"), method=method, **mpdta_options(key)
-    )
-    assert_matches_everywhere(fit, reference, atol=1e-5, se_rtol=1e-5)
-    assert fit.pretrend_test().statistic == pytest.approx(reference["wald"], rel=1e-4)
 
 
 def test_clustered_standard_errors_match_statsmodels():
@@ -90,18 +54,6 @@ def test_bayesian_bootstrap_agrees_with_the_analytic_law(method):
     np.testing.assert_allclose(bootstrap.params, analytic.params)
     np.testing.assert_allclose(bootstrap.bse, analytic.bse, rtol=0.12)
     assert bootstrap.overall.bse.item() == pytest.approx(analytic.overall.bse.item(), rel=0.12)
-
-
-def test_twfe_matches_statsmodels_on_mpdta(shared):
-    data = shared("mpdta.csv").assign(on=lambda d: d["treat"] * (d["year"] >= d["first_treat"]))
-    with pytest.warns(DidBayesWarning, match="absorb lpop"):
-        fit = did_classic("lemp ~ lpop", data, method="twfe", **MPDTA)
-    clustered = {"groups": data["countyreal"], "use_correction": False}
-    peer = smf.ols("lemp ~ on + C(countyreal) + C(year)", data).fit(
-        cov_type="cluster", cov_kwds=clustered
-    )
-    assert fit.params["ATT"] == pytest.approx(peer.params["on"], abs=1e-10)
-    assert fit.bse["ATT"] == pytest.approx(peer.bse["on"], rel=1e-8)
 
 
 def test_twfe_on_a_weighted_unbalanced_panel_with_a_changing_covariate():

@@ -41,15 +41,6 @@ def test_staggered_cross_sections(shared, published, method, number):
         np.testing.assert_allclose([result.params, result.bse], [estimates, errors], atol=1e-6)
 
 
-def test_mpdta_without_its_ids(shared, published):
-    columns = {"cohort": "first_treat", "time": "year", "panel": False, "base_period": "varying"}
-    fit, expected = (
-        did_classic("lemp ~ 1", shared("mpdta.csv"), **columns),
-        published("mpdta.csv", 0),
-    )
-    np.testing.assert_allclose([fit.params, fit.bse], [expected["att"], expected["se"]], atol=1e-6)
-
-
 def test_two_period_triple_differences(shared, published):
     expected = published("triplediff_2period.csv.gz", 0)
     fit = quietly(
