@@ -68,7 +68,9 @@ class LowRankCovariance:
         cross, self._slope = kernel.with_slope(inputs, self._pivots)
         for matrix in [cross] if cross is self._slope else [cross, self._slope]:
             matrix *= root_weights[:, None]
-        self._features = times_lower_transposed(cross, self._whiten)
+        self._features = times_lower_transposed(
+            cross, self._whiten, overwrite=cross is not self._slope
+        )
         self._lower = cholesky(blas.dsyrk(1.0, self._features.T, lower=True), noise)
         self._beyond_rank = len(inputs) - len(self._pivots)
         self.log_determinant = float(

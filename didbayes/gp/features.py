@@ -52,7 +52,7 @@ class Features:
         """F[points]."""
         if self._stored is not None:
             return self._stored[points]
-        features = times_lower_transposed(self._correlation(points), self._whiten)
+        features = times_lower_transposed(self._correlation(points), self._whiten, overwrite=True)
         return features + self._constant if self._centred else features
 
     def gram(self, points: Ints, weights: Floats) -> Floats:

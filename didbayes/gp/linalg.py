@@ -1,14 +1,16 @@
 """Linear systems that differ only in a multiple of the identity, on LAPACK."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
 from didbayes.arrays import Floats, apply
 
-CHUNK_ENTRIES = 4_000_000
+# Small enough that the allocator reuses a chunk's memory, and does not ask the system for more.
+CHUNK_ENTRIES = 2_000_000
 
 
 def cholesky(matrix: Floats, shift: float = 0.0) -> Floats:
@@ -33,9 +35,9 @@ def lower_inverse(lower: Floats) -> Floats:
     return lapack.dtrtri(lower, lower=True)[0]
 
 
-def times_lower_transposed(rows: Floats, lower: Floats) -> Floats:
+def times_lower_transposed(rows: Floats, lower: Floats, *, overwrite: bool = False) -> Floats:
     """`rows @ lower.T` at half the cost of a general product."""
-    return blas.dtrmm(1.0, lower, rows.T, lower=True).T
+    return blas.dtrmm(1.0, lower, rows.T, lower=True, overwrite_b=overwrite).T
 
 
 def product(left: Floats, right: Floats) -> Floats:
@@ -77,7 +79,7 @@ class Spectrum:
 
     def rotate(self, rows: Floats) -> Floats:
         """`rows @ P'`."""
-        return product(rows, self.vectors)
+        return blas.dgemm(1.0, self.vectors, rows.T, trans_a=True).T
 
     def basis(self) -> Floats:
         """P'."""
@@ -127,20 +129,32 @@ class Factorisation:
             self._spectrum = Spectrum(self._make_matrix())
         return self._spectrum
 
-    def system(self, shifts: Floats) -> System:
-        """The spectrum if it is there or the shifts differ, and otherwise a Cholesky factor."""
-        if self._spectrum is not None or np.any(shifts != shifts[0]):
+    def system(self, shifts: Floats, *, triangular: bool = False) -> System:
+        """The spectrum if it is there or the shifts differ, and otherwise a Cholesky factor.
+
+        With `triangular`, a factor wherever it can serve: it rotates rows at half the cost.
+        """
+        if (self._spectrum is not None and not triangular) or np.any(shifts != shifts[0]):
             return self.spectrum()
         if self._single is None or self._single[0] != shifts[0]:
             try:
                 self._single = shifts[0], Cholesky(self._make_matrix(), float(shifts[0]))
             except np.linalg.LinAlgError:
-                return (
-                    self.spectrum()
-                )  # Rounding outweighs a tiny shift; it can be clipped at zero.
+                # Rounding outweighs a tiny shift; eigenvalues can be clipped at zero.
+                return self.spectrum()
         return self._single[1]
 
 
 def factorise(matrix: Floats, shifts: Floats) -> System:
     """The cheapest factorisation of `matrix` that serves all the shifts."""
     return Factorisation(matrix.copy).system(shifts)
+
+
+def rotated_squares(system: System, batches: Iterator[Floats], count: int) -> Floats:
+    """The sum of squares in each column of `system.rotate`, over `count` rows in all."""
+    first = next(batches)
+    if count <= 4 * first.shape[1]:
+        return sum((system.rotate(rows) ** 2).sum(axis=0) for rows in chain([first], batches))
+    # The Gram matrix of many rows costs half as much as turning them.
+    gram = sum(gram_matrix(rows) for rows in chain([first], batches))
+    return np.maximum(np.einsum("ij,ij->j", system.rotate(gram), system.basis()), 0.0)

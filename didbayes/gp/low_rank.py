@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, chunks
+from didbayes.arrays import Floats, Ints
 from didbayes.gp.features import Features
 from didbayes.gp.leave_out import (
     DiagonalBlocks,
@@ -21,7 +21,7 @@ from didbayes.gp.leave_out import (
     factor_block,
     solve_each,
 )
-from didbayes.gp.linalg import CHUNK_ENTRIES, Factorisation, System, factorise, pair_sums
+from didbayes.gp.linalg import Factorisation, System, factorise, pair_sums, rotated_squares
 from didbayes.gp.solver import Prediction
 
 # A cluster up to this size, or up to the rank, is left out through its own small block.
@@ -68,10 +68,13 @@ class LowRankSolver:
         return explained + self.features.residual[points] @ functional**2
 
     def diagonal_blocks(self, noise: Floats, clusters: Ints) -> DiagonalBlocks:
-        system, root, members = self._whole.system(noise), np.sqrt(self.weights), by_size(clusters)
+        system = self._whole.system(noise, triangular=True)
+        root, members = np.sqrt(self.weights), by_size(clusters)
 
         def factor(rows: Ints) -> Floats:
-            return system.rotate(self.features.rows(self.points[rows])) * root[rows, None]
+            rotated = system.rotate(self.features.rows(self.points[rows]))
+            rotated *= root[rows, None]
+            return rotated
 
         def pieces() -> Iterator[Piece]:
             for alike in members:
@@ -132,13 +135,17 @@ class _Smoother:
 
     def summed_variance(self, groups: Any, at: Ints) -> Floats:
         features, points = self._features, self._points[at]
-        groups, squares = groups.tocsr(), np.zeros(features.rank)
-        for part in chunks(groups.shape[0], CHUNK_ENTRIES // features.rank):
-            some = groups[part]
-            used = np.unique(some.indices)
-            some = some[:, used].tocsc()
-            sums = sum(some[:, p] @ features.rows(points[used[p]]) for p in features.parts(used))
-            squares += (self._system.rotate(np.asarray(sums)) ** 2).sum(axis=0)
+        groups = groups.tocsr()
+
+        def sums(part: slice) -> Floats:
+            used = np.unique(groups[part].indices)
+            some = groups[part][:, used].tocsc()
+            return np.asarray(
+                sum(some[:, p] @ features.rows(points[used[p]]) for p in features.parts(used))
+            )
+
+        batches = map(sums, features.parts(np.arange(groups.shape[0])))
+        squares = rotated_squares(self._system, batches, groups.shape[0])
         left_out = (groups.multiply(groups) @ features.residual[points]).sum()
         return self._noise * (squares @ self._system.gains(self._noise)) + left_out
 
