@@ -205,13 +205,12 @@ def accuracy(arguments):
 
 
 def nsw(arguments):
-    if arguments.data is None:
-        print("nsw is left out: it needs nsw_cps.csv in --data.")
-        return
-    data = pd.read_csv(arguments.data / "nsw_cps.csv")
-    formula = "I(re78 - re75) ~ age + educ + black + married + nodegree + hisp + re74"
+    import moderndid
+
+    data = moderndid.load_nsw()
+    formula = "re ~ age + educ + black + married + nodegree + hisp + re74"
     start = time.perf_counter()
-    fit = did_bayes(formula, data, treat="experimental")
+    fit = did_bayes(formula, data, treat="experimental", time="year", unit="id")
     yield {
         "Estimate": fit.params.item(),
         "S.d.": fit.bse.item(),

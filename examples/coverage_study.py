@@ -50,6 +50,19 @@ def small_target(outcome, seed):
     return data
 
 
+def bent_trend(power, seed):
+    """Six periods before treatment and four after, with a gap in trends that grows as t^power."""
+    data = simulate.staggered(400, periods=10, cohorts=(7,), effect=0.0, seed=seed)
+    data["y"] += (data["cohort"] > 0) * 2 * (data["time"] / 10) ** power
+    return data
+
+
+def event_average(relax, data, seed):
+    fit = did_bayes(data.attrs["formula"], data, **data.attrs["columns"], seed=seed)
+    event = fit.aggregate("event")
+    return (event.relax_parallel_trends() if relax else event).overall
+
+
 def event_study_checks(fit, data):
     """Whether the band holds the whole path, and whether the pre-trend check rejects at 5%."""
     event = fit.aggregate("event")
@@ -113,13 +126,16 @@ def studies():
         "Staggered triple differences": simulate.triple_differences,
     } | {f"DGP {k}, seen once": partial(simulate.paper_cross_sections, k) for k in (1, 3, 4)}
     yield "designs", 300, {name: (design, DEFAULT | CLASSICAL) for name, design in other.items()}
+    averages = {"usual": partial(event_average, False), "relaxed": partial(event_average, True)}
+    gaps = {"A steady drift": 1, "A quadratic trend": 2, "A quartic trend": 4}
+    yield "bent", 100, {name: (partial(bent_trend, k), averages) for name, k in gaps.items()}
     kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
     nonlinear = ("DGP 3", "DGP 4", "DGP 5")
     yield "kernels", 40, {name: (printed[name][0], DEFAULT | kernels) for name in nonlinear}
     yield "large", 200, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
     yield (
         "families",
-        200,
+        500,
         {
             family.capitalize(): (
                 partial(simulate.outcome_family, family),

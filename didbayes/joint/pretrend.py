@@ -12,10 +12,12 @@ from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError, count
 from didbayes.joint.cells import Cells
 
-# Hotelling's approximation needs a covariance with several degrees of freedom per restriction.
-_FREEDOM_PER_CELL = 4
-# Averages are tested for their power, which each further restriction costs.
-_FREEDOM_PER_AVERAGE = 10
+# With fewer degrees of freedom per restriction, heavy tails leave the check short of its size.
+_FREEDOM_PER_RESTRICTION = 20
+# The drift and the last step are the two things most worth seeing, so they need fewer.
+_FREEDOM_PER_SHAPE = 10
+# Hotelling's approximation fails where one cohort carries restrictions with fewer than this each.
+_LEAST_FREEDOM = 4
 
 
 @dataclass(frozen=True)
@@ -88,20 +90,20 @@ def _candidates(cells: Cells, leads: Ints) -> Iterator[tuple[str, Floats, int]]:
     """What is tested, its weights (leads × restrictions), and the freedom that each needs."""
     cohorts, all_cells = cells.cohort_index[leads], count(len(leads), "cell")
     most = min(cells.clusters, cells.joint.scale_freedom())
-    if _FREEDOM_PER_CELL * len(leads) <= most or len(leads) == 1:
-        yield all_cells, np.eye(len(leads)), _FREEDOM_PER_CELL
+    if _FREEDOM_PER_RESTRICTION * len(leads) <= most or len(leads) == 1:
+        yield all_cells, np.eye(len(leads)), _FREEDOM_PER_RESTRICTION
     events, position = np.unique(cells.event_times[leads], return_inverse=True)
     sizes = cells.sizes[cohorts]
-    if _FREEDOM_PER_AVERAGE * len(events) <= most:
+    if _FREEDOM_PER_RESTRICTION * len(events) <= most:
         averages = (position[:, None] == np.arange(len(events))) * sizes[:, None]
         name = count(len(events), "event-time average")
-        yield f"{name} of {all_cells}", averages, _FREEDOM_PER_AVERAGE
+        yield f"{name} of {all_cells}", averages, _FREEDOM_PER_RESTRICTION
     shapes = np.empty((len(leads), 2))
     for own in (cohorts == cohort for cohort in np.unique(cohorts)):
         shapes[own] = _drift_and_dip(cells.times[leads[own]], cells.bases[leads[own]])
     shapes *= sizes[:, None]
-    yield f"the drift and the last step of {all_cells}", shapes, _FREEDOM_PER_AVERAGE
-    yield f"the drift of {all_cells}", shapes[:, :1], _FREEDOM_PER_AVERAGE
+    yield f"the drift and the last step of {all_cells}", shapes, _FREEDOM_PER_SHAPE
+    yield f"the drift of {all_cells}", shapes[:, :1], _FREEDOM_PER_SHAPE
 
 
 def _drift_and_dip(times: Floats, bases: Floats) -> Floats:
@@ -136,7 +138,7 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
     # A covariance that comes from draws has their simulation error too.
     variability = number * (number + 1) / cells.joint.scale_freedom()
     variability += sum((np.trace(part) ** 2 + (part**2).sum()) / df for part, df in parts)
-    strained = any(np.trace(part) > df / _FREEDOM_PER_CELL for part, df in parts)
+    strained = any(np.trace(part) > df / _LEAST_FREEDOM for part, df in parts)
     freedom = float(ratio(number * (number + 1), variability))
     return Restrictions(_on_columns(cells, leads, whitened).toarray(), freedom, strained)
 
