@@ -77,6 +77,7 @@ def studies():
     every = DEFAULT | MODEL_OR
     by_cluster, panel = simulate.treated_by_cluster, partial(simulate.staggered, effect=1.0)
     not_yet = {"not yet treated": {"control_group": "not_yet_treated"}}
+    unshared = {"no pooling": {"gp": GP(pooling="cell")}}
     printed = {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
     yield "paper", 500, printed
     yield (
@@ -105,16 +106,16 @@ def studies():
         "event",
         500,
         {
-            "Dynamic effects": (panel, DEFAULT | not_yet),
+            "Dynamic effects": (panel, DEFAULT | not_yet | unshared),
             "Skewed weights": (partial(panel, weights=True), DEFAULT),
-            "40 clusters": (partial(panel, clusters=40), DEFAULT),
+            "40 clusters": (partial(panel, clusters=40), DEFAULT | unshared),
             "30 clusters, 48 pre-treatment cells": (
                 partial(panel, 120, periods=20, cohorts=(17, 18, 19), clusters=30),
                 DEFAULT,
             ),
             "Covariates that matter by turns": (
                 partial(panel, shifting=True),
-                DEFAULT | {"no pooling": {"gp": GP(pooling="cell")}},
+                DEFAULT | unshared,
             ),
             "Planted pre-trend of 0.2": (partial(panel, pretrend=0.2), DEFAULT),
         },
@@ -132,7 +133,7 @@ def studies():
     kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
     nonlinear = ("DGP 3", "DGP 4", "DGP 5")
     yield "kernels", 40, {name: (printed[name][0], DEFAULT | kernels) for name in nonlinear}
-    yield "large", 200, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
+    yield "large", 500, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
     yield (
         "families",
         500,
