@@ -154,7 +154,7 @@ def rotated_squares(system: System, batches: Iterator[Floats], count: int) -> Fl
     """The sum of squares in each column of `system.rotate`, over `count` rows in all."""
     first = next(batches)
     if count <= 4 * first.shape[1]:
-        return sum((system.rotate(rows) ** 2).sum(axis=0) for rows in chain([first], batches))
+        return np.sum([(system.rotate(b) ** 2).sum(axis=0) for b in chain([first], batches)], 0)
     # The Gram matrix of many rows costs half as much as turning them.
-    gram = sum(gram_matrix(rows) for rows in chain([first], batches))
+    gram = sum(map(gram_matrix, batches), start=gram_matrix(first))
     return np.maximum(np.einsum("ij,ij->j", system.rotate(gram), system.basis()), 0.0)
