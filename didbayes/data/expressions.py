@@ -79,6 +79,9 @@ class Expression:
             return
         if _called(node) == "fillna" and not self._handlers(node):
             yield "_note_gaps_"
+        computed = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+        if computed and isinstance(parent, ast.Attribute):
+            yield "_as_is_"  # Older formulaic can call a method on a call, but not on (a / b).
         operator = getattr(parent, "op", None)
         arithmetic = isinstance(operator, ast.Add | ast.Sub | ast.USub | ast.Div | ast.Pow)
         summed = _called(parent) in ("add", "subtract") and node in _arguments(parent)

@@ -31,6 +31,7 @@ class TermChecks:
         return {
             "_as_number_": _as_number,
             "_note_gaps_": self._note_gaps,
+            "_as_is_": lambda values: values,
             "_check_size_": self._check_size,
             "_factor_": self._factor,
         }

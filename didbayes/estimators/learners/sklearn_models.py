@@ -59,7 +59,10 @@ def routes_weights(model: Any) -> bool:
 
     if not get_config()["enable_metadata_routing"]:
         return False
-    return bool(get_routing_for_object(model).consumes("fit", ["sample_weight"]))
+    try:
+        return bool(get_routing_for_object(model).consumes("fit", ["sample_weight"]))
+    except NotImplementedError:  # Older versions of some meta-estimators cannot route.
+        return False
 
 
 def weight_argument(model: Any) -> str | None:
@@ -75,9 +78,10 @@ def weight_argument(model: Any) -> str | None:
         inner = weight_argument(last)
         return inner and f"{name}__{inner}"
     parameters = inspect.signature(model.fit).parameters
-    if "sample_weight" in parameters:
+    if "sample_weight" in parameters and not hasattr(model, "named_estimators"):
         return "sample_weight"
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if not open_ended and "sample_weight" not in parameters:
         return None
     # A meta-estimator hands its keywords on as they are.
     settings = model.get_params(deep=False)
