@@ -11,6 +11,8 @@ from didbayes import DidBayesWarning, compare, did_bayes, did_classic
 if sys.version_info < (3, 11):
     sys.exit("The quickstart needs Python 3.11, since the package that ships its panel does.")
 
+# A fit keeps its warnings, which are printed with its results below.
+warnings.simplefilter("ignore", DidBayesWarning)
 output = Path("output")
 output.mkdir(exist_ok=True)
 
@@ -44,9 +46,7 @@ print("These average the four event times, so they differ from the average over 
 relaxed.plot().figure.savefig(output / "relaxed.png", dpi=130)
 
 step("4. States set minimum wages, so counties in a state are not independent")
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DidBayesWarning)  # A fit keeps its warnings: see below.
-    by_state = did_bayes("lemp ~ lpop", counties, cluster="state", **panel)
+by_state = did_bayes("lemp ~ lpop", counties, cluster="state", **panel)
 lower, upper = by_state.aggregate("simple").conf_int().loc["ATT"]
 print(f"Clustered by state, the overall effect's interval is [{lower:.3f}, {upper:.3f}].")
 print(*by_state.warnings, sep="\n")
@@ -59,13 +59,13 @@ print(table)
 
 step("6. Two periods: Card and Krueger's fast-food stores, the application of the method's paper")
 stores = card_krueger()
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DidBayesWarning)
-    fits = {
-        "No covariates": did_bayes("change ~ 1", stores, treat="NJ"),
-        "Outcome regression": did_bayes(CARD_KRUEGER, stores, treat="NJ", method="or"),
-        "Doubly robust": did_bayes(CARD_KRUEGER, stores, treat="NJ"),
-    }
+adjusted = did_bayes(CARD_KRUEGER, stores, treat="NJ", method="or")
+print(adjusted.summary(), end="\n\n")
+fits = {
+    "No covariates": did_bayes("change ~ 1", stores, treat="NJ"),
+    "Outcome regression": adjusted,
+    "Doubly robust": did_bayes(CARD_KRUEGER, stores, treat="NJ"),
+}
 print(compare(fits, labels={"change": "change in jobs"}))
 print(*fits["Doubly robust"].warnings, sep="\n")
 

@@ -31,6 +31,12 @@ PRINTED_CELLS = {
         [0.0267, -0.0046, -0.0284, -0.0288],
     ],
 }
+# The first of those, as R computes them.
+EXACT_CELLS = [
+    [-0.010503246221, -0.070423158103, -0.137258738889, -0.100811363085],
+    [0.006520112424, -0.002750818751, -0.004594606953, -0.041224471546],
+    [0.030506655583, -0.002725892886, -0.031087119390, -0.026054410719],
+]
 PRINTED_AVERAGES = {
     "simple": (-0.0400, [-0.0400]),
     "event": (-0.0772, [0.0305, -0.0006, -0.0245, -0.0199, -0.0510, -0.1373, -0.1008]),
@@ -98,7 +104,7 @@ def test_mpdta_clustered_by_state_has_the_errors_of_r():
         [0.0358483168, 0.0208364838, 0.0202838930, 0.0271837236],
         [0.0165491903, 0.0159728415, 0.0266230340, 0.0143442032],
     ]
-    np.testing.assert_allclose(fit.params, np.ravel(PRINTED_CELLS["1"]), atol=5e-5)
+    np.testing.assert_allclose(fit.params, np.ravel(EXACT_CELLS), rtol=0, atol=1e-10)
     np.testing.assert_allclose(fit.bse, np.ravel(errors), rtol=1e-8)
 
 
@@ -110,8 +116,7 @@ def test_mpdta_without_its_ids_has_the_errors_of_r():
         [0.3041052, 0.3068654, 0.3112691, 0.3124698],
         [0.2218945, 0.2233046, 0.2236434, 0.2232215],
     ]
-    as_a_panel = did_classic("lemp ~ 1", counties(), unit="countyreal", **columns)
-    np.testing.assert_allclose(fit.params, as_a_panel.params, atol=1e-10)
+    np.testing.assert_allclose(fit.params, np.ravel(EXACT_CELLS), rtol=0, atol=1e-10)
     np.testing.assert_allclose(fit.bse, np.ravel(errors), atol=1e-6)
 
 

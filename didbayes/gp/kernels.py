@@ -76,10 +76,7 @@ class Matern32:
     accuracy = 0.02
 
     def correlation(self, left: Floats, right: Floats) -> Floats:
-        distance, decay = _distance_and_decay(left, right, 3.0)
-        distance += 1
-        distance *= decay
-        return distance
+        return self.with_slope(left, right)[0]
 
     def with_slope(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
         distance, decay = _distance_and_decay(left, right, 3.0)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
@@ -152,9 +151,9 @@ def factorise(matrix: Floats, shifts: Floats) -> System:
 
 def rotated_squares(system: System, batches: Iterator[Floats], count: int) -> Floats:
     """The sum of squares in each column of `system.rotate`, over `count` rows in all."""
-    first = next(batches)
-    if count <= 4 * first.shape[1]:
-        return np.sum([(system.rotate(b) ** 2).sum(axis=0) for b in chain([first], batches)], 0)
+    basis = system.basis()
+    if count <= 4 * len(basis):
+        return np.sum([(system.rotate(rows) ** 2).sum(axis=0) for rows in batches], axis=0)
     # The Gram matrix of many rows costs half as much as turning them.
-    gram = sum(map(gram_matrix, batches), start=gram_matrix(first))
-    return np.maximum(np.einsum("ij,ij->j", system.rotate(gram), system.basis()), 0.0)
+    gram = sum(map(gram_matrix, batches), start=np.zeros(basis.shape))
+    return np.maximum(np.einsum("ij,ij->j", system.rotate(gram), basis), 0.0)

@@ -138,8 +138,9 @@ class _Smoother:
         groups = groups.tocsr()
 
         def sums(part: slice) -> Floats:
-            used = np.unique(groups[part].indices)
-            some = groups[part][:, used].tocsc()
+            some = groups[part]
+            used = np.unique(some.indices)
+            some = some[:, used].tocsc()
             return np.asarray(
                 sum(some[:, p] @ features.rows(points[used[p]]) for p in features.parts(used))
             )

@@ -78,11 +78,12 @@ def weight_argument(model: Any) -> str | None:
         inner = weight_argument(last)
         return inner and f"{name}__{inner}"
     parameters = inspect.signature(model.fit).parameters
-    if "sample_weight" in parameters and not hasattr(model, "named_estimators"):
-        return "sample_weight"
-    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    if not open_ended and "sample_weight" not in parameters:
+    named = "sample_weight" in parameters
+    if not named and not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return None
+    # Older ensembles name the weights in fit(), whether or not their members take them.
+    if named and not hasattr(model, "named_estimators"):
+        return "sample_weight"
     # A meta-estimator hands its keywords on as they are.
     settings = model.get_params(deep=False)
     wrapped = [settings.get(name) for name in ("estimator", "regressor", "final_estimator")]
