@@ -25,9 +25,11 @@ counties = teen_employment()
 panel = {"cohort": "first_treat", "time": "year", "unit": "countyreal"}
 
 step("1. The published number: minimum wages and log teen employment in 500 counties")
+plain = did_classic("lemp ~ 1", counties, **panel).aggregate("simple")
+print("The manual of Callaway and Sant'Anna's R package prints an overall effect of -0.0400.")
+print(f"did_classic gives {plain.params['ATT']:.4f}.")
 classical = did_classic("lemp ~ lpop", counties, **panel)
-print("Callaway and Sant'Anna's doubly robust estimate is -0.0418 in R's did package.")
-print(f"did_classic gives {classical.aggregate('simple').params['ATT']:.4f}.")
+print(f"Adjusted for log population, it gives {classical.aggregate('simple').params['ATT']:.4f}.")
 
 step("2. The same question, without assuming that trends are linear in log population")
 fit = did_bayes("lemp ~ lpop", counties, **panel)

@@ -88,7 +88,16 @@ def test_every_limit_is_documented():
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("quickstart.py", ["gives -0.0418", "338 (275 treated, 63 controls)", "2.498", "ATT(e=0)"]),
+        (
+            "quickstart.py",
+            [
+                "gives -0.0400",
+                "gives -0.0418",
+                "338 (275 treated, 63 controls)",
+                "2.498",
+                "ATT(e=0)",
+            ],
+        ),
         ("card_krueger_figure.py", ["Trimming at 0.025", "DR Bayes, forest (robust)"]),
         ("replicate_paper.py 4 --replications 2 --skip DML|FS", ["Table 4", "DR Bayes true score"]),
         ("coverage_study.py large --replications 2", ["Smooth, n = 20,000"]),
