@@ -125,10 +125,10 @@ class Block:
         comparisons = [c._replace(group=g) for c, g in zip(self.comparisons, groups, strict=False)]
         return replace(self, target=groups[-1], comparisons=comparisons)
 
-    def cell(self, position: int) -> "Block":
-        """One of the cells."""
-        groups = [replace(group, outcomes=group.outcomes[:, [position]]) for group in self.groups]
-        return replace(self.with_groups(groups), cells=self.cells[[position]])
+    def only(self, positions: Ints) -> "Block":
+        """Some of the cells."""
+        groups = [replace(group, outcomes=group.outcomes[:, positions]) for group in self.groups]
+        return replace(self.with_groups(groups), cells=self.cells[positions])
 
     def _pair(self, group: Group) -> Pair:
         stacked = {

@@ -58,12 +58,14 @@ class Features:
     def gram(self, points: Ints, weights: Floats) -> Floats:
         """F[points]' diag(weights) F[points]."""
         totals = np.bincount(points, weights)
-        used, gram = np.flatnonzero(totals), np.zeros((self.rank, self.rank))
-        for part in self.parts(used):
+        used = np.flatnonzero(totals)
+
+        def weighted(part: slice) -> Floats:
             features = self.rows(used[part])
             features *= np.sqrt(totals[used[part], None])
-            gram += gram_matrix(features)
-        return gram
+            return features
+
+        return gram_matrix(map(weighted, self.parts(used)), self.rank)
 
     def project(self, values: Floats, points: Ints) -> Floats:
         """F[points]' values."""

@@ -7,6 +7,7 @@ import numpy as np
 from didbayes.arrays import Floats, chunks
 from didbayes.gp.covariance import Covariance, ExactCovariance, LowRankCovariance
 from didbayes.gp.linalg import CHUNK_ENTRIES
+from didbayes.gp.optimise import Derivatives
 from didbayes.gp.settings import GP
 
 _TINY = 1e-300
@@ -74,39 +75,38 @@ class Evaluation:
         determinant = self._covariance.log_determinant - 2 * np.log(root).sum()
         self.loss = float((self.profile.loss + determinant / 2).sum())
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        """The gradient, and the average-information approximation to the Hessian.
+    def derivatives(self) -> Derivatives:
+        """Each outcome's gradient, and the average-information approximation to the Hessian.
 
         That approximation (Gilmour, Thompson and Cullis, 1995) is ½ (∂C α)' C⁻¹ (∂C α) with
         α = C⁻¹(y - μ). It needs no further factorisation.
         """
         rows, outcomes = self._residuals.shape
         scaled = self._residuals / np.sqrt(self.profile.signal_variance)
-        gradient = outcomes * self._covariance.traces() / 2
-        curvature = np.zeros((len(gradient), len(gradient)))
-        for part in chunks(outcomes, CHUNK_ENTRIES // (rows * len(gradient))):
+        traces, forms = self._covariance.traces(), []
+        for part in chunks(outcomes, CHUNK_ENTRIES // (rows * len(traces))):
             # The last direction is that of log ν², for which ∂C α is the residual itself.
             directions = np.concatenate(
                 [self._covariance.directions(scaled[:, part]), scaled[:, None, part]], axis=1
             )
-            for information in self._covariance.forms(directions) / 2:
-                slope, bend = self._eliminate_scale((information + information.T) / 2, rows)
-                gradient += slope
-                curvature += bend
-        return gradient, curvature
+            forms.append(self._covariance.forms(directions))
+        both = np.concatenate(forms)
+        slopes, curvatures = self._eliminate_scale((both + both.transpose(0, 2, 1)) / 4, rows)
+        return Derivatives(traces / 2 + slopes, curvatures)
 
     def _eliminate_scale(self, information: Floats, rows: int) -> tuple[Floats, Floats]:
-        """One outcome's share of the gradient and curvature, given how ν² follows θ."""
-        with_scale, scale = information[:-1, -1], information[-1, -1]
+        """The outcomes' shares of the gradient and curvature, given how ν² follows θ."""
+        with_scale, scale = information[:, :-1, -1], information[:, -1:, -1:]
         if self._fixed.signal_sd is not None:
-            return -with_scale, information[:-1, :-1]
+            return -with_scale, information[:, :-1, :-1]
         if self._fixed.noise_sd is None:
-            return -with_scale, information[:-1, :-1] - np.outer(with_scale, with_scale) / scale
-        chain = np.eye(len(information))[:-1]
+            through_scale = with_scale[:, :, None] * with_scale[:, None, :] / scale
+            return -with_scale, information[:, :-1, :-1] - through_scale
+        chain = np.eye(information.shape[1])[:-1]
         chain[-1, -1] = -1.0  # With σ fixed, log ν² falls as log λ rises.
-        slope = -information[:, -1]
-        slope[-1] += rows / 2
-        return chain @ slope, chain @ information @ chain.T
+        slopes = -information[:, :, -1]
+        slopes[:, -1] += rows / 2
+        return slopes @ chain.T, chain @ information @ chain.T
 
 
 class Evaluations:
@@ -116,6 +116,6 @@ class Evaluations:
         self._each = [Evaluation(sample, parameters) for sample in samples]
         self.loss = sum(evaluation.loss for evaluation in self._each)
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        gradients, curvatures = zip(*(each.derivatives() for each in self._each), strict=True)
-        return np.sum(gradients, axis=0), np.sum(curvatures, axis=0)
+    def derivatives(self) -> Derivatives:
+        parts = zip(*(each.derivatives() for each in self._each), strict=True)
+        return Derivatives(*map(np.concatenate, parts))

@@ -1,6 +1,6 @@
 """Linear systems that differ only in a multiple of the identity, on LAPACK."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -44,9 +44,12 @@ def product(left: Floats, right: Floats) -> Floats:
     return blas.dgemm(1.0, right.T, left.T).T
 
 
-def gram_matrix(rows: Floats) -> Floats:
-    """`rows.T @ rows`, likewise."""
-    return mirrored(blas.dsyrk(1.0, rows.T, lower=True))
+def gram_matrix(batches: Iterable[Floats], size: int) -> Floats:
+    """The sum of `rows.T @ rows` over batches with `size` columns, likewise."""
+    lower = np.zeros((size, size), order="F")
+    for rows in batches:
+        lower = blas.dsyrk(1.0, rows.T, beta=1.0, c=lower, lower=True, overwrite_c=True)
+    return mirrored(lower)
 
 
 def mirrored(lower: Floats) -> Floats:
@@ -155,5 +158,5 @@ def rotated_squares(system: System, batches: Iterator[Floats], count: int) -> Fl
     if count <= 4 * len(basis):
         return np.sum([(system.rotate(rows) ** 2).sum(axis=0) for rows in batches], axis=0)
     # The Gram matrix of many rows costs half as much as turning them.
-    gram = sum(map(gram_matrix, batches), start=np.zeros(basis.shape))
+    gram = gram_matrix(batches, len(basis))
     return np.maximum(np.einsum("ij,ij->j", system.rotate(gram), basis), 0.0)

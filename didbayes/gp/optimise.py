@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -15,23 +15,30 @@ _DAMPING = 0.02
 _LARGEST_STEP = 2.0
 
 
+class Derivatives(NamedTuple):
+    """The gradient and an approximate Hessian of each term (first axis) of a sum."""
+
+    gradients: Floats
+    curvatures: Floats
+
+
 class Evaluated(Protocol):
     """An objective at one point."""
 
     loss: float
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        """The gradient and an approximate Hessian."""
+    def derivatives(self) -> Derivatives: ...
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended, and what it cost."""
+    """Where a search ended, and what it cost. There are `derivatives` if it had to take any."""
 
     parameters: Floats
     loss: float
     evaluations: int
     converged: bool
+    derivatives: Derivatives | None = None
 
 
 def minimise(
@@ -52,7 +59,8 @@ def minimise(
     previous: tuple[Floats, Floats] | None = None
     for evaluations in range(1, MOST_EVALUATIONS):
         if current is not None:
-            gradient, curvature = current.derivatives()
+            terms = current.derivatives()
+            gradient, curvature = terms.gradients.sum(axis=0), terms.curvatures.sum(axis=0)
             gradient, curvature = gradient[free], curvature[np.ix_(free, free)]
             if previous is not None:
                 curvature = _match_secant(
@@ -64,7 +72,7 @@ def minimise(
         high = np.minimum((upper - point)[free], radius)
         step, promised = _newton_step(gradient, curvature, low, high)
         if promised < tolerance:
-            return Optimum(point, loss, evaluations, True)
+            return Optimum(point, loss, evaluations, True, terms)
         trial = point.copy()
         trial[free] += step
         try:
@@ -80,7 +88,21 @@ def minimise(
             radius = np.abs(step).max() / 2.5
         elif gained > 0.7 * promised:
             radius = min(2 * radius, _LARGEST_STEP)
-    return Optimum(point, loss, MOST_EVALUATIONS, False)
+    return Optimum(point, loss, MOST_EVALUATIONS, False, terms)
+
+
+def gains_from_lowering(terms: Derivatives, room: Floats) -> Floats:
+    """Terms × parameters: the fall that a step down in one parameter promises each term alone.
+
+    The last parameter follows the others freely, and has no column. A step is at most `room`.
+    """
+    gradients, curvatures = terms
+    with_last = curvatures[:, :-1, -1]
+    follows = with_last / (curvatures[:, -1:, -1] + _DAMPING)
+    slope = gradients[:, :-1] - follows * gradients[:, -1:]
+    bend = np.maximum(np.einsum("kii->ki", curvatures)[:, :-1] - follows * with_last, 0) + _DAMPING
+    step = np.clip(slope / bend, 0.0, np.minimum(room, _LARGEST_STEP))
+    return slope * step - bend * step**2 / 2
 
 
 def _match_secant(curvature: Floats, step: Floats, change: Floats) -> Floats:

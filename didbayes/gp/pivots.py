@@ -1,5 +1,7 @@
 """Choose the rows that span a low-rank kernel, as many as its accuracy needs."""
 
+from typing import Literal
+
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
@@ -17,19 +19,27 @@ _ROUNDING = 1e-13
 
 
 def pivots_if_cheaper(
-    inputs: Floats, noise: float, gp: GP, training_rows: int, cell_rows: int, *, shared: bool
+    inputs: Floats,
+    noise: float,
+    gp: GP,
+    training_rows: int,
+    cell_rows: int,
+    use: Literal["search", "cell", "shared"],
 ) -> Ints | None:
     """Row numbers of the low-rank solver's pivots, or None where the exact solver should run.
 
-    Features that are `shared` by many cells pay for themselves on fewer rows.
+    Features that are "shared" by many cells pay for themselves on fewer rows.
     """
     may_be_exact = gp.solver == "auto" and cell_rows <= _NEVER_EXACT_ROWS
-    always_exact = _ALWAYS_EXACT_SHARED_ROWS if shared and may_be_exact else _ALWAYS_EXACT_ROWS
+    shared = use == "shared" and may_be_exact
+    always_exact = _ALWAYS_EXACT_SHARED_ROWS if shared else _ALWAYS_EXACT_ROWS
     small = training_rows <= always_exact and cell_rows <= 3 * always_exact
     if gp.solver == "exact" or (may_be_exact and small):
         return None
-    # Past half the rows, features cost as much as the matrix they stand in for.
-    break_even = max(training_rows // 2, cell_rows // 4) if may_be_exact else gp.max_rank + 1
+    # Past half the rows, features cost as much as the matrix they stand in for. A search must also
+    # check and renew its pivots, which brings that down to a third.
+    enough = max(training_rows // (3 if use == "search" else 2), cell_rows // 4)
+    break_even = enough if may_be_exact else gp.max_rank + 1
     if gp.solver == "low_rank" and small:
         noise = min(noise, 1.0) / 20  # On so few rows, more features cost nothing.
     pivots = choose_pivots(gp.chosen_kernel(), inputs, noise, min(gp.max_rank, break_even))

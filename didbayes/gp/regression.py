@@ -6,15 +6,12 @@ from didbayes.arrays import Floats, Ints
 from didbayes.gp.held_out import GaussianHeldOut
 from didbayes.gp.likelihood import profile
 from didbayes.gp.model import Description
+from didbayes.gp.noise import at_max_rank, fit_noise, too_coarse
 from didbayes.gp.posterior import GaussianPosterior
 from didbayes.gp.search import Search, noise_bounds
 from didbayes.gp.settings import GP
 from didbayes.gp.solver import Prediction
 from didbayes.gp.space import Space
-
-_LOG_NOISE_STEP = 0.2
-# Features are made finer for an outcome that needs this many times their accuracy.
-_SLACK = 4
 
 
 class GaussianRegression:
@@ -45,17 +42,16 @@ class GaussianRegression:
         own_search: bool,
         flat_level: bool,
     ) -> None:
-        self.rows, self.weights, self._gp = len(points), weights, gp
+        self.rows, self.weights = len(points), weights
         self.flat_level = flat_level and gp.mean is None
         offset = prior_offset(outcomes, weights, gp)
         centred, (training, others) = outcomes - offset, np.split(points, [len(weights)])
-        self.noise: Floats = np.full(outcomes.shape[1], found.noise)
-        self.solver = space.solver(training, weights)
-        if not own_search:
-            self.noise = self._best_noise(centred)
-            if self._too_coarse(_SLACK) and self.solver.rank < 0.98 * gp.max_rank:
-                self.solver = space.solver(training, weights, self.noise.min())
-                self.noise = self._best_noise(centred)
+        low, high = noise_bounds(len(weights), gp)
+        if own_search or low == high:
+            self.noise: Floats = np.full(outcomes.shape[1], found.noise if own_search else low)
+            self.solver = space.solver(training, weights)
+        else:
+            self.noise, _, self.solver = fit_noise(space, training, centred, weights, gp)
         self.solver = self.solver.followed_by(others)
         self._smoother = self.solver.smoother(self.noise)
         values = np.stack([centred, np.ones_like(centred)], axis=1)
@@ -72,7 +68,7 @@ class GaussianRegression:
             noise_sd=np.sqrt(self.signal_variance * self.noise),
             solver=self.solver.name,
             rank=self.solver.rank,
-            rank_limited=self.solver.rank >= 0.98 * gp.max_rank and self._too_coarse(1),
+            rank_limited=at_max_rank(self.solver, gp) and too_coarse(self.solver, self.noise, gp),
             converged=found.converged,
             evaluations=found.evaluations,
         )
@@ -103,43 +99,6 @@ class GaussianRegression:
     def prior_variance(self, contrast: Floats) -> Floats:
         variance = self.solver.prior_variance(contrast, np.arange(self.rows))
         return self.signal_variance * np.maximum(variance, 0.0)
-
-    def _too_coarse(self, slack: float) -> bool:
-        allowed = max(self._gp.chosen_kernel().accuracy * self.noise.min(), 1e-13)
-        return bool(self.solver.unexplained > slack * allowed)
-
-    def _best_noise(self, centred: Floats) -> Floats:
-        """Each outcome's own λ on all the rows; after one decomposition a trial costs O(rank)."""
-        rows, outcomes = centred.shape
-        low, high = np.log(noise_bounds(rows, self._gp))
-        if low == high:
-            return np.full(outcomes, np.exp(low))
-        grid = np.linspace(low, high, int((high - low) / _LOG_NOISE_STEP))
-        noise, values = np.exp(grid)[:, None], np.column_stack([centred, np.ones(rows)])
-        eigenvalues, projected = self.solver.spectrum(values)
-        shifted = eigenvalues + noise
-
-        def form(left: slice, right: slice) -> Floats:
-            total = self.weights @ (values[:, left] * values[:, right])
-            return (total - (1 / shifted) @ (projected[:, left] * projected[:, right])) / noise
-
-        own, ones = slice(-1), slice(-1, None)
-        forms = np.empty((len(grid), outcomes, 2, 2))
-        forms[..., 0, 0], forms[..., 0, 1] = form(own, own), form(own, ones)
-        forms[..., 1, 1] = form(ones, ones)
-        determinant = np.log(shifted).sum(axis=1) + (rows - len(eigenvalues)) * grid
-        # The tilt settles a flat likelihood, which rounding would otherwise decide.
-        loss = profile(forms, noise, rows, self._gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
-        return np.exp(np.where(centred.any(axis=0), _lowest_point(grid, loss), high))
-
-
-def _lowest_point(grid: Floats, loss: Floats) -> Floats:
-    """For each column, the minimum of the parabola through its three lowest neighbours."""
-    best = loss.argmin(axis=0)
-    middle = np.clip(best, 1, len(grid) - 2)
-    left, centre, right = np.take_along_axis(loss, middle + np.array([[-1], [0], [1]]), axis=0)
-    bend = np.maximum(left + right - 2 * centre, 1e-300)
-    return grid[best] + (best == middle) * (grid[1] - grid[0]) * (left - right) / (2 * bend)
 
 
 def _less_level(whole: Prediction, level: Floats) -> Prediction:

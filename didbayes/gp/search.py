@@ -7,7 +7,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.gp.likelihood import Evaluations, Sample
-from didbayes.gp.optimise import Optimum, minimise
+from didbayes.gp.optimise import Optimum, gains_from_lowering, minimise
 from didbayes.gp.pivots import pivots_if_cheaper
 from didbayes.gp.settings import GP
 
@@ -28,6 +28,8 @@ class Search:
     """Length-scales in the units of the inputs, and the noise ratio λ that went with them.
 
     `rows` counts those on which λ was estimated; it is 0 where λ is only a guess.
+    `needless` (outcomes × inputs) is the log likelihood that an outcome stands to gain if that
+    input's length-scale were longer for it alone.
     """
 
     lengthscales: Floats
@@ -35,6 +37,7 @@ class Search:
     rows: int
     evaluations: int
     converged: bool
+    needless: Floats | None = None
 
 
 def noise_bounds(rows: int, fixed: GP) -> tuple[float, float]:
@@ -69,20 +72,31 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
     start, evaluations, found = cold_start, 0, None
     most = rows if gp.solver == "exact" else max(_MOST_VALUES // outcomes, _ENOUGH_ROWS)
     sizes = _stage_sizes(min(rows, most), len(lengthscales))
+    ranks = [0] * len(samples)
     for size in sizes:
+        # More rows need no fewer pivots, so the last stage's ranks can spare choosing new ones.
+        if _too_dear(samples, size, ranks):
+            break
         start = np.clip(start, lower, upper)
         stage = [_with_pivots(_subsample(sample, size), start) for sample in samples]
-        work = sum(len(s.weights) * len(s.pivots) ** 2 for s in stage if s.pivots is not None)
-        if found is not None and work > _MOST_WORK and gp.max_rank <= GP.max_rank:
+        if found is not None and _too_dear(samples, size, list(map(_rank, stage))):
             break
         tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
-        optimum = _search_stage(stage, start, lower, upper, tolerance)
+        optimum, ranks = _search_stage(stage, start, lower, upper, tolerance)
         evaluations += optimum.evaluations
         rates, noise = np.exp(optimum.parameters[:-1]), float(np.exp(optimum.parameters[-1]))
-        found = Search(1 / rates, noise, size, evaluations, optimum.converged)
+        terms, room = optimum.derivatives, (optimum.parameters - lower)[:-1]
+        needless = None if terms is None else gains_from_lowering(terms, room)
+        found = Search(1 / rates, noise, size, evaluations, optimum.converged, needless)
         start = _warm_start(optimum, size) if _found_signal(optimum, stage) else cold_start
     assert found is not None
     return found
+
+
+def _too_dear(samples: list[Sample], size: int, ranks: list[int]) -> bool:
+    """A user who raises `max_rank` has chosen accuracy over time."""
+    work = sum(min(len(s.weights), size) * r**2 for s, r in zip(samples, ranks, strict=True))
+    return work > _MOST_WORK and samples[0].fixed.max_rank <= GP.max_rank
 
 
 def _tolerance(rows: int, *, last: bool) -> float:
@@ -105,7 +119,7 @@ def _subsample(sample: Sample, size: int) -> Sample:
 
 def _pivots_at(sample: Sample, parameters: Floats, margin: float) -> Ints | None:
     scaled, noise = sample.inputs * np.exp(parameters[:-1]) * margin, np.exp(parameters[-1])
-    return pivots_if_cheaper(scaled, noise, sample.fixed, len(scaled), len(scaled), shared=False)
+    return pivots_if_cheaper(scaled, noise, sample.fixed, len(scaled), len(scaled), "search")
 
 
 def _with_pivots(sample: Sample, parameters: Floats) -> Sample:
@@ -114,25 +128,34 @@ def _with_pivots(sample: Sample, parameters: Floats) -> Sample:
     return replace(sample, pivots=None if pivots is None else sample.inputs[pivots])
 
 
-def _suffice(sample: Sample, parameters: Floats) -> bool:
-    if sample.pivots is None or len(sample.pivots) == sample.fixed.max_rank:
-        return True
+def _rank(sample: Sample) -> int:
+    """Zero on the exact solver."""
+    return 0 if sample.pivots is None else len(sample.pivots)
+
+
+def _rank_needed(sample: Sample, parameters: Floats) -> int:
+    if _rank(sample) in (0, sample.fixed.max_rank):
+        return _rank(sample)
     needed = _pivots_at(sample, parameters, margin=1.0)
-    return needed is not None and len(needed) <= len(sample.pivots)
+    return _rank(sample) + 1 if needed is None else len(needed)
 
 
 def _search_stage(
     stage: list[Sample], start: Floats, lower: Floats, upper: Floats, tolerance: float
-) -> Optimum:
-    """Pivots stay fixed while the search runs, and are renewed if its answer needs more."""
+) -> tuple[Optimum, list[int]]:
+    """The optimum, and the rank that each sample needs there.
+
+    Pivots stay fixed while the search runs, and are renewed if its answer needs more.
+    """
     evaluations = 0
     for _ in range(5):
         optimum = minimise(partial(Evaluations, stage), start, lower, upper, tolerance)
         start, evaluations = optimum.parameters, evaluations + optimum.evaluations
-        if all(_suffice(sample, start) for sample in stage):
+        ranks = [_rank_needed(sample, start) for sample in stage]
+        if all(rank <= _rank(sample) for rank, sample in zip(ranks, stage, strict=True)):
             break
         stage = [_with_pivots(sample, start) for sample in stage]
-    return replace(optimum, evaluations=evaluations)
+    return replace(optimum, evaluations=evaluations), ranks
 
 
 def _found_signal(optimum: Optimum, stage: list[Sample]) -> bool:

@@ -76,5 +76,7 @@ class Space:
         if inputs.shape[1] == 0:
             return Features(kernel, inputs, inputs[:1])  # A constant kernel has rank one.
         noise = self._noise / _NOISE_STEP**steps
-        pivots = pivots_if_cheaper(inputs, noise, self._gp, *self._sizes, shared=self._shared)
+        pivots = pivots_if_cheaper(
+            inputs, noise, self._gp, *self._sizes, "shared" if self._shared else "cell"
+        )
         return None if pivots is None else Features(kernel, inputs, inputs[pivots])

@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 from didbayes import GP
 from didbayes.gp.kernels import SquaredExponential
 from didbayes.gp.likelihood import Evaluation, Sample
+from didbayes.gp.optimise import Derivatives, gains_from_lowering
 from didbayes.gp.pivots import choose_pivots
 from didbayes.gp.regression import GaussianRegression
 from didbayes.gp.search import Search, search
@@ -181,7 +182,9 @@ def test_gradient_matches_finite_differences(pivots, fixed):
         / (2 * step)
         for e in np.eye(3)
     ]
-    np.testing.assert_allclose(Evaluation(sample, point).derivatives()[0], numeric, rtol=1e-5)
+    np.testing.assert_allclose(
+        Evaluation(sample, point).derivatives().gradients.sum(axis=0), numeric, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=2.0), GP(noise_sd=0.5)])
@@ -251,6 +254,22 @@ def test_each_outcomes_noise_ratio_maximises_its_own_likelihood(solver):
         sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, [outcome]], WEIGHTS, GP())
         best = minimize(lambda x, s=sample: Evaluation(s, np.r_[-np.log(LENGTHSCALES), x]).loss, 0)
         assert np.log(noise[outcome]) == pytest.approx(best.x[0], abs=0.01)
+
+
+def test_the_gain_from_lowering_a_parameter_is_that_of_the_quadratic():
+    rng = np.random.default_rng(0)
+    roots, gradients = 3 * rng.standard_normal((8, 6, 3)), 30 * rng.standard_normal((8, 3))
+    curvatures, room = roots.transpose(0, 2, 1) @ roots, np.array([0.5, 9.0])
+    gains = gains_from_lowering(Derivatives(gradients, curvatures), room)
+    for gradient, curvature, own in zip(gradients, curvatures, gains, strict=True):
+
+        def lowest(steps, g=gradient, h=curvature):
+            bounds = [*((-step, 0) for step in steps), (None, None)]
+            return minimize(lambda x: g @ x + x @ h @ x / 2, np.zeros(3), bounds=bounds).fun
+
+        expected = [lowest([0, 0]) - lowest(steps) for steps in ([0.5, 0], [0, 2])]
+        np.testing.assert_allclose(own, expected, rtol=0.01, atol=0.01)
+    assert 0 < np.count_nonzero(gains) < gains.size
 
 
 @pytest.mark.parametrize("stored", [True, False])

@@ -1,6 +1,6 @@
 """The Bayesian estimator: a process for each comparison, corrected by the target's odds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from didbayes.estimators.bayes.paper import ModelInference
 from didbayes.estimators.bayes.questions import keep_unit_effects
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.bayes.shared_clusters import with_target
-from didbayes.estimators.bayes.sharing import SharedProcess
+from didbayes.estimators.bayes.sharing import SharedKernel, SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
 from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
@@ -55,7 +55,7 @@ class BayesEstimator:
 
     def prepared(self, plan: Plan) -> "BayesEstimator":
         gp = self.options.gp
-        if gp.pooling == "cell" or len(plan.all_lineups()) == 1:
+        if gp.pooling == "cell" or sum(len(own.cells) for own in plan.all_lineups()) == 1:
             return self
         return replace(self, shared=SharedProcess(plan, gp, self.lengthscales))
 
@@ -82,19 +82,24 @@ class BayesEstimator:
         return None
 
     def _fit_block(self, block: Block, trimmed: int, messages: list[str]) -> list[BlockFit]:
-        options, columns = self.options, [sort_columns(pair) for pair in block.pairs]
-        weightings = self._weigh(block, columns, messages)
-        parts = (
-            [block] if options.gp.pooling == "auto" else map(block.cell, range(len(block.cells)))
-        )
-        results = []
-        for part in parts:
+        columns = [sort_columns(pair) for pair in block.pairs]
+        weightings, results = self._weigh(block, columns, messages), []
+        for part, kernels in self._divide(block, columns):
             fits = [
-                self._counterfactual(part, number, columns[number], weighting, messages)
-                for number, weighting in enumerate(weightings)
+                self._counterfactual(part, number, *own, messages)
+                for number, own in enumerate(zip(columns, weightings, kernels, strict=True))
             ]
             results.append(self._record(part, fits, columns, trimmed))
         return results
+
+    def _divide(
+        self, block: Block, columns: list[Columns]
+    ) -> Iterator[tuple[Block, Sequence[SharedKernel | None]]]:
+        """Parts of the block, with each comparison's kernel; a cell that has none searches."""
+        if self.shared is not None:
+            return self.shared.divide(block, columns)
+        cells = np.arange(len(block.cells))[:, None]
+        return ((block.only(cell), [None] * len(columns)) for cell in cells)
 
     def _weigh(self, block: Block, columns: list[Columns], messages: list[str]) -> list[Weighting]:
         options = self.options
@@ -115,7 +120,13 @@ class BayesEstimator:
         ]
 
     def _counterfactual(
-        self, block: Block, number: int, columns: Columns, weighting: Weighting, messages: list[str]
+        self,
+        block: Block,
+        number: int,
+        columns: Columns,
+        weighting: Weighting,
+        kernel: SharedKernel | None,
+        messages: list[str],
     ) -> Counterfactual:
         options, pair = self.options, block.pairs[number]
         model = fit_outcome_model(
@@ -125,7 +136,7 @@ class BayesEstimator:
             self.lengthscales,
             flat_level=self.inference.flat_level,
             family=options.family,
-            shared=self.shared,
+            shared=kernel,
         )
         pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
         sharing = with_target(block)

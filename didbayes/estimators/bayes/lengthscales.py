@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, ratio, standardise
+from didbayes.arrays import Flags, Floats, Ints, ratio, standardise
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.noise_law import NoiseLaw
 from didbayes.gp.likelihood import Sample
@@ -18,6 +18,9 @@ _MOST_OUTCOMES = 12
 # at twice as many as any outcome that is in already.
 _CLEAR_SIGNAL = 4.0
 _SCREENED_ROWS = 2_000
+# In log likelihood. An outcome that stands to gain the first from smoother length-scales starts a
+# rival search, and those that stand to gain the second in the same covariate join it.
+_STARTS_RIVAL, _JOINS_RIVAL = 5.0, 2.0
 
 
 class Controls(NamedTuple):
@@ -56,24 +59,67 @@ def spread_evenly(count: int, most: int) -> Ints:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def find_lengthscales(groups: list[Controls], gp: GP, fixed: Floats) -> Search:
-    """One search for all the groups, whose covariates are standardised; `fixed` may hold NaN."""
-    samples, reweighted = [], False
-    for inputs, outcomes, weights in groups:
-        outcomes = outcomes[:, np.ptp(outcomes, axis=0) > 0]
-        if outcomes.size == 0 or inputs.shape[1] == 0:
-            continue
-        chosen = spread_evenly(outcomes.shape[1], max(_MOST_OUTCOMES // len(groups), 2))
-        if len(chosen) < outcomes.shape[1]:
-            outcomes = outcomes[:, with_missed_signals(chosen, signal_strength(inputs, outcomes))]
-        centred = outcomes - prior_offset(outcomes, weights, gp)
-        if np.ptp(weights) > 0 and gp.noise_sd is None:
-            weights, reweighted = _shown_precision(inputs, centred, weights), True
-        samples.append(Sample(inputs, centred, weights, gp))
-    if not samples:
-        return Search(np.nan_to_num(fixed, nan=1.0), LARGEST_NOISE, 0, 0, converged=True)
-    found = search(samples, fixed)
-    return replace(found, rows=0) if reweighted else found
+def as_sample(group: Controls, gp: GP) -> Sample:
+    """The group as length-scales are compared on it: centred, and under the noise that it shows."""
+    inputs, outcomes, weights = group
+    centred = outcomes - prior_offset(outcomes, weights, gp)
+    if _reweighted(group, gp):
+        weights = _shown_precision(inputs, centred, weights)
+    return Sample(inputs, centred, weights, gp)
+
+
+def find_lengthscales(
+    groups: list[Controls], gp: GP, fixed: Floats, rivals: int = 0
+) -> list[Search]:
+    """One search for all the groups, and then up to `rivals` for outcomes that it serves badly.
+
+    The groups' covariates are standardised, and `fixed` may hold NaN.
+    """
+    groups = [own for group in groups if (own := _to_search(group, len(groups))) is not None]
+    if not groups:
+        return [Search(np.nan_to_num(fixed, nan=1.0), LARGEST_NOISE, 0, 0, converged=True)]
+    samples = [as_sample(group, gp) for group in groups]
+    found = [search(samples, fixed)]
+    for outcomes in _badly_served(found[0].needless)[:rivals]:
+        found.append(search(_only(samples, outcomes), fixed))
+    if any(_reweighted(group, gp) for group in groups):
+        return [replace(own, rows=0) for own in found]
+    return found
+
+
+def _to_search(group: Controls, groups: int) -> Controls | None:
+    """The group with its share of the outcomes, if it has anything to learn."""
+    inputs, outcomes = group.covariates, group.outcomes[:, np.ptp(group.outcomes, axis=0) > 0]
+    if outcomes.size == 0 or inputs.shape[1] == 0:
+        return None
+    chosen = spread_evenly(outcomes.shape[1], max(_MOST_OUTCOMES // groups, 2))
+    if len(chosen) < outcomes.shape[1]:
+        outcomes = outcomes[:, with_missed_signals(chosen, signal_strength(inputs, outcomes))]
+    return group._replace(outcomes=outcomes)
+
+
+def _badly_served(needless: Floats | None) -> list[Flags]:
+    """Sets of outcomes, each with a covariate that it needs far less than the rest; worst first."""
+    if needless is None or len(needless) == 1:
+        return []
+    gains, column = needless.sum(axis=1), needless.argmax(axis=1)
+    starting = gains > _STARTS_RIVAL
+    at_stake = np.bincount(column[starting], gains[starting])
+    columns = np.argsort(-at_stake, kind="stable")[: np.count_nonzero(at_stake)]
+    return [(column == own) & (gains > _JOINS_RIVAL) for own in columns]
+
+
+def _only(samples: list[Sample], outcomes: Flags) -> list[Sample]:
+    ends = np.cumsum([sample.outcomes.shape[1] for sample in samples])
+    return [
+        replace(sample, outcomes=sample.outcomes[:, own])
+        for sample, own in zip(samples, np.split(outcomes, ends[:-1]), strict=True)
+        if own.any()
+    ]
+
+
+def _reweighted(group: Controls, gp: GP) -> bool:
+    return bool(np.ptp(group.weights) > 0) and gp.noise_sd is None
 
 
 def _shown_precision(inputs: Floats, centred: Floats, weights: Floats) -> Floats:

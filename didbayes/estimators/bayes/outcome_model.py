@@ -7,7 +7,7 @@ import numpy as np
 from didbayes.arrays import Floats
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales, settled_outcomes
-from didbayes.estimators.bayes.sharing import SharedProcess
+from didbayes.estimators.bayes.sharing import SharedKernel
 from didbayes.estimators.shared.columns import Columns
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.laplace import LaplaceRegression
@@ -26,7 +26,7 @@ def fit_outcome_model(
     *,
     flat_level: bool,
     family: str = "gaussian",
-    shared: SharedProcess | None = None,
+    shared: SharedKernel | None = None,
 ) -> Regression:
     """The prior for the comparison's mean functions. `fixed` holds given length-scales or NaN."""
     outcomes, weights, learnable = settled_outcomes(pair), pair.control_weights, columns.learnable
@@ -44,7 +44,7 @@ def fit_outcome_model(
         found = replace(shared.found, lengthscales=in_data_units / columns.scales, rows=0)
     else:
         controls = Controls(columns.inputs[pair.controls], outcomes, weights)
-        found = find_lengthscales([controls], gp, lengthscales)
+        found = find_lengthscales([controls], gp, lengthscales)[0]
         _, first, points = np.unique(pair.points, return_index=True, return_inverse=True)
         inputs = columns.inputs[first] / found.lengthscales
         space = Space(inputs, found.noise, gp, pair.n_control, len(pair), shared=False)

@@ -1,21 +1,25 @@
-"""What all the cells of a fit share: one search for length-scales, and the kernel's features."""
+"""What the cells of a fit share: the search for length-scales, and the kernel's features."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from didbayes.arrays import Floats, Ints
-from didbayes.cells.block import Pair
+from didbayes.cells.block import Block, Pair
 from didbayes.cells.plan import Plan, Use
 from didbayes.estimators.bayes.lengthscales import (
     Controls,
+    as_sample,
     find_lengthscales,
+    settled_outcomes,
     signal_strength,
     spread_evenly,
     with_missed_signals,
 )
-from didbayes.estimators.shared.columns import sort_columns
-from didbayes.gp.search import first_rates
+from didbayes.estimators.shared.columns import Columns, sort_columns
+from didbayes.gp.noise import fit_noise
+from didbayes.gp.search import Search, first_rates
 from didbayes.gp.settings import GP
 from didbayes.gp.space import Cache, Space
 
@@ -23,46 +27,85 @@ from didbayes.gp.space import Cache, Space
 _MOST_GROUPS = 3
 # The outcomes of one group that are held for the search at most.
 _MOST_VALUES = 5_000_000
+_MOST_RIVALS = 3
+# In log likelihood: length-scales found on a few outcomes flatter those outcomes.
+_RIVALS_HANDICAP = 2.0
 
 
-class SharedProcess:
+class SharedKernel:
     """`found` has a length-scale for every design column, in the data's units."""
 
-    def __init__(self, plan: Plan, gp: GP, fixed: Floats) -> None:
-        self._gp, self._spaces = gp, Cache()
-        rows = plan.rows_read()
-        points, first = np.unique(plan.data.points[rows], return_index=True)
-        self._number = np.zeros(points.max() + 1, dtype=int)
-        self._number[points] = np.argsort(np.argsort(first))  # By first appearance.
-        covariates = plan.data.covariates[rows[np.sort(first)]]
-        self._centre, self._sizes = covariates.mean(axis=0), plan.largest_pair()
-        self._covariates = covariates - self._centre
-        groups, learnable = _groups_to_search(plan)
-        scales = np.max(
-            [covariates.std(axis=0), *(g.covariates.std(axis=0) for g in groups)], axis=0
-        )
-        own = scales[learnable]
-        standardised = [
-            group._replace(covariates=(group.covariates - self._centre)[:, learnable] / own)
-            for group in groups
-        ]
-        found = find_lengthscales(standardised, gp, fixed[learnable] / own)
-        # A column that none of those groups varies in keeps the search's starting value.
-        lengthscales = np.where(np.isnan(fixed), scales * np.exp(-first_rates(len(fixed))), fixed)
-        lengthscales[learnable] = found.lengthscales * own
-        self.found = replace(found, lengthscales=lengthscales)
+    def __init__(self, points: "_Points", found: Search, gp: GP) -> None:
+        self.found, self._points, self._gp, self._spaces = found, points, gp, Cache()
 
     def space(self, columns: Ints) -> Space:
         """The kernel on the columns that a cell can learn from."""
 
         def make() -> Space:
-            inputs = self._covariates[:, columns] / self.found.lengthscales[columns]
-            return Space(inputs, self.found.noise, self._gp, *self._sizes, shared=True)
+            inputs = self._points.covariates[:, columns] / self.found.lengthscales[columns]
+            return Space(inputs, self.found.noise, self._gp, *self._points.sizes, shared=True)
 
         return self._spaces.get(columns.tobytes(), make)
 
     def points(self, pair: Pair) -> Ints:
-        return self._number[pair.points]
+        return self._points.number[pair.points]
+
+
+class SharedProcess:
+    """The first of `kernels` was searched on all the outcomes, and any rivals on a few."""
+
+    def __init__(self, plan: Plan, gp: GP, fixed: Floats) -> None:
+        self._gp, points = gp, _Points(plan)
+        groups, learnable = _groups_to_search(plan)
+        spreads = [group.covariates.std(axis=0) for group in groups]
+        scales = np.max([points.covariates.std(axis=0), *spreads], axis=0)
+        own = scales[learnable]
+        standardised = [
+            group._replace(covariates=(group.covariates - points.centre)[:, learnable] / own)
+            for group in groups
+        ]
+        # A column that none of those groups varies in keeps the search's starting value.
+        start = np.where(np.isnan(fixed), scales * np.exp(-first_rates(len(fixed))), fixed)
+        self.kernels = []
+        for found in find_lengthscales(standardised, gp, fixed[learnable] / own, _MOST_RIVALS):
+            lengthscales = start.copy()
+            lengthscales[learnable] = found.lengthscales * own
+            self.kernels.append(SharedKernel(points, replace(found, lengthscales=lengthscales), gp))
+
+    def divide(
+        self, block: Block, columns: list[Columns]
+    ) -> Iterator[tuple[Block, list[SharedKernel]]]:
+        """The block in parts whose cells agree on the kernel for each comparison."""
+        if len(self.kernels) == 1:
+            yield block, self.kernels * len(columns)
+            return
+        choices = np.column_stack(list(map(self._choose, block.pairs, columns)))
+        for choice in np.unique(choices, axis=0):
+            cells = np.flatnonzero((choices == choice).all(axis=1))
+            yield block.only(cells), [self.kernels[number] for number in choice]
+
+    def _choose(self, pair: Pair, columns: Columns) -> Ints:
+        """Each cell's kernel, by the marginal likelihood of all its controls."""
+        inputs, outcomes = columns.inputs[pair.controls], settled_outcomes(pair)
+        sample, losses = as_sample(Controls(inputs, outcomes, pair.control_weights), self._gp), []
+        for number, kernel in enumerate(self.kernels):
+            space, points = kernel.space(columns.learnable), kernel.points(pair)[pair.controls]
+            loss = fit_noise(space, points, sample.outcomes, sample.weights, self._gp).loss
+            losses.append(loss + _RIVALS_HANDICAP * (number > 0))
+        return np.where(pair.flat_controls, 0, np.argmin(losses, axis=0))
+
+
+class _Points:
+    """The distinct rows of covariates that any cell reads, centred. `number` finds a row's own."""
+
+    def __init__(self, plan: Plan) -> None:
+        rows = plan.rows_read()
+        points, first = np.unique(plan.data.points[rows], return_index=True)
+        self.number = np.zeros(points.max() + 1, dtype=int)
+        self.number[points] = np.argsort(np.argsort(first))  # By first appearance.
+        covariates = plan.data.covariates[rows[np.sort(first)]]
+        self.centre, self.sizes = covariates.mean(axis=0), plan.largest_pair()
+        self.covariates = covariates - self.centre
 
 
 def _groups_to_search(plan: Plan) -> tuple[list[Controls], Ints]:

@@ -1,0 +1,74 @@
+"""Each outcome's own noise ratio λ, at given length-scales."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints
+from didbayes.gp.likelihood import profile
+from didbayes.gp.search import noise_bounds
+from didbayes.gp.settings import GP
+from didbayes.gp.solver import Solver
+from didbayes.gp.space import Space
+
+_LOG_NOISE_STEP = 0.2
+# Features are made finer for an outcome that needs this many times their accuracy.
+_SLACK = 4
+
+
+class Noise(NamedTuple):
+    """Each outcome's λ and minus its log marginal likelihood, and a solver that suits them."""
+
+    ratios: Floats
+    loss: Floats
+    solver: Solver
+
+
+def fit_noise(space: Space, points: Ints, centred: Floats, weights: Floats, gp: GP) -> Noise:
+    """On all the training rows. The loss leaves out a constant that depends on the weights."""
+    best = _best_noise(space.solver(points, weights), centred, weights, gp)
+    if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
+        return _best_noise(space.solver(points, weights, best.ratios.min()), centred, weights, gp)
+    return best
+
+
+def too_coarse(solver: Solver, ratios: Floats, gp: GP, slack: float = 1.0) -> bool:
+    allowed = max(gp.chosen_kernel().accuracy * ratios.min(), 1e-13)
+    return bool(solver.unexplained > slack * allowed)
+
+
+def at_max_rank(solver: Solver, gp: GP) -> bool:
+    return solver.rank >= 0.98 * gp.max_rank
+
+
+def _best_noise(solver: Solver, centred: Floats, weights: Floats, gp: GP) -> Noise:
+    """After one decomposition, a trial costs O(rank)."""
+    rows, outcomes = centred.shape
+    low, high = np.log(noise_bounds(rows, gp))
+    grid = np.linspace(low, high, max(int((high - low) / _LOG_NOISE_STEP), 3))
+    noise, values = np.exp(grid)[:, None], np.column_stack([centred, np.ones(rows)])
+    eigenvalues, projected = solver.spectrum(values)
+    shifted = eigenvalues + noise
+
+    def form(left: slice, right: slice) -> Floats:
+        total = weights @ (values[:, left] * values[:, right])
+        return (total - (1 / shifted) @ (projected[:, left] * projected[:, right])) / noise
+
+    own, ones = slice(-1), slice(-1, None)
+    forms = np.empty((len(grid), outcomes, 2, 2))
+    forms[..., 0, 0], forms[..., 0, 1] = form(own, own), form(own, ones)
+    forms[..., 1, 1] = form(ones, ones)
+    determinant = np.log(shifted).sum(axis=1) + (rows - len(eigenvalues)) * grid
+    # The tilt settles a flat likelihood, which rounding would otherwise decide.
+    loss = profile(forms, noise, rows, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
+    ratios = np.exp(np.where(centred.any(axis=0), _lowest_point(grid, loss), high))
+    return Noise(ratios, loss.min(axis=0), solver)
+
+
+def _lowest_point(grid: Floats, loss: Floats) -> Floats:
+    """For each column, the minimum of the parabola through its three lowest neighbours."""
+    best = loss.argmin(axis=0)
+    middle = np.clip(best, 1, len(grid) - 2)
+    left, centre, right = np.take_along_axis(loss, middle + np.array([[-1], [0], [1]]), axis=0)
+    bend = np.maximum(left + right - 2 * centre, 1e-300)
+    return grid[best] + (best == middle) * (grid[1] - grid[0]) * (left - right) / (2 * bend)
