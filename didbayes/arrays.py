@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,16 +21,40 @@ def chunks(length: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, length))
 
 
-def grouping(codes: Ints, weights: Floats | None = None) -> tuple[Ints, Any]:
-    """The distinct codes, and the sparse matrix that sums (weighted) rows within each."""
-    present = np.bincount(codes) > 0
-    distinct, position = np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
-    entries = (
-        np.ones(len(codes)) if weights is None else weights,
-        position,
-        np.arange(len(codes) + 1),
-    )
-    return distinct, sparse.csc_array(entries, shape=(len(distinct), len(codes)))
+class Grouping:
+    """Rows by their non-negative codes. `position` is each row's place among the `distinct`."""
+
+    def __init__(self, codes: Ints) -> None:
+        counts = np.bincount(codes)
+        self.distinct = counts.nonzero()[0]
+        counts[self.distinct] = np.arange(len(self.distinct))
+        self.position = counts[codes]
+
+    def sum(self, values: Floats) -> Floats:
+        """The sum of the rows of `values` within each group."""
+        # A panel can need this a hundred thousand times, and a sparse matrix is slow to set up.
+        if len(self.distinct) == len(values):
+            sums = np.empty(values.shape)
+            sums[self.position] = values
+            return sums
+        if values.size == len(values):
+            totals = np.bincount(self.position, values.ravel()).astype(float, copy=False)
+            return totals.reshape(-1, *values.shape[1:])
+        return apply(self._summing, values)
+
+    def matrix(self, weights: Floats | None = None) -> Any:
+        """The sparse matrix that sums (weighted) rows within each group."""
+        rows = len(self.position)
+        entries = (
+            np.ones(rows) if weights is None else weights,
+            self.position,
+            np.arange(rows + 1),
+        )
+        return sparse.csc_array(entries, shape=(len(self.distinct), rows))
+
+    @cached_property
+    def _summing(self) -> Any:
+        return self.matrix()
 
 
 def apply(matrix: Any, values: Floats) -> Floats:

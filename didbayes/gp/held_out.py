@@ -6,7 +6,7 @@ residuals are D⁻¹P(y - μ) (Rasmussen and Williams, 2006, section 5.4.2).
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, grouping
+from didbayes.arrays import Floats, Grouping, Ints
 from didbayes.gp.leave_out import DiagonalBlocks
 from didbayes.gp.model import Linearisation
 from didbayes.gp.posterior import Prior
@@ -25,14 +25,13 @@ class GaussianHeldOut:
         clusters: Ints,
     ) -> None:
         self._prior, self._smoother, self._blocks = prior, smoother, blocks
-        distinct, self._by_cluster = grouping(clusters)
-        self._position = np.searchsorted(distinct, clusters)
+        self._clusters = Grouping(clusters)
         self._ones = np.ascontiguousarray(whole.solved[:, 1]) * prior.flat_level
         self._level_residuals = blocks.solve(self._ones)
         # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
         floor, precision = 1e-3 / (1 + prior.noise), whole.forms[:, 1, 1]
         self._level_precision = np.maximum(precision, floor)
-        inside = self._by_cluster @ (self._ones * self._level_residuals)
+        inside = self._clusters.sum(self._ones * self._level_residuals)
         self._precision_outside = np.maximum(precision - inside, floor)
         self.residuals = self._solve_blocks(whole.solved[:, 0])
 
@@ -53,5 +52,5 @@ class GaussianHeldOut:
     def _solve_blocks(self, values: Floats) -> Floats:
         """D⁻¹ values. The level is estimated again without the cluster: a rank-one update."""
         solved = self._blocks.solve(values)
-        shift = self._by_cluster @ (self._ones * solved) / self._precision_outside
-        return solved + self._level_residuals * shift[self._position]
+        shift = self._clusters.sum(self._ones * solved) / self._precision_outside
+        return solved + self._level_residuals * shift[self._clusters.position]

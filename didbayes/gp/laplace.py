@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from didbayes.arrays import Floats, Ints, grouping
+from didbayes.arrays import Floats, Grouping, Ints
 from didbayes.gp.families import Family
 from didbayes.gp.laplace_mode import Mode, Observations, fit_hyperparameters
 from didbayes.gp.leave_out import by_size
@@ -130,8 +130,9 @@ class LaplacePosterior:
         return Linearisation(weights[:, None], contrast[:, None])
 
     def spread(self, shares: Floats, groups: Ints) -> Floats:
-        _, by_group = grouping(groups, shares * self._family.slope(self.latent))
-        group_shares = grouping(groups, shares)[1].sum(axis=1)
+        grouping = Grouping(groups)
+        by_group = grouping.matrix(shares * self._family.slope(self.latent))
+        group_shares = grouping.sum(shares)
         covariance = by_group @ (by_group @ self.latent_covariance).T
         concentration = group_shares @ group_shares
         total = np.trace(covariance) - 2 * group_shares @ covariance.sum(axis=1)

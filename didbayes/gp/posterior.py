@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, apply, grouping
+from didbayes.arrays import Floats, Grouping, Ints, apply
 from didbayes.gp.model import Linearisation
 from didbayes.gp.solver import Prediction, Smoother
 
@@ -64,7 +64,7 @@ class GaussianPosterior:
         )
 
     def linearise(self, functional: Floats) -> Linearisation:
-        gap = np.tensordot(functional, self._unfitted_basis, axes=1)
+        gap = apply(functional[None], self._unfitted_basis)[0]
         through_basis = np.einsum("mab,bm->am", self._basis_covariance, gap)
         own = self._smoother.weights(functional, self._at)
         weights = own = own + np.einsum("iam,am->im", self._solved_basis, through_basis)
@@ -89,14 +89,14 @@ class GaussianPosterior:
     def spread(self, shares: Floats, groups: Ints, factors: Floats | float = 1.0) -> Floats:
         """As `Posterior.spread`, with each group's term times its rows' `factors`."""
         used = np.flatnonzero(shares)
-        _, by_group = grouping(groups[used], (shares * np.sqrt(factors))[used])
+        grouping, scaled = Grouping(groups[used]), (shares * np.sqrt(factors))[used]
+        by_group, group_shares = grouping.matrix(scaled), grouping.sum(scaled)
         each = self._smoother.summed_variance(by_group, self._at[used])
         gaps = apply(by_group, self._unfitted_basis[used])
         each = each + np.einsum("jam,mab,jbm->m", gaps, self._basis_covariance, gaps)
-        group_shares = by_group.sum(axis=1)
         concentration = group_shares @ group_shares
         tilted = np.zeros(len(shares))
-        tilted[used] = group_shares @ by_group / concentration
+        tilted[used] = group_shares[grouping.position] * scaled / concentration
         # The cross term with m, by polarisation.
         cross = concentration * (self.variance(shares - tilted) - self.variance(tilted))
         return np.maximum(self._model.signal_variance * each + cross, 0.0)

@@ -1,11 +1,12 @@
 """What an estimator hands on: enough to draw its cells jointly with all others."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, grouping, ratio
+from didbayes.arrays import Floats, Grouping, Ints, ratio
 
 
 class ByCluster(NamedTuple):
@@ -33,8 +34,8 @@ class ByCluster(NamedTuple):
 
 def by_cluster(clusters: Ints, values: Floats) -> ByCluster:
     """Sum the rows of `values` within clusters."""
-    distinct, summing = grouping(clusters)
-    return ByCluster(distinct, summing @ values)
+    groups = Grouping(clusters)
+    return ByCluster(groups.distinct, groups.sum(values))
 
 
 def add_up(terms: list[ByCluster]) -> ByCluster:
@@ -53,8 +54,10 @@ class VariancePart(NamedTuple):
 
 def pooled_part(parts: list[VariancePart]) -> VariancePart:
     """The sum of independent parts, with Satterthwaite's degrees of freedom."""
-    total = np.sum([part.variance for part in parts], axis=0)
-    wobble = np.sum([ratio(part.variance, total) ** 2 / part.freedom for part in parts], axis=0)
+    if len(parts) == 1:
+        return parts[0]
+    total = reduce(np.add, (part.variance for part in parts))
+    wobble = reduce(np.add, (ratio(part.variance, total) ** 2 / part.freedom for part in parts))
     return VariancePart(total, np.where(total > 0, ratio(1.0, wobble), parts[-1].freedom))
 
 

@@ -51,17 +51,18 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
     stacked = np.zeros((len(columns), len(clusters)))
     row_of = np.zeros(clusters[-1] + 1, dtype=int)
     row_of[clusters] = np.arange(len(clusters))
+    ends = np.array([clusters[0], clusters[-1] + 1])
     for own, (own_clusters, values) in terms:
-        run = slice(*np.searchsorted(own_clusters, [clusters[0], clusters[-1] + 1]))
+        run = slice(*own_clusters.searchsorted(ends))
         rows = row_of[own_clusters[run]]
-        for column, loadings in zip(np.searchsorted(columns, own), values[run].T, strict=True):
+        for column, loadings in zip(columns.searchsorted(own), values[run].T, strict=True):
             stacked[column][rows] += loadings
     return stacked.T
 
 
 def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor]:
     """A normal of its own for each column that has such a variance."""
-    sds = np.sqrt(np.broadcast_to(variances, len(columns)))
+    sds = np.sqrt(variances) * np.ones(len(columns))
     return [Factor(columns[[k]], sds[[k], None]) for k in np.flatnonzero(sds)]
 
 

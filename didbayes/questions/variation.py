@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, chunks, covariance_root, grouping, ratio
+from didbayes.arrays import Floats, Grouping, Ints, chunks, covariance_root, ratio
 from didbayes.cells.questions import Basis
 from didbayes.estimators.bayes.robust import LEAST_FREEDOM
 from didbayes.estimators.bayes.target_noise import TargetNoise
@@ -195,7 +195,7 @@ def _hidden_by_fitting(
 ) -> tuple[Floats, Floats]:
     """`centring_stretch` for a regression: the stretch and the freedom of each moment."""
     weighted, size = treated.weights[:, None] * design, design.shape[1]
-    summing = grouping(treated.clusters)[1].tocsr()
+    summing = Grouping(treated.clusters).matrix().tocsr()
     sums = summing @ weighted
     total = (weighted.T * treated.noise) @ weighted + shock * sums.T @ sums
     in_coefficients, seen = gain @ total @ gain, np.diag(total).copy()

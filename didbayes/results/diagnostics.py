@@ -113,12 +113,19 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     return Diagnostics(table, plan.data.design.staggered, names, overlaps)
 
 
-def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> pd.Series:
+def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:
+    """Each block has one value, one per cell, or None."""
     known = [(b.cells, value) for b, value in zip(blocks, values, strict=True) if value is not None]
     if not known:
         return pd.Series([None] * cells)
-    spread = np.concatenate([np.full(len(own), value) for own, value in known])
-    return pd.Series(spread, np.concatenate([own for own, _ in known])).reindex(range(cells))
+    if any(isinstance(value, np.ndarray) and value.ndim for _, value in known):
+        spread = np.concatenate([np.full(len(own), value) for own, value in known])
+    else:
+        spread = np.repeat([value for _, value in known], [len(own) for own, _ in known])
+    rows = np.concatenate([own for own, _ in known])
+    if len(rows) == cells:
+        return spread[np.argsort(rows)]
+    return pd.Series(spread, rows).reindex(range(cells))
 
 
 def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:

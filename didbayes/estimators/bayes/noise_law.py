@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, softmax
 
-from didbayes.arrays import Floats, Ints, count_distinct, grouping, ratio
+from didbayes.arrays import Floats, Grouping, Ints, count_distinct, ratio
 
 _LOGIT_GRID = np.linspace(-7, 5, 13)
 _LOG_SHOCK_GRID = np.linspace(-12, 4, 17)
@@ -33,7 +33,7 @@ class NoiseLaw:
         units = slice(None, None, 1 if clustered else 1 + len(weights) // _MOST_UNITS)
         values = residuals[units, :: 1 + residuals.shape[1] // _MOST_CELLS]
         values = ratio(values, np.sqrt((values**2).mean(axis=0) * values.shape[1]))
-        by_cluster = grouping(clusters[units])[1]
+        by_cluster = Grouping(clusters[units])
         logits = _LOGIT_GRID if np.ptp(weights) > 0 else _LOGIT_GRID[:1]
         shocks = np.exp(_LOG_SHOCK_GRID) if clustered else np.zeros(1)
         squares, log_likelihood = (values**2).sum(axis=1), []
@@ -41,8 +41,8 @@ class NoiseLaw:
             precision = 1 / cls(rho, 0.0, typical).of_units(weights[units])
             form, log_determinant = precision @ squares + 0 * shocks, -np.log(precision).sum()
             if clustered:  # By the Sherman-Morrison formula.
-                inflation = 1 + np.outer(by_cluster @ precision, shocks)
-                totals = ((by_cluster @ (precision[:, None] * values)) ** 2).sum(axis=1)
+                inflation = 1 + np.outer(by_cluster.sum(precision), shocks)
+                totals = (by_cluster.sum(precision[:, None] * values) ** 2).sum(axis=1)
                 form -= shocks * (totals @ (1 / inflation))
                 log_determinant += np.log(inflation).sum(axis=0)
             log_likelihood.append(-(len(values) * np.log(form + 1e-300) + log_determinant) / 2)
@@ -55,9 +55,9 @@ class NoiseLaw:
 
     def of_sums(self, coefficients: Floats, weights: Floats, clusters: Ints) -> Floats:
         """For each cluster, the variance of Σ coefficientᵢ × noiseᵢ over its units."""
-        by_cluster = grouping(clusters)[1]
-        own = by_cluster @ (coefficients**2 * self.of_units(weights))
-        return own + self.shock * (by_cluster @ coefficients) ** 2
+        by_cluster = Grouping(clusters)
+        own = by_cluster.sum(coefficients**2 * self.of_units(weights))
+        return own + self.shock * by_cluster.sum(coefficients) ** 2
 
 
 def contrast_shock(squares: Floats, own: Floats, unit_variance: float) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtri
 
-from didbayes.arrays import Floats, Ints, effective_count, grouping, ratio
+from didbayes.arrays import Floats, Grouping, Ints, effective_count, ratio
 from didbayes.cells.block import Pair
 from didbayes.estimators.shared.logit import logit_loss, newton, weighted_grams
 from didbayes.estimators.shared.propensity import RIDGE
@@ -23,13 +23,12 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
 
     The rival does not care whether a covariate was logged, and an outlier cannot sway it.
     """
-    distinct, by_point = grouping(pair.points)
-    position = np.searchsorted(distinct, pair.points)
-    points = np.empty((len(distinct), inputs.shape[1]))
+    by_point = Grouping(pair.points)
+    position, points = by_point.position, np.empty((len(by_point.distinct), inputs.shape[1]))
     points[position] = inputs
     weights = pair.weights * _independent_units(pair) / len(pair)
-    totals, counts = by_point @ weights, np.bincount(position)
-    treated = ratio(by_point @ (weights * pair.treated), totals)
+    totals, counts = by_point.sum(weights), np.bincount(position)
+    treated = ratio(by_point.sum(weights * pair.treated), totals)
     plain, evidence, start = _fit(points, treated, totals, None)
     rival, rival_evidence, _ = _fit(_normal_scores(points, counts), treated, totals, start)
     doubt = float(expit(rival_evidence - evidence))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Flags, Floats, Ints, count_distinct, grouping
+from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
 from didbayes.cells.sizes import Sizes
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Shape
@@ -106,13 +106,13 @@ def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats
     """Residuals from unit and period effects; only the period effects need a linear system."""
     if periods.max() > units.max():
         units, periods = periods, units  # The system is for whichever are fewer.
-    distinct, by_unit = grouping(units, weights)
-    position, totals = np.searchsorted(distinct, units), by_unit.sum(axis=1)
+    grouping = Grouping(units)
+    by_unit, position, totals = grouping.matrix(weights), grouping.position, grouping.sum(weights)
 
     def demean(values: Floats) -> Floats:
         return values - (by_unit @ values / totals[:, None])[position]
 
-    dummies = grouping(periods)[1].T
+    dummies = Grouping(periods).matrix().T
     overlap = by_unit @ dummies
     gram = np.diag(overlap.sum(axis=0)) - (overlap.T @ sparse.diags(1 / totals) @ overlap).toarray()
     demeaned = demean(columns)

@@ -48,7 +48,12 @@ def varies(values: Floats) -> Flags:
 
 def sort_columns(pair: Pair) -> Columns:
     """Sort out the pair's covariates."""
-    covariates, controls = pair.covariates, pair.covariates[: pair.n_control]
+    if pair.covariates.shape[1] == 0:
+        none, empty = np.zeros(0, dtype=int), pair.covariates
+        return Columns(none, none, none, none, none, none, empty, np.zeros(0), empty)
+    # NumPy reduces a few long columns many times faster when each is contiguous.
+    covariates = np.asfortranarray(pair.covariates)
+    controls = covariates[: pair.n_control]
     in_pair, in_controls = varies(covariates), varies(controls)
     candidates = np.flatnonzero(in_pair)
     standardised = standardise(covariates[:, candidates])

@@ -1,7 +1,6 @@
 """The diagnostics that every estimator reports in the same way."""
 
-from dataclasses import fields, replace
-from functools import reduce
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,11 +90,13 @@ def fitted_block(
     lengthscales: Floats | None = None,
 ) -> BlockFit:
     """Put the comparisons' reports together with the `figures` of the block as a whole."""
-    target, merged = block.target, {}
-    for field in fields(Figures):
-        values = [getattr(part, field.name) for part in (figures, *(r.figures for r in reports))]
-        if values := [value for value in values if value is not None]:
-            merged[field.name] = reduce(_WORST.get(field.name, lambda first, _: first), values)
+    target, merged = block.target, dict[str, Any]()
+    for part in (figures, *(report.figures for report in reports)):
+        for name, value in vars(part).items():
+            if value is not None and name not in merged:
+                merged[name] = value
+            elif value is not None and name in _WORST:
+                merged[name] = _WORST[name](merged[name], value)
     cluster_sizes = by_cluster(target.clusters, target.weights).values
     return BlockFit(
         cells=block.cells,
@@ -140,4 +141,4 @@ def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def _histogram(scores: Floats) -> Ints:
     bins = len(SCORE_BINS) - 1
-    return np.bincount(np.clip((scores * bins).astype(int), 0, bins - 1), minlength=bins)
+    return np.bincount(np.minimum((scores * bins).astype(int), bins - 1), minlength=bins)

@@ -21,11 +21,11 @@ def assign_folds(block: Block, folds: int | str, seed: int) -> list[Ints]:
     groups = block.groups
     given = [group.folds for group in groups if group.folds is not None]
     count = automatic_fold_count(block) if isinstance(folds, str) else folds
+    if count == 1 and not given:
+        return [np.zeros(len(group) + len(block.target), dtype=int) for group in groups[:-1]]
     labels: Ints
     if given:
         labels = np.unique(np.concatenate(given), return_inverse=True)[1]
-    elif count == 1:
-        labels = np.zeros(sum(map(len, groups)), dtype=int)
     else:
         labels = _deal(block, count, seed)
     *comparisons, target = np.split(labels, np.cumsum([len(group) for group in groups[:-1]]))
