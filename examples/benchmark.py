@@ -2,8 +2,8 @@
 
     python examples/benchmark.py all
 
-It needs the "test" extra. A job is timed as the median of up to five runs, or of as many as fit in
-three seconds.
+It needs the "test" extra. A job is timed as the median of up to nine runs, or of as many as fit in
+twenty seconds beside its peer's.
 """
 
 import argparse
@@ -24,13 +24,16 @@ DRAWS = 5000
 COVARIATES = ["x1", "x2", "x3", "x4"]
 
 
-def seconds(job):
+def seconds(*jobs):
+    """The jobs take turns, so that a slow spell of the machine falls on them all."""
     times = []
-    while not times or (len(times) < 5 and sum(times) < 3):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    while not times or (len(times) < 9 and np.sum(times) < 20):
+        times.append([])
+        for job in jobs:
+            start = time.perf_counter()
+            job()
+            times[-1].append(time.perf_counter() - start)
+    return np.median(times, axis=0)
 
 
 def ours(data, **options):
@@ -38,7 +41,7 @@ def ours(data, **options):
 
 
 def race(label, our_job, peer_job):
-    our_time, peer_time = seconds(our_job), seconds(peer_job)
+    our_time, peer_time = seconds(our_job, peer_job)
     figures = {
         "didbayes (s)": our_time,
         "Peer (s)": peer_time,
@@ -120,10 +123,8 @@ def diff_diff_event_study(data, control_group):
 def race_event_studies(label, data):
     line = {"Panel": label}
     for controls in ("never_treated", "not_yet_treated"):
-        our_time, peer_time = (
-            seconds(partial(job, data, controls))
-            for job in (our_event_study, diff_diff_event_study)
-        )
+        jobs = (partial(job, data, controls) for job in (our_event_study, diff_diff_event_study))
+        our_time, peer_time = seconds(*jobs)
         line |= {f"{controls} (s)": our_time, f"{controls} / diff-diff": our_time / peer_time}
     return line
 

@@ -126,12 +126,15 @@ class Evaluator:
 
     def _complete_rows(self, term: Term, aliases: dict[Use, str], rows: Flags) -> pd.DataFrame:
         """Left in, a missing value would spoil scale() for all rows, and pass x > 0 as False."""
-        frame = pd.DataFrame({alias: self._read(use, term) for use, alias in aliases.items()})
+        columns = {alias: self._read(use, term) for use, alias in aliases.items()}
         needed = set(term.bare).union(
             *(set(expression.columns) - expression.fills_gaps_in for expression in term.expressions)
         )
-        frame = frame[rows].dropna(subset=[a for use, a in aliases.items() if use.column in needed])
-        return frame.apply(_without_unused_levels) if len(frame) else frame
+        for use, alias in aliases.items():
+            if use.column in needed:
+                rows = rows & columns[alias].notna().to_numpy()
+        kept = {alias: _without_unused_levels(column[rows]) for alias, column in columns.items()}
+        return pd.DataFrame(kept)
 
     def _read(self, use: Use, term: Term) -> pd.Series:
         column = self._table.column(use.column)

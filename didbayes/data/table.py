@@ -20,7 +20,8 @@ class Table:
     def __init__(self, data: Any) -> None:
         self.index: pd.Index | None = None
         if isinstance(data, pd.DataFrame):
-            self._frame: Any = data
+            # A view without the frame's `attrs`, which pandas would copy in every operation.
+            self._frame: Any = pd.DataFrame(data, copy=False)
             self.index = data.index
             levels = [n for n in data.index.names if n is not None and n not in data.columns]
             self.names = [*data.columns, *levels]

@@ -43,7 +43,7 @@ def describe_fit(
     data, spec, options, inference, used = context
     account, bayesian = data.account, isinstance(options, BayesOptions)
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
-    figures, gaps = diagnostics.figures(), np.diff(data.periods)
+    figures, gaps = diagnostics.figures, np.diff(data.periods)
     facts = [
         ("Design", _design(data, diagnostics)),
         *_estimand(context),

@@ -1,6 +1,7 @@
 """The blocks' reports, cell by cell."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +33,11 @@ class Diagnostics:
     columns: list[str]
     blocks: list[BlockOverlap]
 
-    @property
+    @cached_property
     def estimated(self) -> pd.DataFrame:
         return self.table[self.table["skipped"].isna()]
 
+    @cached_property
     def figures(self) -> Any:
         """`Figures` with a Series over the estimated cells for each one that applies."""
         cells = self.estimated

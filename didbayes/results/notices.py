@@ -24,7 +24,7 @@ _EXTREME_SHARE = 1e-3
 
 def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference) -> list[str]:
     """The warnings that the cells' figures call for."""
-    figures = diagnostics.figures()
+    figures = diagnostics.figures
     return [
         *_skipped(diagnostics.table),
         *_few_clusters(diagnostics, figures, inference),
@@ -62,14 +62,14 @@ def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) 
     noun = "unit" if (cells["treated_clusters"] == cells["n_treated"]).all() else "cluster"
     if few.any():
 
-        def size(part: pd.DataFrame) -> str:
-            number = int(part["treated_clusters"].min())
+        def size(number: int) -> str:
             return count(number, noun) + (", few with much weight" if number >= least else "")
 
-        who = size(cells[few])
+        clusters = cells["treated_clusters"][few]
+        who = size(int(clusters.min()))
         if diagnostics.by_cohort:
-            groups = cells[few].groupby("cohort", sort=False)
-            who = listing((f"cohort {period_name(g)} has {size(part)}" for g, part in groups), 5)
+            fewest = clusters.groupby(cells["cohort"][few], sort=False).min().items()
+            who = listing((f"cohort {period_name(g)} has {size(int(n))}" for g, n in fewest), 5)
         advice = (
             f"Such an interval assumes that a treated {noun} is as noisy as a control one."
             if robust

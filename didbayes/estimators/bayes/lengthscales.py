@@ -20,7 +20,7 @@ _CLEAR_SIGNAL = 4.0
 _SCREENED_ROWS = 2_000
 # In log likelihood. An outcome that stands to gain the first from smoother length-scales starts a
 # rival search, and those that stand to gain the second in the same covariate join it.
-_STARTS_RIVAL, _JOINS_RIVAL = 5.0, 2.0
+_STARTS_RIVAL, _JOINS_RIVAL = 4.0, 2.0
 
 
 class Controls(NamedTuple):
@@ -103,7 +103,7 @@ def _badly_served(needless: Floats | None) -> list[Flags]:
     if needless is None or len(needless) == 1:
         return []
     gains, column = needless.sum(axis=1), needless.argmax(axis=1)
-    starting = gains > _STARTS_RIVAL
+    starting = gains > _STARTS_RIVAL + needless.shape[1] / 2  # Chance gives ½ per covariate.
     at_stake = np.bincount(column[starting], gains[starting])
     columns = np.argsort(-at_stake, kind="stable")[: np.count_nonzero(at_stake)]
     return [(column == own) & (gains > _JOINS_RIVAL) for own in columns]
