@@ -126,7 +126,9 @@ class Block:
         return replace(self, target=groups[-1], comparisons=comparisons)
 
     def only(self, positions: Ints) -> "Block":
-        """Some of the cells."""
+        """Some of the cells, in their order."""
+        if len(positions) == len(self.cells):
+            return self
         groups = [replace(group, outcomes=group.outcomes[:, positions]) for group in self.groups]
         return replace(self.with_groups(groups), cells=self.cells[positions])
 

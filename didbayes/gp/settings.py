@@ -24,8 +24,9 @@ class GP:
         "auto" is exact for small samples, and low-rank wherever that is cheaper at the same
         accuracy.
     pooling : {"auto", "cell"}
-        "auto" shares length-scales among all the cells, each with its own level, signal and
-        noise. With "cell", each cell fits its own length-scales.
+        "auto" shares length-scales among the cells, each with its own level, signal and noise.
+        Cells that clearly need different ones choose among a few sets. With "cell", each cell
+        fits its own length-scales.
     lengthscales : float, sequence or mapping, optional
         In the units of the covariates: one number for all columns, one per column in the order
         of ``result.model.exog_columns``, or a mapping from some column names to numbers.

@@ -95,7 +95,7 @@ class BayesEstimator:
     def _divide(
         self, block: Block, columns: list[Columns]
     ) -> Iterator[tuple[Block, Sequence[SharedKernel | None]]]:
-        """Parts of the block, with each comparison's kernel; a cell that has none searches."""
+        """Parts of the block, with each comparison's kernel. Given None, it runs its own search."""
         if self.shared is not None:
             return self.shared.divide(block, columns)
         cells = np.arange(len(block.cells))[:, None]
