@@ -5,7 +5,7 @@ import pytest
 from didbayes.arrays import Grouping
 
 
-@pytest.mark.parametrize("codes", [[7, 2, 9, 0, 4], [7, 2, 7, 7, 4], [3, 3, 3, 3, 3]])
+@pytest.mark.parametrize("codes", [[2, 7, 9, 0, 4], [7, 2, 7, 7, 4], [3, 3, 3, 3, 3]])
 @pytest.mark.parametrize("columns", [(), (1,), (3,), (2, 3)])
 def test_sums_by_group_are_those_of_pandas(codes, columns):
     values = np.random.default_rng(0).standard_normal((5, *columns))
