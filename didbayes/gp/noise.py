@@ -25,10 +25,10 @@ class Noise(NamedTuple):
 
 
 def fit_noise(space: Space, points: Ints, centred: Floats, weights: Floats, gp: GP) -> Noise:
-    """On all the training rows. The loss leaves out a constant that depends on the weights."""
-    best = _best_noise(space.solver(points, weights), centred, weights, gp)
+    """As `best_noise`, with finer features where the space's own prove too coarse."""
+    best = best_noise(space.solver(points, weights), centred, weights, gp)
     if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
-        return _best_noise(space.solver(points, weights, best.ratios.min()), centred, weights, gp)
+        return best_noise(space.solver(points, weights, best.ratios.min()), centred, weights, gp)
     return best
 
 
@@ -41,8 +41,11 @@ def at_max_rank(solver: Solver, gp: GP) -> bool:
     return solver.rank >= 0.98 * gp.max_rank
 
 
-def _best_noise(solver: Solver, centred: Floats, weights: Floats, gp: GP) -> Noise:
-    """After one decomposition, a trial costs O(rank)."""
+def best_noise(solver: Solver, centred: Floats, weights: Floats, gp: GP) -> Noise:
+    """On all the training rows; after one decomposition a trial costs O(rank).
+
+    The loss leaves out a constant that depends on the weights.
+    """
     rows, outcomes = centred.shape
     low, high = np.log(noise_bounds(rows, gp))
     grid = np.linspace(low, high, max(int((high - low) / _LOG_NOISE_STEP), 3))

@@ -18,7 +18,7 @@ from didbayes.estimators.bayes.lengthscales import (
     with_missed_signals,
 )
 from didbayes.estimators.shared.columns import Columns, sort_columns
-from didbayes.gp.noise import fit_noise
+from didbayes.gp.noise import best_noise, fit_noise
 from didbayes.gp.search import Search, first_rates
 from didbayes.gp.settings import GP
 from didbayes.gp.space import Cache, Space
@@ -27,9 +27,10 @@ from didbayes.gp.space import Cache, Space
 _MOST_GROUPS = 3
 # The outcomes of one group that are held for the search at most.
 _MOST_VALUES = 5_000_000
-_MOST_RIVALS = 3
-# In log likelihood: length-scales found on a few outcomes flatter those outcomes.
-_RIVALS_HANDICAP = 2.0
+# With more controls, needless roughness costs next to nothing, and rivals would double the time.
+_MOST_RIVALS, _MOST_CONTROLS_FOR_RIVALS = 3, 12_000
+# The shared kernel's, in log likelihood: a rival found on a few outcomes flatters those outcomes.
+_HEAD_START = 2.0
 
 
 class SharedKernel:
@@ -66,8 +67,8 @@ class SharedProcess:
         ]
         # A column that none of those groups varies in keeps the search's starting value.
         start = np.where(np.isnan(fixed), scales * np.exp(-first_rates(len(fixed))), fixed)
-        self.kernels = []
-        for found in find_lengthscales(standardised, gp, fixed[learnable] / own, _MOST_RIVALS):
+        self.kernels, rivals = [], _MOST_RIVALS * (points.sizes[0] <= _MOST_CONTROLS_FOR_RIVALS)
+        for found in find_lengthscales(standardised, gp, fixed[learnable] / own, rivals):
             lengthscales = start.copy()
             lengthscales[learnable] = found.lengthscales * own
             self.kernels.append(SharedKernel(points, replace(found, lengthscales=lengthscales), gp))
@@ -87,11 +88,16 @@ class SharedProcess:
     def _choose(self, pair: Pair, columns: Columns) -> Ints:
         """Each cell's kernel, by the marginal likelihood of all its controls."""
         inputs, outcomes = columns.inputs[pair.controls], settled_outcomes(pair)
-        sample, losses = as_sample(Controls(inputs, outcomes, pair.control_weights), self._gp), []
-        for number, kernel in enumerate(self.kernels):
-            space, points = kernel.space(columns.learnable), kernel.points(pair)[pair.controls]
-            loss = fit_noise(space, points, sample.outcomes, sample.weights, self._gp).loss
-            losses.append(loss + _RIVALS_HANDICAP * (number > 0))
+        sample = as_sample(Controls(inputs, outcomes, pair.control_weights), self._gp)
+        data = sample.outcomes, sample.weights, self._gp
+        shared, *rivals = (kernel.space(columns.learnable) for kernel in self.kernels)
+        points = self.kernels[0].points(pair)[pair.controls]
+        losses = [fit_noise(shared, points, *data).loss]
+        # A rival that misses a covariate would ask for ever finer features, to make up for it.
+        for rival in rivals:
+            losses.append(
+                best_noise(rival.solver(points, sample.weights), *data).loss + _HEAD_START
+            )
         return np.where(pair.flat_controls, 0, np.argmin(losses, axis=0))
 
 

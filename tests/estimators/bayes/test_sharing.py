@@ -98,6 +98,12 @@ def test_cells_with_rival_length_scales_get_what_they_would_get_if_given_them(op
         np.testing.assert_allclose(fit.params[terms], given.params[terms], atol=1e-6)
 
 
+def test_there_are_no_rivals_with_many_controls(monkeypatch):
+    monkeypatch.setattr("didbayes.estimators.bayes.sharing._MOST_CONTROLS_FOR_RIVALS", 100)
+    fit = fit_design(simulate.staggered(400, shifting=True), draws=100)
+    assert len(lengthscales_of(fit).round(6).drop_duplicates()) == 1
+
+
 def test_a_given_length_scale_holds_in_the_rivals_too():
     data = simulate.staggered(shifting=True)
     gp = GP(lengthscales={"x1": 1.0}, kernel="matern32")
