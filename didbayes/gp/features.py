@@ -34,12 +34,12 @@ class Features:
         # would be lost to rounding in their sums. The constant part is then carried on its own.
         self._centred = kernel.correlation(self._pivots[:1], self._pivots).min() > 0.9
         self._constant = self._whiten.sum(axis=1) * self._centred
-        self._stored: Floats | None = None
         stored = len(inputs) * self.rank <= _STORED_ENTRIES
         known = np.arange(0, len(inputs), 1 if stored else 1 + len(inputs) // _SAMPLED_POINTS)
-        matrix = np.empty((len(known), self.rank))
-        for part in self.parts(known):
-            matrix[part] = self.rows(known[part])
+        matrix: Floats = np.empty((len(known), self.rank))
+        for part, block in self._correlations(known):
+            matrix[part] = block
+        matrix = self._whitened(matrix)
         residual = np.maximum(1 - np.einsum("ij,ij->i", matrix, matrix), 0.0)
         self.residual = residual if stored else np.full(len(inputs), residual.mean())
         self._stored = matrix if stored else None
@@ -52,8 +52,7 @@ class Features:
         """F[points]."""
         if self._stored is not None:
             return self._stored[points]
-        features = times_lower_transposed(self._correlation(points), self._whiten, overwrite=True)
-        return features + self._constant if self._centred else features
+        return self._whitened(self._correlation(points))
 
     def gram(self, points: Ints, weights: Floats) -> Floats:
         """F[points]' diag(weights) F[points]."""
@@ -98,6 +97,13 @@ class Features:
         for part in chunks(len(fitted), max(_SMALL_PRODUCT // columns.size, 256)):
             np.matmul(self._stored[part], columns, out=fitted[part])
         return fitted.take(points, axis=0).reshape(len(points), *coefficients.shape[1:])
+
+    def _whitened(self, correlations: Floats) -> Floats:
+        """Rows of F, made in the memory of their correlations with the pivots."""
+        features = times_lower_transposed(correlations, self._whiten, overwrite=True)
+        if self._centred:
+            features += self._constant
+        return features
 
     def _few(self, points: Ints) -> bool:
         """Whether copying these rows of F costs less than a product with all of it."""

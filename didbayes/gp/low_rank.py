@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Grouping, Ints
 from didbayes.gp.features import Features
 from didbayes.gp.leave_out import (
     DiagonalBlocks,
@@ -26,6 +26,8 @@ from didbayes.gp.solver import Prediction
 
 # A cluster up to this size, or up to the rank, is left out through its own small block.
 _SMALL_CLUSTER = 32
+# Past this many groups × rank², their variances are summed through a sketch with so many rows.
+_SKETCH_WORK, _SKETCH_ROWS = 2e10, 4_000
 
 
 class LowRankSolver:
@@ -135,6 +137,9 @@ class _Smoother:
 
     def summed_variance(self, groups: Any, at: Ints) -> Floats:
         features, points = self._features, self._points[at]
+        left_out = (groups.multiply(groups) @ features.residual[points]).sum()
+        if groups.shape[0] > _SKETCH_ROWS and groups.shape[0] * features.rank**2 > _SKETCH_WORK:
+            groups = _sketch(groups.shape[0]) @ groups
         groups = groups.tocsr()
 
         def sums(part: slice) -> Floats:
@@ -147,8 +152,17 @@ class _Smoother:
 
         batches = map(sums, features.parts(np.arange(groups.shape[0])))
         squares = rotated_squares(self._system, batches, groups.shape[0])
-        left_out = (groups.multiply(groups) @ features.residual[points]).sum()
         return self._noise * (squares @ self._system.gains(self._noise)) + left_out
 
     def _coefficients(self, values: Floats, points: Ints) -> Floats:
         return self._system.solve(self._features.project(values, points), self._noise)
+
+
+def _sketch(groups: int) -> Any:
+    """Adds groups up in buckets with random signs, which keeps a sum of squares in expectation.
+
+    The relative s.d. is at most √(2/buckets), and far less where many directions share the sum.
+    The generator is fixed, so the result does not depend on the user's seed.
+    """
+    rng = np.random.default_rng(0)
+    return Grouping(rng.permutation(groups) % _SKETCH_ROWS).matrix(rng.choice([-1.0, 1.0], groups))
