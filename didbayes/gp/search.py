@@ -21,7 +21,6 @@ _GROWTH = 4
 _MOST_VALUES, _ENOUGH_ROWS = 12_000, 1_000
 # Rows × rank². A later stage that would cost more than this refines too little to be worth it.
 _MOST_WORK = 1e10
-_DEAR_ROWS = 1_200
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
         stage = [_with_pivots(_subsample(sample, size), start) for sample in samples]
         if found is not None and _too_dear(samples, size, list(map(_rank, stage))):
             break
-        tolerance = _tolerance(size, len(start), last=size == sizes[-1]) * outcomes
+        tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
         optimum, ranks = _search_stage(stage, start, lower, upper, tolerance)
         evaluations += optimum.evaluations
         rates, noise = np.exp(optimum.parameters[:-1]), float(np.exp(optimum.parameters[-1]))
@@ -100,13 +99,9 @@ def _too_dear(samples: list[Sample], size: int, ranks: list[int]) -> bool:
     return work > _MOST_WORK and samples[0].fixed.max_rank <= GP.max_rank
 
 
-def _tolerance(rows: int, parameters: int, *, last: bool) -> float:
-    """The gain in log likelihood worth another step; with many rows it moves the fit far less.
-
-    A subsample's optimum is off by half a unit per parameter, so a dear one is not polished more.
-    """
-    floor = 0.01 if last else 0.3 if rows <= _DEAR_ROWS else parameters / 2
-    return max(floor, rows / 20_000, (rows - _DEAR_ROWS) / 4000)
+def _tolerance(rows: int, *, last: bool) -> float:
+    """The gain in log likelihood worth another step; with many rows it moves the fit far less."""
+    return max(0.01 if last else 0.3, rows / 20_000, (rows - 1200) / 4000)
 
 
 def _stage_sizes(rows: int, columns: int) -> list[int]:
