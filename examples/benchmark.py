@@ -2,8 +2,8 @@
 
     python examples/benchmark.py all
 
-It needs the "test" extra. A job is timed as the median of up to nine runs, or of as many as fit in
-twenty seconds beside its peer's.
+It needs the "test" extra. A time is the median of about nine runs, or of as many as fit in twenty
+seconds.
 """
 
 import argparse
@@ -24,16 +24,19 @@ DRAWS = 5000
 COVARIATES = ["x1", "x2", "x3", "x4"]
 
 
-def seconds(*jobs):
-    """The jobs take turns, so that a slow spell of the machine falls on them all."""
-    times = []
-    while not times or (len(times) < 9 and np.sum(times) < 20):
-        times.append([])
-        for job in jobs:
-            start = time.perf_counter()
-            job()
-            times[-1].append(time.perf_counter() - start)
-    return np.median(times, axis=0)
+def timed(job):
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def seconds(our_job, peer_job):
+    """The jobs take turns, ours first and last, so that a slow spell of the machine hits both."""
+    our_times, peer_times = [timed(our_job)], []
+    while not peer_times or (len(peer_times) < 9 and sum(our_times + peer_times) < 20):
+        peer_times.append(timed(peer_job))
+        our_times.append(timed(our_job))
+    return np.median(our_times), np.median(peer_times)
 
 
 def ours(data, **options):
