@@ -76,12 +76,8 @@ class Dataset:
 
     def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
         """Units × cells: the change from each base, or in repeated cross-sections the level."""
-        if not self.design.panel:
-            return self.outcomes[units]
-        if 4 * len(times) < len(self.periods):  # Then copying the units' whole rows costs more.
-            return self.outcomes[units[:, None], times] - self.outcomes[units[:, None], bases]
         levels = self.outcomes[units]
-        return levels[:, times] - levels[:, bases]
+        return levels[:, times] - levels[:, bases] if self.design.panel else levels
 
     def complete_rows(self) -> Flags:
         """By row of the user's frame: whether it has its covariates, weight and score."""

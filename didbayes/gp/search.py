@@ -72,17 +72,14 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
     start, evaluations, found = cold_start, 0, None
     most = rows if gp.solver == "exact" else max(_MOST_VALUES // outcomes, _ENOUGH_ROWS)
     sizes = _stage_sizes(min(rows, most), len(lengthscales))
-    ranks = [0] * len(samples)
     for size in sizes:
-        # More rows need no fewer pivots, so the last stage's ranks can spare choosing new ones.
-        if _too_dear(samples, size, ranks):
-            break
         start = np.clip(start, lower, upper)
         stage = [_with_pivots(_subsample(sample, size), start) for sample in samples]
-        if found is not None and _too_dear(samples, size, list(map(_rank, stage))):
+        work = sum(len(s.weights) * len(s.pivots) ** 2 for s in stage if s.pivots is not None)
+        if found is not None and work > _MOST_WORK and gp.max_rank <= GP.max_rank:
             break
         tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
-        optimum, ranks = _search_stage(stage, start, lower, upper, tolerance)
+        optimum = _search_stage(stage, start, lower, upper, tolerance)
         evaluations += optimum.evaluations
         rates, noise = np.exp(optimum.parameters[:-1]), float(np.exp(optimum.parameters[-1]))
         terms, room = optimum.derivatives, (optimum.parameters - lower)[:-1]
@@ -91,12 +88,6 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
         start = _warm_start(optimum, size) if _found_signal(optimum, stage) else cold_start
     assert found is not None
     return found
-
-
-def _too_dear(samples: list[Sample], size: int, ranks: list[int]) -> bool:
-    """A user who raises `max_rank` has chosen accuracy over time."""
-    work = sum(min(len(s.weights), size) * r**2 for s, r in zip(samples, ranks, strict=True))
-    return work > _MOST_WORK and samples[0].fixed.max_rank <= GP.max_rank
 
 
 def _tolerance(rows: int, *, last: bool) -> float:
@@ -128,34 +119,25 @@ def _with_pivots(sample: Sample, parameters: Floats) -> Sample:
     return replace(sample, pivots=None if pivots is None else sample.inputs[pivots])
 
 
-def _rank(sample: Sample) -> int:
-    """Zero on the exact solver."""
-    return 0 if sample.pivots is None else len(sample.pivots)
-
-
-def _rank_needed(sample: Sample, parameters: Floats) -> int:
-    if _rank(sample) in (0, sample.fixed.max_rank):
-        return _rank(sample)
+def _suffice(sample: Sample, parameters: Floats) -> bool:
+    if sample.pivots is None or len(sample.pivots) == sample.fixed.max_rank:
+        return True
     needed = _pivots_at(sample, parameters, margin=1.0)
-    return _rank(sample) + 1 if needed is None else len(needed)
+    return needed is not None and len(needed) <= len(sample.pivots)
 
 
 def _search_stage(
     stage: list[Sample], start: Floats, lower: Floats, upper: Floats, tolerance: float
-) -> tuple[Optimum, list[int]]:
-    """The optimum, and the rank that each sample needs there.
-
-    Pivots stay fixed while the search runs, and are renewed if its answer needs more.
-    """
+) -> Optimum:
+    """Pivots stay fixed while the search runs, and are renewed if its answer needs more."""
     evaluations = 0
     for _ in range(5):
         optimum = minimise(partial(Evaluations, stage), start, lower, upper, tolerance)
         start, evaluations = optimum.parameters, evaluations + optimum.evaluations
-        ranks = [_rank_needed(sample, start) for sample in stage]
-        if all(rank <= _rank(sample) for rank, sample in zip(ranks, stage, strict=True)):
+        if all(_suffice(sample, start) for sample in stage):
             break
         stage = [_with_pivots(sample, start) for sample in stage]
-    return replace(optimum, evaluations=evaluations), ranks
+    return replace(optimum, evaluations=evaluations)
 
 
 def _found_signal(optimum: Optimum, stage: list[Sample]) -> bool:

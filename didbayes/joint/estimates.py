@@ -1,7 +1,6 @@
 """What an estimator hands on: enough to draw its cells jointly with all others."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +55,8 @@ def pooled_part(parts: list[VariancePart]) -> VariancePart:
     """The sum of independent parts, with Satterthwaite's degrees of freedom."""
     if len(parts) == 1:
         return parts[0]
-    total = reduce(np.add, (part.variance for part in parts))
-    wobble = reduce(np.add, (ratio(part.variance, total) ** 2 / part.freedom for part in parts))
+    total = np.sum([part.variance for part in parts], axis=0)
+    wobble = np.sum([ratio(part.variance, total) ** 2 / part.freedom for part in parts], axis=0)
     return VariancePart(total, np.where(total > 0, ratio(1.0, wobble), parts[-1].freedom))
 
 

@@ -62,7 +62,7 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
 
 def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor]:
     """A normal of its own for each column that has such a variance."""
-    sds = np.sqrt(variances) * np.ones(len(columns))
+    sds = np.sqrt(np.broadcast_to(variances, len(columns)))
     return [Factor(columns[[k]], sds[[k], None]) for k in np.flatnonzero(sds)]
 
 

@@ -141,4 +141,4 @@ def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def _histogram(scores: Floats) -> Ints:
     bins = len(SCORE_BINS) - 1
-    return np.bincount(np.minimum((scores * bins).astype(int), bins - 1), minlength=bins)
+    return np.bincount(np.clip((scores * bins).astype(int), 0, bins - 1), minlength=bins)
