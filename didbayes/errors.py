@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from didbayes import limits
+
 
 class DataError(ValueError):
     """The data, or the way that a call describes them, cannot give an estimate."""
@@ -63,8 +65,24 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
 
 
-def check_integer(option: str, value: Any, least: float = -np.inf) -> None:
-    """Refuse a value that is not a whole number of at least `least`."""
+def check_integer(option: str, value: Any, least: float = -np.inf, most: float = np.inf) -> None:
+    """Refuse a value that is not a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         bound = f" of at least {least}" if np.isfinite(least) else ""
         raise ValueError(f"{option}={value!r} must be an integer{bound}.")
+    if int(value) > most:
+        raise ValueError(f"{option}={int(value):,} is past the limit of {most:,}.")
+
+
+def listed(option: str, values: Any, most: int, draws: int) -> list[Any]:
+    """One value or several, each of which will cost a set of draws; too many are never read."""
+    most = min(most, limits.DRAWS_TIMES_CELLS // draws)
+    several = isinstance(values, Iterable) and getattr(values, "ndim", 1) > 0
+    found = list(islice(values, most + 1)) if several and not isinstance(values, str) else [values]
+    if len(found) > most:
+        raise ValueError(
+            f"{option}= is past the limit of {most:,} values with {draws:,} draws. Give fewer."
+        )
+    if not found:
+        raise ValueError(f"{option}= is empty.")
+    return [value.item() if getattr(value, "ndim", 1) == 0 else value for value in found]

@@ -16,9 +16,11 @@ from didbayes.data.table import Table
 from didbayes.estimators.bayes.estimator import BayesEstimator
 from didbayes.estimators.classic.estimator import ClassicEstimator
 from didbayes.estimators.classic.twfe import estimate_twfe
+from didbayes.estimators.shared.checks import require_an_effect
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import BayesOptions, ClassicOptions
 from didbayes.estimators.shared.records import CellEstimator, CohortFit
+from didbayes.estimators.shared.trimming import trim_plan
 from didbayes.joint.cells import Cells, join_cells
 from didbayes.parallel import Workers
 from didbayes.results.assemble import report_cells, report_regression
@@ -48,7 +50,10 @@ def run(request: Request) -> Fit:
     plan = Plan(data, spec)  # 2
     estimator = _choose_estimator(options, data)
     estimator.check(plan)  # 3
-    fitted = _estimate(plan, estimator, request.workers)  # 4
+    messages = trim_plan(plan, options, request.workers)
+    require_an_effect(plan, plan.skipped)
+    plan.choose_basis()
+    fitted = FittedCells.gather(plan, _estimate(plan, estimator, request.workers), messages)  # 4
     cells = _join(plan, fitted, estimator)  # 5
     return report_cells(plan, estimator, fitted, cells, notices)  # 6
 
@@ -74,14 +79,13 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> 
     return ClassicEstimator.for_data(options, data)
 
 
-def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> FittedCells:
+def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
     cohorts, rows = [own for own in plan.lineups.values() if own], plan.largest_pair()[0]
     # Threads of this process share its BLAS setting, which only one of them can hold.
     with blas_threads(rows), np.errstate(all="ignore"):
         task = partial(_fit_cohort, estimator.prepared(plan), rows)
         blocks = ([plan.block(lineup) for lineup in lineups] for lineups in cohorts)
-        fits = list(workers.map(task, blocks, len(cohorts), "cohort"))
-    return FittedCells.gather(plan, fits)
+        return list(workers.map(task, blocks, len(cohorts), "cohort"))
 
 
 def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> CohortFit:

@@ -1,10 +1,31 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 
 from didbayes import DidBayesWarning, did_bayes
 
 PANEL = {"cohort": "cohort", "time": "time", "unit": "unit"}
+LONG = {"cohort": "g", "time": "t", "unit": "id", "draws": 500}
+STATES = {"treat": "D", "time": "t", "cluster": "state", "panel": False, "draws": 2000}
+
+
+def long_panel(units, years, cohorts, effect=1.0, noise=1.0, seed=0):
+    """Units are dealt to the cohorts in turn, and `on` is their status."""
+    unit = np.repeat(np.arange(units), len(years))
+    data = pd.DataFrame({"id": unit, "t": np.tile(years, units)})
+    data["g"] = np.array(cohorts)[unit % len(cohorts)]
+    data["on"] = 1 * ((data["g"] > 0) & (data["t"] >= data["g"]))
+    errors = np.random.default_rng(seed).normal(0, noise, len(data))
+    return data.assign(y=effect * data["on"] + errors)
+
+
+def two_waves(seed=0, level_sd=0.0, people=25, states=30, treated=10):
+    """A survey of states with lasting levels and no effect; z is unrelated to anything."""
+    rng, state = np.random.default_rng(seed), np.repeat(np.arange(states), 2 * people)
+    levels, z = rng.normal(size=(2, states))[:, state]
+    columns = {"state": state, "t": np.arange(len(state)) % 2, "D": 1 * (state < treated), "z": z}
+    return pd.DataFrame(columns).assign(y=level_sd * levels + rng.normal(size=len(state)))
 
 
 def quietly(function, *args, **kwargs):

@@ -164,6 +164,6 @@ class Pair:
         squares = residuals**2 / np.diag(totals @ noise @ totals.T)
         skewness = (np.sign(residuals) * squares**1.5).mean() / squares.mean() ** 1.5
         borrowed = each.sum() * squares.mean()
-        freedom = each.sum() ** 2 / (each**2).sum() - 1
+        dof = each.sum() ** 2 / (each**2).sum() - 1
         prior = 2 + 2 * skewness**2 if own < borrowed else 2
-        return (freedom * own + prior * borrowed) / (freedom + prior)
+        return (dof * own + prior * borrowed) / (dof + prior)

@@ -6,13 +6,11 @@ comparison k. Each column of weights w asks one question.
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints, count_distinct
-
-_Rows = TypeVar("_Rows", bound="Group")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,22 +41,19 @@ class Group:
     def cluster_count(self) -> int:
         return count_distinct(self.clusters)
 
-    def keep(self: _Rows, kept: Flags) -> _Rows:
-        """Some of the units."""
-        arrays = ((field.name, getattr(self, field.name)) for field in fields(self))
-        return replace(self, **{k: v[kept] for k, v in arrays if isinstance(v, np.ndarray)})
-
 
 class Role(NamedTuple):
     """A group's part in a cell: its mean outcome enters the counterfactual with this `sign`.
 
     `source` is the cohort of a control group, or None for another group of the target's cohort.
     Where several control cohorts serve, each one's signs are scaled by its share of the work.
+    An `earlier` group is a survey's sample from the base period.
     """
 
     name: str
     sign: float
     source: float | None = np.inf
+    earlier: bool = False
 
 
 class Comparison(NamedTuple):
@@ -74,10 +69,12 @@ class Pair(Group):
 
     Within a pair the target counts as `treated` and the comparison as controls, whatever they are.
     `control_weights` have mean one on their own, and so are the same against any target.
+    `cluster_sizes` counts the units in the cluster of each of the target's.
     """
 
     treated: Flags
     control_weights: Floats
+    cluster_sizes: Ints
     resolution: float
 
     @cached_property
@@ -103,13 +100,14 @@ class Block:
     """Cells that have the same groups, covariates and weights, and so share their work.
 
     The first comparison is the one whose noise the target borrows. Two outcomes closer than
-    `resolution` differ by rounding only.
+    `resolution` differ by rounding only. `trimmed` counts the units that trimming took out.
     """
 
     cells: Ints
     target: Group
     comparisons: list[Comparison]
     resolution: float = 0.0
+    trimmed: int = 0
 
     @property
     def groups(self) -> list[Group]:
@@ -118,7 +116,7 @@ class Block:
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        return [self._pair(comparison.group) for comparison in self.comparisons]
+        return [self._pair(*comparison) for comparison in self.comparisons]
 
     def with_groups(self, groups: list[Group]) -> "Block":
         """The same cells on other groups, given in the order of `groups`."""
@@ -132,13 +130,30 @@ class Block:
         groups = [replace(group, outcomes=group.outcomes[:, positions]) for group in self.groups]
         return replace(self.with_groups(groups), cells=self.cells[positions])
 
-    def _pair(self, group: Group) -> Pair:
+    def _pair(self, role: Role, group: Group) -> Pair:
         stacked = {
             field.name: np.concatenate([own, getattr(self.target, field.name)])
             for field in fields(Group)
             if (own := getattr(group, field.name)) is not None
         }
+        if role.earlier:
+            stacked["weights"][: len(group)] *= self._growth_of_weights
         stacked["weights"] /= stacked["weights"].mean()
         treated = np.arange(len(group) + len(self.target)) >= len(group)
         own = group.weights / group.weights.mean()
-        return Pair(**stacked, treated=treated, control_weights=own, resolution=self.resolution)
+        # With several comparisons only the target's own units count, so that every pair agrees.
+        counted = stacked["clusters"] if len(self.comparisons) == 1 else self.target.clusters
+        return Pair(
+            **stacked,
+            treated=treated,
+            control_weights=own,
+            cluster_sizes=np.bincount(counted)[self.target.clusters],
+            resolution=self.resolution,
+        )
+
+    @cached_property
+    def _growth_of_weights(self) -> float:
+        """A factor that all the weights of a wave share must not look like a lack of overlap."""
+        earlier = [group.weights for role, group in self.comparisons if role.earlier]
+        later = [group.weights for role, group in self.comparisons if not role.earlier]
+        return np.concatenate([*later, self.target.weights]).mean() / np.concatenate(earlier).mean()

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from didbayes.arrays import Flags
+from didbayes.arrays import Flags, Ints
 from didbayes.data.dataset import Dataset
+from didbayes.data.units import LEAST_RECURRING
 from didbayes.errors import count, listing
 
 
@@ -13,10 +14,29 @@ class Exclusions:
     def __init__(self, data: Dataset) -> None:
         self._data = data
         self._complete = data.complete_rows()
-        self._incomplete, self._weightless, self._unobserved = np.zeros(
-            (3, len(data.cohorts)), dtype=bool
+        self._incomplete, self._weightless, self._unobserved, self._unmatched = np.zeros(
+            (4, len(data.cohorts)), dtype=bool
         )
         self._missing_columns = np.zeros(data.covariates.shape[1], dtype=bool)
+        self._seldom_recur = False
+
+    def recurring(self, units: Ints, treated: Flags, later: Flags) -> Flags:
+        """Which of a survey cell's people are in a group that has their like in both periods.
+
+        The level of any other group would pass for a change. But where next to none recur, the
+        groups are a sample that is drawn anew, and their levels are noise that clustering counts.
+        """
+        data, everyone = self._data, np.ones(len(units), dtype=bool)
+        if data.groups is None or later.all() or not later.any():
+            return everyone
+        kinds = 4 * data.groups[units] + 2 * treated
+        kinds += 0 if data.eligible is None else data.eligible[units]
+        recurs = ((np.bincount(kinds, later) > 0) & (np.bincount(kinds, ~later) > 0))[kinds]
+        if recurs.mean() < LEAST_RECURRING and not data.cohorts_from_status:
+            self._seldom_recur |= bool(recurs.any())
+            return everyone
+        self._unmatched[units[~recurs]] = True
+        return recurs
 
     def usable(self, wanted: Flags, observed: Flags, period: int) -> Flags:
         """Of the `wanted` (units × cells), those with outcomes, and covariates in `period`."""
@@ -44,6 +64,7 @@ class Exclusions:
             f"missing or infinite {listing(dict.fromkeys(missing))}": self._incomplete,
             "zero weight": self._weightless,
             "an unbalanced panel (a period that the comparison needs is absent)": self._unobserved,
+            "groups that are absent from one of the two periods compared": self._unmatched,
         }
         return {reason: units for reason, units in reasons.items() if units.any()}
 
@@ -57,6 +78,11 @@ class Exclusions:
                     f"Some cells lack {count(partly, 'unit')} because of {reason}. Each cell uses "
                     "the units that it has; diagnostics gives the counts."
                 )
+        if self._seldom_recur:
+            notices.append(
+                "Few of the groups are seen in both periods of a comparison, so they count as "
+                "drawn anew in each. Their levels are then part of the estimate's noise."
+            )
         self._drop_units(trimmed & ~used, "trimmed by propensity score", None)
         self._drop_units(~used, "only in cells that were skipped", None)
 

@@ -28,11 +28,12 @@ class Members(NamedTuple):
 
 
 class Lineup(NamedTuple):
-    """The groups that some of a cohort's cells have in common."""
+    """The groups that some of a cohort's cells have in common, less `trimmed` units."""
 
     cells: Ints
     target: Members
     comparisons: list[Members]
+    trimmed: int = 0
 
     @property
     def groups(self) -> list[Members]:
@@ -49,6 +50,7 @@ def line_up(
             wanted = _controls(data, spec, times[[cell]], base)[:, 0] | treated
             wanted &= (data.seen_in == time) | (data.seen_in == base)
             units = np.flatnonzero(exclusions.usable(wanted[:, None], wanted[:, None], 0))
+            units = units[exclusions.recurring(units, treated[units], data.seen_in[units] == time)]
             yield _split(data, np.array([cell]), units, cohort, 0, data.seen_in[units] == time)
         return
     observed = (data.rows[:, [base]] >= 0) & (data.rows[:, times] >= 0)
@@ -80,7 +82,7 @@ def _split(
     ):
         noun = "controls" if source is not None else "units of the cohort"
         sign = -((-1.0) ** (first + second + (source is not None)))
-        role = Role(f"{adjective}{noun}{when}", sign, source)
+        role = Role(f"{adjective}{noun}{when}", sign, source, earlier=bool(second))
         groups.append(Members(role, units[side & kind & period], column))
     target = groups.pop(-len(eligibility) * len(periods))
     return Lineup(cells, target, groups)

@@ -1,7 +1,7 @@
 """The group-time cells of a study, gathered into blocks that can share their work."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ class Skipped(NamedTuple):
     cells: Ints
     sizes: Sizes
     reason: str
+    trimmed: int | None = None
 
 
 class Use(NamedTuple):
@@ -45,7 +46,7 @@ class Plan:
 
     Periods are indices into the data's. `lineups` holds, for each cohort, the groups of each of its
     blocks; `block()` makes the arrays only when they are asked for. `small_controls` are control
-    cohorts that some cell had to do without.
+    cohorts that some cell had to do without, and `trimmed` marks the units that any lost so.
     """
 
     def __init__(self, data: Dataset, spec: Spec) -> None:
@@ -61,9 +62,38 @@ class Plan:
         self.small_controls: set[float] = set()
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
         self.lineups = {cohort: self._line_up(cohort) for cohort in self.references}
-        self.basis = self._choose_basis()
-        if self.basis is not None:
-            self._check_size(self.basis.size)
+        self.trimmed = np.zeros(len(data.cohorts), dtype=bool)
+        self.basis: Basis | None = None
+
+    def trim(self, kept: Iterable[list[Flags]]) -> None:
+        """Keep some units of each lineup, in the order of its block's `groups`."""
+        flags, clusters = iter(list(kept)), self.data.clusters
+        for lineups in self.lineups.values():
+            for lineup in [lineups.pop(0) for _ in range(len(lineups))]:
+                groups = list(zip([*lineup.comparisons, lineup.target], next(flags), strict=True))
+                gone = np.concatenate([members.units[~own] for members, own in groups])
+                *comparisons, target = (m._replace(units=m.units[own]) for m, own in groups)
+                left = clusters[target.units], [(m.role, clusters[m.units]) for m in comparisons]
+                self.trimmed[gone] = True
+                if why := obstacle(*left, covariates=True):
+                    reason = f"{why} after trimming"
+                    self.skipped.append(
+                        Skipped(lineup.cells, count_groups(*left), reason, len(gone))
+                    )
+                else:
+                    lineups.append(Lineup(lineup.cells, target, comparisons, len(gone)))
+
+    def choose_basis(self) -> None:
+        """The questions about `by` or the dose, which only the units in the cells may shape."""
+        if (variation := self.data.variation) is None:
+            return
+        treated = np.zeros(len(variation.values), dtype=bool)
+        for lineup in self.all_lineups():
+            if self.post[lineup.cells].any():
+                treated[self.data.rows[lineup.target.units, lineup.target.column]] = True
+        values = variation.values
+        self.basis = Basis.choose(variation, values[treated], values[self.rows_read()])
+        self._check_size(self.basis.size)
 
     @property
     def post(self) -> Flags:
@@ -82,6 +112,7 @@ class Plan:
             target=target,
             comparisons=comparisons,
             resolution=self.data.resolution,
+            trimmed=lineup.trimmed,
         )
 
     def all_lineups(self) -> list[Lineup]:
@@ -216,19 +247,10 @@ class Plan:
         ]
         return lineup._replace(comparisons=[*controls, *own])
 
-    def _choose_basis(self) -> Basis | None:
-        if (variation := self.data.variation) is None:
-            return None
-        read = np.zeros(len(variation.values), dtype=bool)
-        for lineup in self.all_lineups():
-            if self.post[lineup.cells].any():
-                read[self.data.rows[lineup.target.units, lineup.target.column]] = True
-        return Basis.for_treated(variation, variation.values[read]) if read.any() else None
-
     def _group(self, members: Members, cells: Ints, *, is_target: bool = False) -> Group:
         data, units, basis = self.data, members.units, self.basis
         rows, questions = data.rows[units, members.column], np.ones((len(units), 1))
-        variation = None if basis is None else basis.variation.values[rows]
+        variation = None if basis is None else basis.positions(basis.variation.values[rows])
         if basis is not None and variation is not None:
             # Controls have no dose, so all of them speak to every question about it.
             matched = is_target or not basis.variation.is_dose

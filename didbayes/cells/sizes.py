@@ -45,7 +45,7 @@ def obstacle(target: Ints, comparisons: list[Clustered], *, covariates: bool) ->
     """Why a cell cannot be estimated, if it cannot."""
     if len(target) == 0:
         return "no treated units"
-    for (name, _, source), clusters in comparisons:
+    for (name, _, source, _), clusters in comparisons:
         if len(clusters) == 0:
             return f"no {name}"
         # The cohort's other groups may lie in the target's one cluster, whose noise is borrowed.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from didbayes import limits
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.design import Design, Shape
 from didbayes.data.timing import Timing
 from didbayes.errors import DataError, count
@@ -28,13 +28,17 @@ def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
 
 
 def arrange_outcomes(
-    outcome: Floats, rows: Ints, design: Design, *, differenced: bool
+    outcome: Floats, rows: Ints, design: Design, after_gap: Flags | None
 ) -> tuple[Floats, Ints | None]:
-    """The outcomes in levels, and the spells within which they can be differenced."""
+    """The outcomes in levels, and the spells within which they can be differenced.
+
+    `after_gap` is given for first differences, and marks the periods that follow an absent one.
+    """
+    differenced = after_gap is not None
     outcomes = np.where(rows >= 0, outcome[rows], np.nan)
     if design.shape is Shape.WIDE or differenced:
         outcomes[:, 0] = 0.0
-    if not differenced:
+    if after_gap is None:
         return outcomes, None
-    spells = np.cumsum(np.isnan(outcomes), axis=1)
+    spells = np.cumsum(1 * (np.isnan(outcomes) | after_gap), axis=1)
     return np.where(rows >= 0, np.nancumsum(outcomes, axis=1), np.nan), spells

@@ -7,26 +7,25 @@ import numpy as np
 import pandas as pd
 
 from didbayes import limits
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.arrange import arrange_outcomes, arrange_rows
 from didbayes.data.cohorts import per_unit
-from didbayes.data.cross_sections import read_cross_sections
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
 from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
+from didbayes.data.periods.clock import period_name
+from didbayes.data.sample import settle_periods, whole_sample
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.data.timing import (
     Timing,
     read_long,
     read_wide,
-    settle_periods,
-    whole_sample,
 )
 from didbayes.data.values import read_ids, read_numbers, read_treatment
-from didbayes.data.variation import adjusted_for, read_by, read_dose
+from didbayes.data.variation import find_by, missing_term, read_by, read_dose
 from didbayes.errors import DataError, count, examples
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -48,12 +47,13 @@ def read_dataset(
     use. What the user must be told is appended to `notices`.
     """
     formula = parse_formula(spec.formula, table.names, table.rows, context)
-    _check_roles(formula, spec, notices)
+    notices += formula.notices
+    by = None if spec.by is None else find_by(table, spec.by)
+    _check_roles(formula, spec, [] if by is None else [by.column])
     if spec.time is None:
         timing = read_wide(table, spec, notices)
     else:
-        read = read_long if spec.panel else read_cross_sections
-        timing = read(table, spec, notices, absorbing=not every_row)
+        timing = read_long(table, spec, notices, absorbing=not every_row)
     account, design = timing.account, Design(timing.shape, spec.panel, spec.eligible is not None)
     clusters = _read_clusters(table, spec, timing, notices)
     eligible = _read_eligible(table, spec, timing)
@@ -61,19 +61,23 @@ def read_dataset(
     variation = None if spec.dose is None else read_dose(table, spec, timing, notices)
     evaluator = Evaluator(table, context, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
-    _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices)
+    _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices, every_row)
     periods, cohorts = whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
-    covariate_terms = formula.covariates
-    if spec.by is not None:
-        variation = read_by(table, spec, timing, notices)
-        covariate_terms = adjusted_for(formula, variation, table)
-    covariates, names, terms = evaluator.covariates(covariate_terms, account.kept)
+    covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
+    if by is not None:
+        variation = read_by(table, by, formula, notices)
+        usable = account.kept & ~np.isnan(covariates).any(axis=1) & (weights > 0)
+        added = missing_term(formula, by, variation, table, usable)
+        columns, more_names, more_terms = evaluator.covariates(added, account.kept, len(names))
+        covariates = np.hstack([covariates, columns])
+        names, terms = names + more_names, terms + more_terms
     _check_values(outcome, covariates, [formula.outcome.name, *names], timing, spec)
     known_scores = None if scores is None else _read_scores(table, scores, notices)
     known_folds = None if folds is None else _read_folds(table, folds, timing, clusters, notices)
 
     rows = arrange_rows(timing, periods, design)
-    outcomes, spells = arrange_outcomes(outcome, rows, design, differenced=spec.differenced)
+    after_gap = _gaps_in_differences(timing, periods, notices) if spec.differenced else None
+    outcomes, spells = arrange_outcomes(outcome, rows, design, after_gap)
     resolution = float(_ROUNDING * np.nanmax(np.abs(outcomes)))
     row = rows.max(axis=1)
     strata = [cohorts[row], *([] if eligible is None else [eligible[row]])]
@@ -82,11 +86,13 @@ def read_dataset(
     keys = sort_keys(strata, outcomes, resolution, rows, by_row)
     order, unit_clusters = canonical_order(keys, clusters[row])
     row = row[order]
-    groups = timing.units if design.panel else cohorts if timing.groups is None else timing.groups
+    groups = timing.units if design.panel else timing.groups
     treated_later = timing.cohorts[row] <= np.nanmax(timing.times)
     return Dataset(
         design=design,
         periods=periods,
+        elapsed=periods if timing.clock is None else timing.clock.elapsed(periods),
+        counted=timing.clock is None or timing.clock.counted,
         labels=timing.labels,
         rows=rows[order],
         outcomes=outcomes[order],
@@ -94,7 +100,8 @@ def read_dataset(
         cohorts=cohorts[row],
         seen_in=None if design.panel else np.searchsorted(periods, timing.times[row]),
         eligible=None if eligible is None else eligible[row] == 1,
-        groups=pd.factorize(groups[row])[0],
+        groups=None if groups is None else pd.factorize(groups[row])[0],
+        cohorts_from_status=timing.cohorts_from_status,
         blank_cohorts=timing.blank[row],
         clusters=unit_clusters,
         status=timing.status,
@@ -113,9 +120,23 @@ def read_dataset(
     )
 
 
-def _check_roles(formula: ParsedFormula, spec: Spec, notices: list[str]) -> None:
+def _gaps_in_differences(timing: Timing, periods: Floats, notices: list[str]) -> Flags:
+    assert timing.clock is not None
+    after_gap = timing.clock.follows_a_gap(periods)
+    if after_gap.any():
+        first = period_name(timing.labels[periods[after_gap][0]])
+        notices.append(
+            f"A period is absent before {first}, so its difference is unknown, and cells that span "
+            "it are skipped. If each value is the change since the last period in the data, sum "
+            "them within units and leave differenced= out."
+        )
+        timing.account.hint += f" {notices[-1]}"
+    return after_gap
+
+
+def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
     used = {name for term in formula.covariates for name in term.columns}
-    used |= {spec.by} if isinstance(spec.by, str) else set()
+    used |= set(by)
     roles = {
         "treatment": spec.treat,
         "cohort": spec.cohort,
@@ -134,8 +155,6 @@ def _check_roles(formula: ParsedFormula, spec: Spec, notices: list[str]) -> None
             f"The outcome ({examples(formula.outcome.columns)}) is among the covariates. To adjust "
             "for an earlier outcome, put it in a column of its own."
         )
-    if not formula.has_intercept:
-        notices.append("The formula removes the intercept, but the model always has a level.")
 
 
 def _check_values(
@@ -215,7 +234,7 @@ def _read_folds(
 
 
 def _drop_missing_outcomes(
-    outcome: Floats, name: str, timing: Timing, spec: Spec, notices: list[str]
+    outcome: Floats, name: str, timing: Timing, spec: Spec, notices: list[str], needs_levels: bool
 ) -> None:
     account = timing.account
     missing = np.isnan(outcome) & account.kept
@@ -233,8 +252,8 @@ def _drop_missing_outcomes(
         return
     advice = ""
     if spec.time is not None and spec.panel and missing[first].all():
-        advice = (
-            "It is missing in all of the first period: if it is a change, pass differenced=True."
+        advice = "It is missing in all of the first period: if it is a change, " + (
+            "give the levels." if needs_levels else "pass differenced=True."
         )
         if timing.shape is Shape.TWO_PERIODS:
             raise DataError(f"The outcome {name!r} cannot be differenced. {advice}")

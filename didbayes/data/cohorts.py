@@ -47,7 +47,7 @@ def read_cohorts(
     named = [never_treated is not None and _same(value, never_treated) for value in values]
     if never_treated is None:
         named = _usual_zeros(column.name, values, clock, notices)
-    elif not (missing.any() if missing_named else any(named)):
+    elif not (missing.any() if missing_named else any(named) or _same(np.inf, never_treated)):
         raise DataError(
             f"never_treated={show(never_treated)} does not occur in {column.name!r}, whose values "
             f"are {examples(values, 8)}."
@@ -101,7 +101,7 @@ def _usual_zeros(name: Any, values: list[Any], clock: Clock, notices: list[str])
     if any(zeros) and numeric and min(numeric) <= 0 <= max(numeric):
         raise DataError(
             f"In {name!r}, 0 could mean never treated or first treated in period 0. Name the code "
-            "of the never treated with never_treated=."
+            "of the never treated with never_treated=, or float('inf') if there are none."
         )
     first = parse_date(clock.labels[min(clock.labels)])
     for number, moment in enumerate(map(parse_date, values)):
@@ -163,7 +163,7 @@ def derive_cohorts(
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
             f"({examples(labels[unit] for unit in reverting.tolist())}). A unit must stay treated: "
-            "drop those rows, or describe the first treatment with cohort=."
+            "drop those rows, or pass its first treated period as cohort= in place of treat=."
         )
     if np.any(np.isfinite(first_on) & np.isfinite(last_off)):
         return first_on

@@ -20,6 +20,8 @@ class Dataset:
 
     Attributes
     ----------
+    elapsed, counted
+        The time that had passed at each period, and whether `periods` only count them.
     rows
         Units × periods: the row of the user's frame, or -1 where the unit is not observed.
     outcomes
@@ -34,7 +36,9 @@ class Dataset:
     eligible
         In triple differences, whether the policy can apply to each unit.
     groups
-        What each unit shares a fixed effect with: itself in a panel, and otherwise its group.
+        What each unit shares a level with: itself in a panel, and in a survey its group, if any.
+    cohorts_from_status
+        Whether a group's cohort is known only from the periods in which it is seen.
     blank_cohorts
         The units whose missing cohort was taken to mean never treated.
     status, covariates, weights, scores, folds
@@ -47,6 +51,8 @@ class Dataset:
 
     design: Design
     periods: Floats
+    elapsed: Floats
+    counted: bool
     labels: dict[float, Any]
     rows: Ints
     outcomes: Floats
@@ -54,7 +60,8 @@ class Dataset:
     cohorts: Floats
     seen_in: Ints | None
     eligible: Flags | None
-    groups: Ints
+    groups: Ints | None
+    cohorts_from_status: bool
     blank_cohorts: Flags
     clusters: Ints
     status: Flags

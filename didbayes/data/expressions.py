@@ -34,7 +34,9 @@ class Expression:
     def __init__(self, text: str, names: list[Any], rows: int, context: Mapping[str, Any]) -> None:
         self.text, self._context = text, context
         self._quoted: dict[str, str] = {}
-        self._tree = ast.parse(re.sub(r"`([^`]*)`", self._alias, text), mode="eval").body
+        self._tree = ast.parse(
+            re.sub(r"Q\('[^']*'\)|`([^`]*)`", self._alias, text), mode="eval"
+        ).body
         self._nodes = list(ast.walk(self._tree))
         self._parents = {
             child: node for node in self._nodes for child in ast.iter_child_nodes(node)
@@ -87,6 +89,8 @@ class Expression:
         summed = _called(parent) in ("add", "subtract") and node in _arguments(parent)
         if (arithmetic or summed) and not isinstance(node, ast.Constant):
             yield "_as_number_"
+        if _is_xor(parent):
+            yield "_require_flags_"
         if isinstance(parent, ast.keyword):
             if parent.arg in _SIZES and _called(self._parents[parent]) in _SIZED:
                 yield "_check_size_"
@@ -142,6 +146,8 @@ class Expression:
         return found
 
     def _alias(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
         alias = f"_quoted{len(self._quoted)}_"
         self._quoted[alias] = match[1]
         return alias
@@ -178,6 +184,10 @@ class Expression:
                 kind = "function" if called or owner else "column"
                 hint = nearest(name, names) if kind == "column" else "Define or import it first."
                 raise DataError(f"The formula's {kind} {name!r} was not found. {hint}")
+
+
+def _is_xor(node: ast.AST | None) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
 
 
 def _called(node: ast.AST | None) -> str:

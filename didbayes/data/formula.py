@@ -1,5 +1,7 @@
 """Parse a formula, and find out which columns each of its terms reads."""
 
+import keyword
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,8 +9,11 @@ from types import FrameType
 from typing import Any
 
 import formulaic
+from formulaic.parser import types as syntax
 
 from didbayes.data.expressions import Expression
+from didbayes.data.operators import Side
+from didbayes.data.values import quoted
 from didbayes.errors import DataError
 
 
@@ -20,6 +25,7 @@ class Term:
     spec: Any
     bare: list[str]
     expressions: list[Expression]
+    scale: float = 1.0
 
     @property
     def columns(self) -> list[str]:
@@ -29,11 +35,11 @@ class Term:
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """The outcome and the covariate terms."""
+    """The outcome and the covariate terms, and what in the formula has no effect."""
 
     outcome: Term
     covariates: list[Term]
-    has_intercept: bool
+    notices: list[str]
 
 
 def visible_names(frame: FrameType) -> dict[str, Any]:
@@ -50,13 +56,14 @@ def parse_formula(
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text like 'y ~ x1 + x2', not {type(formula).__name__}.")
     try:
-        parsed: Any = formulaic.Formula(formula)
+        parsed: Any = formulaic.Formula(_with_safe_keywords(formula))
     except Exception as error:
         if re.search(r"(?<![\w`)\]])\.(?![\w`])", formula):
             raise DataError("Name the covariates in the formula; '.' is not supported.") from None
+        cause = re.sub(r" ?\(tip:.*", "", str(error).splitlines()[0])
         raise DataError(
-            f"The formula {formula!r} cannot be parsed: {str(error).splitlines()[0]} Put a column "
-            "name with spaces or symbols in `back quotes`."
+            f"The formula {formula!r} cannot be parsed: {cause} Put arithmetic inside I(), as in "
+            "I(100 * y), and a column name with spaces or symbols in `back quotes`."
         ) from None
     if not hasattr(parsed, "lhs"):
         raise DataError(f"The formula {formula!r} has no outcome. Write 'y ~ x1 + x2' or 'y ~ 1'.")
@@ -65,7 +72,12 @@ def parse_formula(
             "The formula has a '|' part. Unit and period fixed effects are already removed by the "
             "differences; put other factors among the covariates, as C(name)."
         )
-    if len(parsed.lhs) != 1 or _is_constant(parsed.lhs[0]) or _subtracts(formula.split("~")[0]):
+    sides = re.fullmatch(r"((?:`[^`]*`|\([^()]*\)|[^~])*)~(.*)", formula, re.DOTALL)
+    assert sides is not None
+    left, right = map(Side, sides.groups())
+    if lost := next(left.lost_powers(), None):
+        raise DataError(lost)
+    if len(parsed.lhs) != 1 or _is_constant(parsed.lhs[0]) or left.subtracts:
         raise DataError(
             f"The formula {formula!r} must have exactly one outcome. Fit several outcomes one at a "
             "time, and write a difference as I(y2 - y1)."
@@ -75,28 +87,47 @@ def parse_formula(
         for term in (*parsed.lhs, *parsed.rhs)
         if not _is_constant(term)
     )
-    return ParsedFormula(outcome, covariates, any(map(_is_constant, parsed.rhs)))
+    notices = [*right.lost_powers(), *right.idle_removals()]
+    if not any(map(_is_constant, parsed.rhs)):
+        notices.append("The formula removes the intercept, but the model always has a level.")
+    return ParsedFormula(outcome, covariates, notices)
+
+
+def column_term(name: Any, table_names: list[Any], rows: int, *, factor: bool) -> Term:
+    """The term for one column, whatever its name."""
+    if isinstance(name, str) and not factor:
+        return Term(name, syntax.Term([syntax.Factor(name, eval_method="lookup")]), [name], [])
+    text = f"C({quoted(name)})" if factor else quoted(name)
+    spec = syntax.Term([syntax.Factor(text, eval_method="python")])
+    return Term(text, spec, [], [Expression(text, table_names, rows, {})])
+
+
+def _with_safe_keywords(formula: str) -> str:
+    """Inside a call, formulaic cannot parse a quoted Python keyword such as `yield`."""
+
+    def safe(match: re.Match[str]) -> str:
+        before = formula[: match.start()]
+        inside = sum(map(before.count, "({")) > sum(map(before.count, ")}"))
+        return f"Q({match[1]!r})" if inside and keyword.iskeyword(match[1]) else match[0]
+
+    return re.sub(r"`([^`]*)`", safe, formula)
 
 
 def _is_constant(term: Any) -> bool:
     return all(factor.eval_method.value == "literal" for factor in term.factors)
 
 
-def _subtracts(side: str) -> bool:
-    """Whether a bare minus appears: formulaic reads 'y2 - y1' as the term y2 alone."""
-    text, changed = re.sub(r"`[^`]*`", "name", side), 1
-    while changed:
-        text, changed = re.subn(r"(?<=\w)\s*\([^()]*\)|\{[^{}]*\}", "", text)
-    return "-" in text
-
-
 def _describe(spec: Any, columns: list[Any], rows: int, context: Mapping[str, Any]) -> Term:
     texts = {
         method: [factor.expr for factor in spec.factors if factor.eval_method.value == method]
-        for method in ("lookup", "python")
+        for method in ("lookup", "python", "literal")
     }
     expressions = [Expression(text, columns, rows, context) for text in texts["python"]]
-    term = Term(str(spec), spec, texts["lookup"], expressions)
+    term = Term(
+        str(spec), spec, texts["lookup"], expressions, math.prod(map(float, texts["literal"]))
+    )
+    if term.scale == 0:
+        raise DataError(f"The formula's term {term.name!r} is zero in every row; take it out.")
     if not term.columns:
         raise DataError(f"The formula's term {term.name!r} uses no column of the data.")
     return term

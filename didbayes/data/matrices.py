@@ -36,9 +36,10 @@ class Evaluator:
 
     def outcome(self, term: Term, rows: Flags) -> Floats:
         if len(term.bare) == 1 and not term.expressions:
-            column = self._read(Use(term.bare[0], NUMBER), term)[rows]
+            column = self._table.column(term.bare[0])
+            column = read_variable(column, self._notices, factor=False, may_be_factor=False)[rows]
             if column.dtype.kind == "O":
-                return self._outcome_from_labels(term, column)
+                return term.scale * self._outcome_from_labels(term, column)
         values, names = self._evaluate(term, rows, 0)
         if len(names) > 1:
             raise DataError(
@@ -47,13 +48,18 @@ class Evaluator:
             )
         return values[:, 0]
 
-    def covariates(self, terms: list[Term], rows: Flags) -> tuple[Floats, list[str], list[str]]:
-        """The design matrix, the names of its columns, and the term behind each."""
+    def covariates(
+        self, terms: list[Term], rows: Flags, earlier: int = 0
+    ) -> tuple[Floats, list[str], list[str]]:
+        """The design matrix, the names of its columns, and the term behind each.
+
+        `earlier` columns count towards the limit too.
+        """
         parts: list[Floats] = [np.empty((self._table.rows, 0))]
         names: list[str] = []
         sources: list[str] = []
         for term in terms:
-            values, own_names = self._evaluate(term, rows, len(names))
+            values, own_names = self._evaluate(term, rows, earlier + len(names))
             parts.append(values)
             names += own_names
             sources += [term.name] * len(own_names)
@@ -102,6 +108,7 @@ class Evaluator:
         factors = [
             syntax.Factor(codes.get(factor.expr, factor.expr), eval_method=factor.eval_method)
             for factor in term.spec.factors
+            if factor.eval_method.value != "literal"
         ]
         try:
             with recorded_warnings():  # What matters shows as missing values.
@@ -110,7 +117,7 @@ class Evaluator:
                     context={**self._context, **checks.helpers()},
                     ensure_full_rank=False,
                 )
-            numbers = np.asarray(matrix, dtype=float)
+            numbers = term.scale * np.asarray(matrix, dtype=float)
         except Exception as error:
             if checks.refusal is not None:
                 raise checks.refusal from None
@@ -122,7 +129,8 @@ class Evaluator:
         values[frame.index[checks.gaps]] = np.nan
         names = [_as_written(str(name), codes) for name in matrix.columns]
         names = [re.sub(r"\[(?:T\.)?(.*?)(?:\.0)?\]", r"[\1]", name) for name in names]
-        return values, names or [term.name]
+        scale = "" if term.scale == 1 else f"{term.scale:g}:"
+        return values, [scale + name for name in names] or [term.name]
 
     def _complete_rows(self, term: Term, aliases: dict[Use, str], rows: Flags) -> pd.DataFrame:
         """Left in, a missing value would spoil scale() for all rows, and pass x > 0 as False."""
@@ -133,7 +141,7 @@ class Evaluator:
         for use, alias in aliases.items():
             if use.column in needed:
                 rows = rows & columns[alias].notna().to_numpy()
-        kept = {alias: _without_unused_levels(column[rows]) for alias, column in columns.items()}
+        kept = {alias: _settled(column[rows]) for alias, column in columns.items()}
         return pd.DataFrame(kept)
 
     def _read(self, use: Use, term: Term) -> pd.Series:
@@ -166,6 +174,10 @@ def _as_written(text: str, codes: dict[str, str]) -> str:
     return text
 
 
-def _without_unused_levels(column: pd.Series) -> pd.Series:
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    return column.cat.remove_unused_categories() if categorical else column
+def _settled(column: pd.Series) -> pd.Series:
+    """Without unused levels, and with plain flags once their missing rows are gone."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if pd.api.types.is_bool_dtype(column.dtype) and not column.isna().any():
+        return column.astype(bool)
+    return column.astype(float) if column.dtype == "boolean" else column

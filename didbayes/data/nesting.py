@@ -2,11 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from didbayes.arrays import Ints
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
+from didbayes.data.units import index_units, nests
 from didbayes.data.values import read_ids
 from didbayes.errors import DataError, examples
 
@@ -29,18 +27,13 @@ def settle_cluster(table: Table, spec: Spec) -> Spec:
         raise DataError(f"cluster= takes one column name, or two that nest. {advice}")
     codes = {name: read_ids(table.column(name, "cluster"), [])[0] for name in names}
     for finer, coarser in (names, names[::-1]):
-        if _nests(codes[finer], codes[coarser]):
-            is_long = spec.panel and spec.time is not None
-            needs_unit = is_long and spec.unit is None and not table.has_panel_index()
+        if nests(codes[finer], codes[coarser]):
+            needs_unit = spec.panel and spec.time is not None and spec.unit is None
+            if needs_unit:
+                time = table.column(spec.time, "time")
+                needs_unit = index_units(table, time, table.column(finer)) is None
             return replace(spec, cluster=coarser, unit=finer if needs_unit else spec.unit)
     raise DataError(
         f"cluster= takes one column name, or two that nest, but neither of {examples(names)} lies "
         f"within the other, and two-way clustering is not supported. {advice}"
     )
-
-
-def _nests(finer: Ints, coarser: Ints) -> bool:
-    known = (finer >= 0) & (coarser >= 0)
-    parent = np.zeros(finer.max() + 1, dtype=coarser.dtype)
-    parent[finer[known]] = coarser[known]
-    return bool(np.array_equal(parent[finer[known]], coarser[known]))

@@ -68,8 +68,8 @@ class Spec:
             raise DataError("dose= cannot apply to repeated cross-sections or triple differences.")
         if self.by is not None and self.by in (self.eligible, self.time):
             raise DataError(
-                f"by={self.by!r} cannot apply: all of a cell's treated units have one value of it. "
-                "For effects by period use aggregate('calendar')."
+                f"by={self.by!r} cannot apply: all of a cell's treated units have one value of it."
+                + " For effects by period use aggregate('calendar')." * (self.by == self.time)
             )
 
     def refuse_staggered_options(self, target: str) -> None:

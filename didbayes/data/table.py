@@ -19,6 +19,7 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.index: pd.Index | None = None
+        self._factors: set[Any] = set()
         if isinstance(data, pd.DataFrame):
             # A view without the frame's `attrs`, which pandas would copy in every operation.
             self._frame: Any = pd.DataFrame(data, copy=False)
@@ -31,7 +32,7 @@ class Table:
             except TypeError:
                 raise TypeError(
                     f"data must be a pandas, polars or Arrow frame, not {type(data).__name__}. "
-                    "Collect a lazy frame first."
+                    "If it is a lazy frame, collect it first."
                 ) from None
             self.names = list(self._frame.columns)
         self.rows = len(self._frame)
@@ -47,10 +48,19 @@ class Table:
         if self.names.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}; keep one.")
         if self.index is None:
-            return _from_narwhals(self._frame.get_column(name)).rename(name)
-        if name in self._frame.columns:
-            return self._frame[name].reset_index(drop=True)
-        return pd.Series(self.index.get_level_values(name), name=name)
+            column = _from_narwhals(self._frame.get_column(name)).rename(name)
+        elif name in self._frame.columns:
+            column = self._frame[name].reset_index(drop=True)
+        else:
+            column = pd.Series(self.index.get_level_values(name), name=name)
+        if name in self._factors:
+            return column.astype("category")
+        flags = column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
+        return column.astype("boolean") if flags else column
+
+    def declare_factor(self, name: Any) -> None:
+        """From now on the column is read as a categorical one."""
+        self._factors.add(name)
 
     def empty_rows(self, first: pd.Series) -> Flags:
         """Rows with nothing in any column; `first` is a column that is known to be readable."""
@@ -67,6 +77,8 @@ class Table:
         """Whether the index has two levels that identify rows only together."""
         if self.index is None or self.index.nlevels != 2 or not self.index.is_unique:
             return False
+        if self._ends_in_row_numbers(self.index):
+            return False
         return all(2 * self.index.get_level_values(k).nunique() <= self.rows for k in (0, 1))
 
     def unit_level(self, time: pd.Series) -> pd.Series | None:
@@ -74,10 +86,21 @@ class Table:
         if self.index is None or self.index.nlevels != 2:
             return None
         levels = [pd.Series(self.index.get_level_values(level)) for level in (0, 1)]
-        for period, unit in (levels[::-1], levels):
-            if period.name == time.name or period.equals(time):
-                return unit.rename("the index" if unit.name is None else unit.name)
+        orders = [levels[::-1]] if self._ends_in_row_numbers(self.index) else [levels[::-1], levels]
+        for period, unit in orders:
+            if (period.name == time.name or period.equals(time)) and not unit.is_unique:
+                if unit.name is None:
+                    return unit.rename("the index")
+                return self.column(unit.name, "unit")  # A column of that name comes first.
         return None
+
+    def _ends_in_row_numbers(self, index: pd.Index) -> bool:
+        """pandas.concat and groupby put their keys before each piece's own, unnamed, index."""
+        last = index.get_level_values(-1)
+        if last.name is not None or last.dtype.kind not in "iu" or last.min() >= self.rows:
+            return False
+        numbers = self._frame.select_dtypes("number")
+        return not any(np.array_equal(last, column) for _, column in numbers.items())
 
     def along_rows(self, values: Any, option: str) -> pd.Series:
         """An array with one value per row, or a Series matched to the frame by its index."""

@@ -34,6 +34,7 @@ class TermChecks:
             "_as_is_": lambda values: values,
             "_check_size_": self._check_size,
             "_factor_": self._factor,
+            "_require_flags_": self._require_flags,
         }
 
     def count_bare(self, column: pd.Series) -> None:
@@ -71,6 +72,16 @@ class TermChecks:
         if np.shape(filled) == self.gaps.shape:
             self.gaps |= np.asarray(pd.isna(filled))
         return filled
+
+    def _require_flags(self, operand: Any) -> Any:
+        """People from R mean ^ as a power, and on whole numbers Python would not object."""
+        if not np.isin(np.asarray(operand, dtype=float), (0, 1)).all():
+            self.refusal = DataError(
+                f"In {self._term.name}, ^ is Python's exclusive or of two flags. For a power, "
+                "write ** in its place."
+            )
+            raise self.refusal
+        return operand
 
     def _check_size(self, size: Any) -> Any:
         """An argument that sets how many columns a spline, polynomial or factor makes."""

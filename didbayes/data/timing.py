@@ -1,4 +1,4 @@
-"""Who is observed when, and treated from when: the rules that decide which rows stay."""
+"""Who is observed when, and treated from when."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +11,12 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.account import Account
 from didbayes.data.cohorts import NEVER, check_agreement, derive_cohorts, per_unit, read_cohorts
 from didbayes.data.design import Shape
-from didbayes.data.periods.clock import Clock, period_name, read_clock, spacing_notices
+from didbayes.data.periods.clock import Clock, read_clock
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
+from didbayes.data.units import require_one_row_each, unit_column
 from didbayes.data.values import read_ids, read_treatment
-from didbayes.errors import DataError, count, examples, listing
-
-_NOT_A_PANEL = "For repeated cross-sections, with other people in each period, pass panel=False."
+from didbayes.errors import DataError, count, examples
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,8 @@ class Timing:
     """The unit, period and cohort of each row; `clock` is None with one row per unit.
 
     `status` says whether the row is under treatment, and `blank` that its cohort was missing and
-    taken to mean never treated. Repeated cross-sections may have `groups`, such as states.
+    taken to mean never treated. Repeated cross-sections may have `groups`, such as states. With
+    `cohorts_from_status`, a group's cohort is known only from the periods in which it is seen.
     """
 
     shape: Shape
@@ -39,6 +39,7 @@ class Timing:
     clock: Clock | None
     account: Account
     groups: Ints | None = None
+    cohorts_from_status: bool = False
 
 
 def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
@@ -70,28 +71,25 @@ def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
 
 
 def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) -> Timing:
-    """One row per unit and period."""
+    """One row per unit and period; in repeated cross-sections each row is a unit of its own.
+
+    Cohorts belong to the `owners`: a panel's units, or a survey's groups if it names any.
+    """
     time = table.column(spec.time, "time")
     clock, empty = read_clock(time), table.empty_rows(time)
-    times = clock.positions
-    ids = table.unit_level(time) if spec.unit is None else table.column(spec.unit, "unit")
-    from_cluster = ids is None
-    if ids is None:
-        if spec.cluster is None:
-            raise DataError(
-                f"A long panel needs unit=, the column that identifies each unit. {_NOT_A_PANEL}"
-            )
-        ids = table.column(spec.cluster, "cluster")
-    units, labels = read_ids(ids, notices)
-    account = Account(units, notices)
+    times, rows = clock.positions, np.arange(table.rows)
+    ids = unit_column(table, spec, time) if spec.panel else _group_column(table, spec)
+    owners, names = (rows, []) if ids is None else read_ids(ids, notices)
+    units, labels = (owners, names) if spec.panel else (rows, range(table.rows))
+    account = Account(np.where(empty, -1, units), notices)
     account.drop(empty, "empty rows", advice=None)
-    account.drop(units < 0, f"missing {ids.name!r}")
+    account.drop(owners < 0, f"missing {getattr(ids, 'name', None)!r}")
     account.drop(np.isnan(times), f"missing {spec.time!r}")
-    _check_rows(
-        units[account.kept], times[account.kept], labels, clock, ids.name, from_cluster, spec
-    )
+    _require_two_periods(len(pd.unique(times[account.kept])), spec)
+    if ids is not None and spec.panel:
+        require_one_row_each(units[account.kept], times[account.kept], names, clock, ids.name, spec)
     treatment = None if spec.treat is None else read_treatment(table.column(spec.treat, "treat"))
-    shape, period_labels = Shape.STAGGERED, clock.labels
+    shape, period_labels, from_status = Shape.STAGGERED, clock.labels, False
     if spec.cohort is not None:
         column = table.column(spec.cohort, "cohort")
         cohorts, period_labels, blank = read_cohorts(
@@ -100,150 +98,65 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
         advice = "If missing means never treated here too, give all such units one code."
         account.drop(np.isnan(cohorts), f"missing {spec.cohort!r}", advice)
         kept, status = account.kept, times >= cohorts
-        per_unit(cohorts[kept], units[kept], labels, f"The cohort {spec.cohort!r}")
+        if spec.panel or spec.unit is not None:
+            per_unit(cohorts[kept], owners[kept], names, f"The cohort {spec.cohort!r}")
         if treatment is not None and kept.any():
-            names = f"The treatment {spec.treat!r} and the cohort {spec.cohort!r}"
-            check_agreement(treatment[kept], cohorts[kept], units[kept], times[kept], labels, names)
+            both = f"The treatment {spec.treat!r} and the cohort {spec.cohort!r}"
+            check_agreement(treatment[kept], cohorts[kept], units[kept], times[kept], labels, both)
     else:
         assert treatment is not None
         account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
-        kept = account.kept
-        first = derive_cohorts(
-            treatment[kept], units[kept], times[kept], labels, spec.treat, absorbing=absorbing
-        )
-        cohorts, blank = np.where(kept, first[units], np.nan), np.zeros(table.rows, dtype=bool)
+        kept, blank = account.kept, np.zeros(table.rows, dtype=bool)
+        on, periods = treatment[kept], times[kept]
+        if spec.panel or (ids is not None and _is_shared(on, owners[kept], periods)):
+            first = derive_cohorts(
+                on, owners[kept], periods, names, spec.treat, absorbing=absorbing
+            )
+            cohorts = np.where(kept, first[owners], np.nan)
+            from_status = bool(np.any(np.isfinite(cohorts[kept]) & (on == 0)))
+        else:
+            _require_group_flag(on, periods, spec, None if ids is None else ids.name)
+            cohorts = np.where(treatment == 1, periods.max(), NEVER)
         status = (times >= cohorts) & (treatment == 1)
-        if len(np.unique(times[kept])) == 2:
+        if len(pd.unique(periods)) == 2:
             shape = Shape.TWO_PERIODS
             spec.refuse_staggered_options("two periods")
-    return Timing(
-        shape, units, labels, times, cohorts, status, blank, period_labels, clock, account
-    )
+    groups = None if spec.panel or ids is None else owners
+    timing = (times, cohorts, status, blank, period_labels, clock)
+    return Timing(shape, units, labels, *timing, account, groups, from_status)
 
 
-def require_two_periods(periods: int, spec: Spec) -> None:
+def _group_column(table: Table, spec: Spec) -> pd.Series | None:
+    role, name = ("cluster", spec.cluster) if spec.unit is None else ("unit", spec.unit)
+    return None if name is None else table.column(name, role)
+
+
+def _require_two_periods(periods: int, spec: Spec) -> None:
     if periods < 2:
+        wide = " For one row per unit, pass treat= without time= or cohort=." * spec.panel
         raise DataError(
-            f"{spec.time!r} has {count(periods, 'period')} with data; a difference needs two. For "
-            "one row per unit, leave time= out."
+            f"{spec.time!r} has {count(periods, 'period')} with data; a difference needs two.{wide}"
         )
 
 
-def _check_rows(
-    units: Ints,
-    times: Floats,
-    labels: list[Any],
-    clock: Clock,
-    name: Any,
-    from_cluster: bool,
-    spec: Spec,
-) -> None:
-    position, periods = pd.factorize(times, sort=True)
-    require_two_periods(len(periods), spec)
-    pairs = np.sort(units.astype(np.int64) * len(periods) + position, kind="stable")
-    repeated = np.unique(pairs[1:][pairs[1:] == pairs[:-1]])
-    if len(repeated):
-        shown = listing(
-            f"({labels[unit]}, {period_name(clock.labels[periods[period]])})"
-            for unit, period in zip(*np.divmod(repeated, len(periods)), strict=True)
-        )
-        advice = "Remove the duplicate rows, or make the unit ids unique."
-        if from_cluster:
-            advice = "If the cluster is not the unit, pass unit=; otherwise remove the duplicates."
-        raise DataError(
-            f"There are duplicate rows for {count(len(repeated), 'pair')} of {name!r} and "
-            f"{spec.time!r}: {shown}. {advice} {_NOT_A_PANEL}"
-        )
-    if np.bincount(units).max() == 1:
-        raise DataError(f"No unit of {name!r} is seen twice. {_NOT_A_PANEL}")
+def _is_shared(treatment: Floats, groups: Ints, times: Floats) -> bool:
+    """Whether a group's rows agree in each period, and groups are seen more than once."""
+    by_period = pd.Series(treatment).groupby([groups, times]).mean()
+    return bool(by_period.isin([0, 1]).all() and len(by_period) > len(np.unique(groups)))
 
 
-def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floats, Floats]:
-    """Drop what no cell can use; return the periods, and the cohorts with the controls as NEVER."""
-    account, times, anticipation = timing.account, timing.times, spec.anticipation
-    cohorts = timing.cohorts
-    _require_rows(timing, np.isfinite(cohorts), "treated units")
-    if timing.clock is None:
-        _require_rows(timing, cohorts == NEVER, "controls")
-        return np.array([0.0, 1.0]), cohorts
-    early = account.kept & (cohorts - anticipation <= _first_period(timing, anticipation))
-    names = listing(period_name(timing.labels[g]) for g in np.unique(cohorts[early]))
-    advice = (
-        f"These always-treated units (cohort {names}) have no untreated period to compare with."
+def _require_group_flag(treatment: Floats, times: Floats, spec: Spec, groups: Any) -> None:
+    if not treatment.any():
+        raise DataError(f"There are no treated units: {spec.treat!r} is never 1.")
+    if len(pd.unique(times)) == 2 and treatment[times == times.min()].any():
+        return
+    cause = (
+        "If it is a status, name the groups, such as states, with unit= or cluster="
+        if groups is None
+        else f"A status must be the same for all the rows of a {groups!r} in a period, and those "
+        "groups must recur"
     )
-    codes = np.unique(cohorts[early])
-    if spec.cohort is not None and (len(codes) == 1 or (codes < np.nanmin(times)).any()):
-        account.hint = " If that cohort is a code for the never treated, pass never_treated=."
-        advice += account.hint
-    account.drop(early, "treated from the start", advice)
-    if spec.panel:
-        seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
-        seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
-        advice = "They are never observed before their treatment."
-        rows_per_unit = np.bincount(timing.units[account.kept])
-        if (rows_per_unit == 1).sum() > (rows_per_unit > 1).sum():
-            advice += f" Most units are seen once. {_NOT_A_PANEL}"
-            account.hint += f" {_NOT_A_PANEL}"
-        account.drop(~seen_untreated[timing.units], "units that enter already treated", advice)
-    _require_rows(timing, np.isfinite(cohorts), "treated units")
-    never_in_data = cohorts > np.nanmax(times) + anticipation
-    cohorts = np.where(cohorts > times[account.kept].max() + anticipation, NEVER, cohorts)
-    if not (account.kept & (cohorts == NEVER)).any():
-        if never_in_data.any() and spec.control_group == "never_treated":
-            _require_rows(timing, never_in_data, "controls")
-        cohorts = _use_last_cohort(timing, cohorts, anticipation, notices)
-    if not (account.kept & (times >= cohorts)).any():
-        raise DataError(
-            "There are no treated units: no unit is observed in or after its first treated period."
-            + account.blame(times >= cohorts)
-        )
-    periods = np.unique(times[account.kept])
-    if len(periods) > 1:
-        notices += spacing_notices(timing.clock, periods, spec.time)
-        if 0 < anticipation < np.diff(periods).min():
-            notices.append(
-                f"anticipation={anticipation} is in the units of {spec.time!r}, and shorter than "
-                f"its step of {np.diff(periods).min():g}, so it may cover no period."
-            )
-    return periods, cohorts
-
-
-def whole_sample(timing: Timing) -> tuple[Floats, Floats]:
-    """As `settle_periods`, for a regression that uses every row."""
-    _require_rows(timing, timing.status, "treated units")
-    _require_rows(timing, ~timing.status, "controls")
-    if timing.clock is None:
-        return np.array([0.0, 1.0]), timing.cohorts
-    periods = np.unique(timing.times[timing.account.kept])
-    return periods, np.where(timing.cohorts > periods[-1], NEVER, timing.cohorts)
-
-
-def _first_period(timing: Timing, anticipation: int) -> float:
-    """The first period in which some unit is untreated."""
-    untreated = timing.account.kept & (timing.times + anticipation < timing.cohorts)
-    return float(timing.times[untreated].min(initial=np.finfo(float).max))
-
-
-def _use_last_cohort(
-    timing: Timing, cohorts: Floats, anticipation: int, notices: list[str]
-) -> Floats:
-    account = timing.account
-    present = np.unique(cohorts[account.kept])
-    if len(present) < 2:
-        raise DataError(
-            "There are no controls: every unit is first treated in the same period."
-            + account.blame(cohorts != present[0])
-        )
-    last = present[-1]
-    account.drop(
-        timing.times >= last - anticipation,
-        "periods in which every unit is treated",
-        f"There are no never-treated units, so the last cohort "
-        f"({period_name(timing.labels[last])}) serves as the control until it is treated.",
+    raise DataError(
+        f"The treatment {spec.treat!r} does not say when each row's group is first treated. "
+        f"{cause}. Otherwise pass cohort=, a column with that period."
     )
-    return np.where(cohorts == last, NEVER, cohorts)
-
-
-def _require_rows(timing: Timing, rows: Flags, what: str) -> None:
-    if not (rows & timing.account.kept).any():
-        raise DataError(f"There are no {what}.{timing.account.blame(np.ones_like(rows))}")

@@ -4,6 +4,7 @@ Work on text is done once per distinct value. No function here writes to its inp
 """
 
 import datetime
+import keyword
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -25,6 +26,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.
 _DECORATED_NUMBER = re.compile(r"[(+\-$€£¥\s]*[\d.,'\s]*\d[)%$€£¥\s]*")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?([eE][+-]?\d+)?")
+_CODE = re.compile(r"[A-Z]{2,5}")
 _FLAGS = {"yes": 1.0, "true": 1.0, "y": 1.0, "treated": 1.0}
 _FLAGS |= {"no": 0.0, "false": 0.0, "n": 0.0, "control": 0.0, "untreated": 0.0}
 
@@ -79,7 +81,7 @@ def parse_flag(value: Any) -> float | None:
 
 def read_numbers(column: pd.Series, notices: list[str]) -> Floats:
     """The column as floats, with NaN for what is missing or infinite."""
-    numbers = _numbers_unless_text(column, notices)
+    numbers = _numbers_unless_text(column, notices, may_be_factor=False)
     if numbers is None:
         text = [value for value in distinct_values(column)[1] if parse_number(value) is None]
         raise DataError(f"Column {column.name!r} must hold numbers, but has {examples(text)}.")
@@ -87,24 +89,30 @@ def read_numbers(column: pd.Series, notices: list[str]) -> Floats:
 
 
 def read_variable(
-    column: pd.Series, notices: list[str], *, factor: bool, levels: Collection[Any] = ()
+    column: pd.Series,
+    notices: list[str],
+    *,
+    factor: bool,
+    levels: Collection[Any] = (),
+    may_be_factor: bool = True,
 ) -> pd.Series:
     """A column of the formula: floats, flags, or a factor. `factor` says that it is in C()."""
-    if is_bool_dtype(column.dtype) and not column.isna().any():
-        return column.astype(bool)
+    if is_bool_dtype(column.dtype):
+        return column.astype("boolean" if column.isna().any() else bool)
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_numeric_dtype(column.dtype) or not (factor or categorical):
-        numbers = _numbers_unless_text(column, notices)
+        numbers = _numbers_unless_text(column, notices, may_be_factor=may_be_factor)
         if numbers is not None:
             return pd.Series(numbers)
     codes, values = distinct_values(column, [*levels, *_declared_levels(column)])
     _note_case_variants(column.name, values, notices)
+    _note_lost_code(column, values, notices)
     if categorical and column.dtype.ordered:
         return column
     if not factor and any(isinstance(v, datetime.date | datetime.timedelta) for v in values):
         raise DataError(
-            f"Column {column.name!r} holds dates ({examples(values, 2)}). Turn them into numbers, "
-            f"or write C({column.name}) to use each as a level."
+            f"Column {column.name!r} holds dates ({examples(values, 2)}). Turn them into numbers."
+            + _as_factor(column.name, may_be_factor)
         )
     if len({type(value) for value in values}) > 1:
         values = [str(value) for value in values]
@@ -163,10 +171,40 @@ def read_ids(column: pd.Series, notices: list[str]) -> tuple[Ints, list[Any]]:
             )
     elif not is_numeric_dtype(column.dtype):
         _note_case_variants(column.name, labels, notices)
+        _note_lost_code(column, labels, notices)
     return codes, labels
 
 
-def _numbers_unless_text(column: pd.Series, notices: list[str]) -> Floats | None:
+def has_code_na(column: pd.Series) -> bool:
+    """Whether the text NA stands among codes like it, such as EU, and so may well be one."""
+    if not holds_text(column):
+        return False
+    labels = distinct_values(column, ["NA"])[1]
+    return "NA" in labels and len(labels) > 1 and all(_CODE.fullmatch(str(v)) for v in labels)
+
+
+def _note_lost_code(column: pd.Series, labels: list[Any], notices: list[str]) -> None:
+    if labels and _CODE.fullmatch(str(labels[0])) and "NA" not in labels and has_code_na(column):
+        notices.append(
+            f"In column {column.name!r} the text 'NA' counts as missing. If it is a code like "
+            f"{labels[0]!r}, make the column categorical."
+        )
+
+
+def _as_factor(name: Any, possible: bool) -> str:
+    return f" If its values are labels, write C({quoted(name)})." if possible else ""
+
+
+def quoted(name: Any) -> str:
+    """A column's name as it must be written inside a call in a formula."""
+    if not isinstance(name, str) or "`" in name:
+        return f"Q({name!r})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _numbers_unless_text(
+    column: pd.Series, notices: list[str], *, may_be_factor: bool
+) -> Floats | None:
     """Floats, or None for a column of labels. Anything in between is an error."""
     if is_complex_dtype(column.dtype):
         raise DataError(f"Column {column.name!r} holds complex numbers.")
@@ -179,20 +217,25 @@ def _numbers_unless_text(column: pd.Series, notices: list[str]) -> Floats | None
     if unread and all(text.lower() in ("true", "false") for text in unread):
         parsed = [parse_flag(value) for value in values]
     elif any(_DECORATED_NUMBER.fullmatch(text) for text in unread):
-        parsed = _read_commas(column.name, values, parsed, unread, notices)
+        parsed = _read_commas(column.name, values, parsed, unread, notices, may_be_factor)
     elif unread:
         if sum(number is not None and number == number for number in parsed) < len(unread):
             return None
         raise DataError(
             f"Column {column.name!r} holds numbers, but also {examples(unread)}. Replace those "
-            f"with numbers or missing values, or write C({column.name}) if it is a factor."
+            f"with numbers or missing values.{_as_factor(column.name, may_be_factor)}"
         )
     numbers = spread_over_rows(codes, parsed)
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
 def _read_commas(
-    name: Any, values: list[Any], parsed: list[Any], unread: list[str], notices: list[str]
+    name: Any,
+    values: list[Any],
+    parsed: list[Any],
+    unread: list[str],
+    notices: list[str],
+    may_be_factor: bool,
 ) -> list[Any]:
     """Numbers written with commas, where only one convention fits every value."""
     texts = {i: v for i, v in enumerate(values) if isinstance(v, str) and parsed[i] == parsed[i]}
@@ -202,7 +245,7 @@ def _read_commas(
         raise DataError(
             f"Column {name!r} holds numbers as text whose reading is ambiguous: "
             f"{examples(unread)}. Remove symbols and separators, or read the file with decimal= "
-            f"or thousands=. If the values are labels, write C({name})."
+            f"or thousands=.{_as_factor(name, may_be_factor)}"
         )
     role = "a decimal comma" if decimal else "a thousands separator"
     notices.append(f"In column {name!r} the comma was read as {role}, as in {unread[0]!r}.")

@@ -1,52 +1,114 @@
 """Read the column along which the effect may vary: `by`, or each treated unit's dose."""
 
+import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats
-from didbayes.data.formula import ParsedFormula, Term, parse_formula
-from didbayes.data.periods.clock import plain_number
+from didbayes.arrays import Flags, Floats
+from didbayes.data.formula import ParsedFormula, Term, column_term
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.data.timing import Timing
-from didbayes.data.values import read_numbers, read_variable
+from didbayes.data.values import (
+    distinct_values,
+    has_code_na,
+    holds_text,
+    parse_number,
+    quoted,
+    read_numbers,
+    read_variable,
+)
 from didbayes.errors import DataError, count, examples
 
 # A number with no more distinct values than this is treated as levels.
 MOST_NUMERIC_LEVELS = 6
 MOST_LEVELS = 50
+_PADDED = re.compile(r"0\d+")
 
 
 @dataclass(frozen=True)
 class Variation:
-    """`values` has a number per row of the user's frame: with `levels`, a position in them."""
+    """`values` has a number per row of the user's frame: for a factor, a position in `labels`."""
 
     name: str
     is_dose: bool
     values: Floats
-    levels: list[Any] | None
+    labels: list[Any] | None
 
 
-def read_by(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> Variation:
-    column = table.column(spec.by, "by")
-    values = read_variable(column, notices, factor=False).where(timing.account.kept)
-    if values.dtype.kind != "f" or values.nunique() <= MOST_NUMERIC_LEVELS:
-        return _as_levels(str(spec.by), values, is_dose=False)
-    return Variation(str(spec.by), False, values.to_numpy(), None)
+class By(NamedTuple):
+    """The column that `by=` names, and whether it was written as C(name)."""
+
+    column: Any
+    declared: bool
 
 
-def adjusted_for(formula: ParsedFormula, by: Variation, table: Table) -> list[Term]:
-    """The formula's covariates, with `by` among them."""
-    for term in formula.covariates:
-        plain = all(expression.is_plain_factor for expression in term.expressions)
-        if plain and term.columns == [by.name]:
-            return formula.covariates
-    name = by.name if by.name.isidentifier() else f"`{by.name}`"
-    text = f"{name} ~ {name if by.levels is None else f'C({name})'}"
-    return [*formula.covariates, *parse_formula(text, table.names, table.rows, {}).covariates]
+def find_by(table: Table, by: Any) -> By:
+    match = re.fullmatch(r"C\(`?(.*?)`?\)", by) if isinstance(by, str) else None
+    found = By(match[1], True) if match and by not in table.names else By(by, False)
+    if has_code_na(table.column(found.column, "by")):
+        table.declare_factor(found.column)
+    return found
+
+
+def read_by(table: Table, by: By, formula: ParsedFormula, notices: list[str]) -> Variation:
+    """Numbers are codes if the call treats them as a factor, or if they are padded with zeros."""
+    column, name = table.column(by.column, "by"), str(by.column)
+    labels = distinct_values(column)[1]
+    in_formula = any(term.expressions for term in _terms_of(formula, by.column))
+    padded = holds_text(column) and _is_padded(labels)
+    factor = by.declared or ((in_formula or padded) and len(labels) <= MOST_LEVELS)
+    try:
+        values = read_variable(column, notices, factor=factor)
+    except DataError:  # Labels such as 0, 1, 2 and 3+, or dates.
+        if len(labels) > MOST_LEVELS:
+            raise
+        values = read_variable(column, notices, factor=True)
+    if values.dtype.kind != "f" or factor:
+        codes, levels = pd.factorize(values, sort=True)
+        return Variation(name, False, np.where(codes < 0, np.nan, codes), levels.tolist())
+    whole = bool(np.all(values.dropna() % 1 == 0))
+    if holds_text(column) and whole and MOST_NUMERIC_LEVELS < len(labels) <= MOST_LEVELS:
+        notices.append(
+            f"The text in {name!r} spells numbers, so the effect is a curve along them. If they "
+            f"are codes, write by='C({quoted(name)})'."
+        )
+    return Variation(name, False, values.to_numpy(), None)
+
+
+def missing_term(
+    formula: ParsedFormula, by: By, variation: Variation, table: Table, rows: Flags
+) -> list[Term]:
+    """The term that adjusts for `by`, unless the formula does. Only `rows` decide its form."""
+    terms = _terms_of(formula, by.column)
+    is_factor = variation.labels is not None
+    if terms and not (
+        is_factor
+        and (by.declared or _is_padded(variation.labels))
+        and _numbers_only(terms, variation)
+    ):
+        return []
+    few = pd.Series(variation.values[rows]).nunique() <= MOST_NUMERIC_LEVELS
+    return [column_term(by.column, table.names, table.rows, factor=is_factor or few)]
+
+
+def _is_padded(labels: list[Any] | None) -> bool:
+    return any(_PADDED.fullmatch(str(label)) for label in labels or [])
+
+
+def _terms_of(formula: ParsedFormula, column: Any) -> list[Term]:
+    """The terms that are this column alone, bare or in C()."""
+    plain = (t for t in formula.covariates if all(e.is_plain_factor for e in t.expressions))
+    return [term for term in plain if term.columns == [column]]
+
+
+def _numbers_only(terms: list[Term], variation: Variation) -> bool:
+    """Whether the formula has these codes, but only as the numbers that they spell."""
+    spelt = all(parse_number(label) is not None for label in variation.labels or [])
+    return spelt and not any(term.expressions for term in terms)
 
 
 def read_dose(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> Variation:
@@ -71,23 +133,12 @@ def read_dose(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> V
     differs = ~np.isnan(given) & (given != dose[units])
     refuse(adopted & differs, "changes after adoption", "Each unit must keep one dose.")
     refuse((given > 0) & differs, "takes another value before adoption", "It may only be 0 there.")
-    refuse(adopted & (given == 0), "is zero after adoption", "If they are controls, say so.")
+    refuse(
+        adopted & (given == 0),
+        "is zero after adoption",
+        "If they are controls, mark them as never treated.",
+    )
     under_treatment = np.bincount(units[adopted], minlength=len(dose)) > 0
     timing.account.drop((under_treatment & np.isnan(dose))[units], f"missing {spec.dose!r}")
-    values = pd.Series(np.where(timing.account.kept & treated, dose[units], np.nan))
-    if values.nunique() <= MOST_NUMERIC_LEVELS:
-        return _as_levels(str(spec.dose), values, is_dose=True)
-    return Variation(str(spec.dose), True, values.to_numpy(), None)
-
-
-def _as_levels(name: str, values: pd.Series, *, is_dose: bool) -> Variation:
-    codes, levels = pd.factorize(values, sort=True)
-    if len(levels) > MOST_LEVELS:
-        raise DataError(
-            f"{name!r} has {len(levels):,} levels, past the limit of {MOST_LEVELS} for by=. Merge "
-            "them, or convert the column to numbers for a curve."
-        )
-    labels = [
-        plain_number(level) if isinstance(level, float) else level for level in levels.tolist()
-    ]
-    return Variation(name, is_dose, np.where(codes < 0, np.nan, codes), labels)
+    values = np.where(timing.account.kept & treated, dose[units], np.nan)
+    return Variation(str(spec.dose), True, values, None)

@@ -19,6 +19,7 @@ class Cells:
 
     `joint` has one column per cell, and then one per cohort. `target` and `comparisons` split each
     cell's variance. `skipped` holds the cohort and time of each cell that could not be estimated.
+    `elapsed` is the time that had passed at each period, and `targets` has each cell's units.
     """
 
     joint: Joint
@@ -31,6 +32,8 @@ class Cells:
     borrows_noise: bool
     clusters: int
     periods: Floats
+    elapsed: Floats
+    targets: list[Ints]
     anticipation: int
     skipped: Floats
 
@@ -46,6 +49,11 @@ class Cells:
     @property
     def sizes(self) -> Floats:
         return self.joint.estimates[len(self.times) :]
+
+    def count_treated(self, members: Ints) -> int:
+        """The units in the targets of these cells, each counted once."""
+        distinct = {id(self.targets[cell]): self.targets[cell] for cell in members}
+        return count_distinct(np.concatenate(list(distinct.values())))
 
     def effects(self) -> Joint:
         """The law of the cells alone."""
@@ -70,6 +78,7 @@ def join_cells(
         return VariancePart(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 
     times = plan.data.periods[plan.times]
+    of_cell = [units for part, units in zip(estimates, targets, strict=True) for _ in part.cells]
     return Cells(
         joint=joint,
         cohorts=cohorts[cohort_index],
@@ -81,6 +90,8 @@ def join_cells(
         borrows_noise=inference.borrows_noise,
         clusters=count_distinct(plan.data.clusters[used]),
         periods=plan.data.periods,
+        elapsed=plan.data.elapsed,
+        targets=[of_cell[cell] for cell in order],
         anticipation=plan.spec.anticipation,
         skipped=np.delete(np.column_stack([plan.cohorts, times]), numbers, axis=0),
     )

@@ -48,7 +48,7 @@ class VariancePart(NamedTuple):
     """What one group adds to each cell's variance, and the degrees of freedom behind that."""
 
     variance: Floats
-    freedom: Floats
+    dof: Floats
 
 
 def pooled_part(parts: list[VariancePart]) -> VariancePart:
@@ -56,8 +56,8 @@ def pooled_part(parts: list[VariancePart]) -> VariancePart:
     if len(parts) == 1:
         return parts[0]
     total = np.sum([part.variance for part in parts], axis=0)
-    wobble = np.sum([ratio(part.variance, total) ** 2 / part.freedom for part in parts], axis=0)
-    return VariancePart(total, np.where(total > 0, ratio(1.0, wobble), parts[-1].freedom))
+    wobble = np.sum([ratio(part.variance, total) ** 2 / part.dof for part in parts], axis=0)
+    return VariancePart(total, np.where(total > 0, ratio(1.0, wobble), parts[-1].dof))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,7 +70,7 @@ def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor
 class FactorLaw(Joint):
     """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a whole draw.
 
-    `freedom` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
+    `dof` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
     are the normal law's own, and not those of the draws.
     """
 
@@ -78,7 +78,7 @@ class FactorLaw(Joint):
     factors: list[Factor]
     size: int
     seed: int
-    freedom: float = np.inf
+    dof: float = np.inf
     closed_form: bool = False
 
     @cached_property
@@ -123,7 +123,7 @@ class FactorLaw(Joint):
     def scale_root(self, weights: Any) -> Floats:
         return _stacked(self._combined(weights), weights.shape[1])
 
-    def scale_freedom(self) -> float:
+    def scale_dof(self) -> float:
         return np.inf
 
     def _combined(self, weights: Any) -> list[Factor]:
@@ -144,14 +144,14 @@ class FactorLaw(Joint):
             for part in chunks(count, 2_000_000 // max(loadings.shape)) if len(columns) else ():
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
                 by_column[columns, part] += loadings.T @ normals.T
-        if np.isfinite(self.freedom):
+        if np.isfinite(self.dof):
             by_column *= self._student_scales()[:count]
         return by_column.T
 
     def _student_scales(self) -> Floats:
         """At evenly spaced quantiles, in random order; they are interpolated for speed."""
         scores = ndtri((np.arange(self.size) + 0.5) / self.size)
-        grid, half = np.linspace(scores[0], scores[-1], 41), self.freedom / 2
+        grid, half = np.linspace(scores[0], scores[-1], 41), self.dof / 2
         log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
         return np.random.default_rng([self.seed, 7]).permutation(np.exp(log_scales))
 

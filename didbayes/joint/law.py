@@ -15,7 +15,7 @@ class Joint:
     intervals then come from it, and the draws only serve for what has no closed form.
     """
 
-    freedom = np.inf
+    dof = np.inf
     """Of its Student tails, if it has them."""
 
     def __init__(self, estimates: Floats, draws: Floats, root: Floats | None = None) -> None:
@@ -58,7 +58,7 @@ class Joint:
         """B for those combinations, such that B'B is their covariance without any Student tails."""
         return self.linear(weights)._factor()
 
-    def scale_freedom(self) -> float:
+    def scale_dof(self) -> float:
         """The number of draws behind `scale_root`, which is infinite where it is exact."""
         return np.inf if self.normal else self.count
 

@@ -13,11 +13,11 @@ from didbayes.errors import DataError, count
 from didbayes.joint.cells import Cells
 
 # With fewer degrees of freedom per restriction, heavy tails leave the check short of its size.
-_FREEDOM_PER_RESTRICTION = 20
+DOF_PER_RESTRICTION = 20
 # The drift and the last step are the two things most worth seeing, so they need fewer.
-_FREEDOM_PER_SHAPE = 10
+_DOF_PER_SHAPE = 10
 # Hotelling's approximation fails where one cohort carries restrictions with fewer than this each.
-_LEAST_FREEDOM = 4
+_LEAST_DOF = 4
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,10 @@ class PretrendTest:
 
 
 class Restrictions(NamedTuple):
-    """Combinations (columns) of the law's columns, with unit covariance and this `freedom`."""
+    """Combinations (columns) of the law's columns, with unit covariance and this `dof`."""
 
     weights: Floats
-    freedom: float
+    dof: float
     strained: bool
 
 
@@ -75,35 +75,35 @@ def check_pretrend(cells: Cells) -> PretrendTest:
         number = found.weights.shape[1]
         if number == 0:
             raise DataError("The pre-treatment cells have no sampling variation to test against.")
-        if weights.shape[1] <= 2 and np.isfinite(cells.joint.freedom):
+        if weights.shape[1] <= 2 and np.isfinite(cells.joint.dof):
             # So few averages over all the cohorts are known as well as the overall effect is.
-            found = found._replace(freedom=max(found.freedom, cells.joint.freedom), strained=False)
-        if number == 1 or (found.freedom >= needed * number and not found.strained):
+            found = found._replace(dof=max(found.dof, cells.joint.dof), strained=False)
+        if number == 1 or (found.dof >= needed * number and not found.strained):
             statistic = float(((cells.joint.estimates @ found.weights) ** 2).sum())
-            spare = max(found.freedom - number + 1, 1.0)
-            pvalue = float(fdtrc(number, spare, statistic * spare / found.freedom / number))
-            return PretrendTest(statistic, number, pvalue, found.freedom, len(leads), tested)
+            spare = max(found.dof - number + 1, 1.0)
+            pvalue = float(fdtrc(number, spare, statistic * spare / found.dof / number))
+            return PretrendTest(statistic, number, pvalue, found.dof, len(leads), tested)
     raise AssertionError("The last candidate is a single restriction.")
 
 
 def _candidates(cells: Cells, leads: Ints) -> Iterator[tuple[str, Floats, int]]:
-    """What is tested, its weights (leads × restrictions), and the freedom that each needs."""
+    """What is tested, its weights (leads × restrictions), and the dof that each needs."""
     cohorts, all_cells = cells.cohort_index[leads], count(len(leads), "cell")
-    most = min(cells.clusters, cells.joint.scale_freedom())
-    if _FREEDOM_PER_RESTRICTION * len(leads) <= most or len(leads) == 1:
-        yield all_cells, np.eye(len(leads)), _FREEDOM_PER_RESTRICTION
+    most = min(cells.clusters, cells.joint.scale_dof())
+    if DOF_PER_RESTRICTION * len(leads) <= most or len(leads) == 1:
+        yield all_cells, np.eye(len(leads)), DOF_PER_RESTRICTION
     events, position = np.unique(cells.event_times[leads], return_inverse=True)
     sizes = cells.sizes[cohorts]
-    if _FREEDOM_PER_RESTRICTION * len(events) <= most:
+    if DOF_PER_RESTRICTION * len(events) <= most:
         averages = (position[:, None] == np.arange(len(events))) * sizes[:, None]
         name = count(len(events), "event-time average")
-        yield f"{name} of {all_cells}", averages, _FREEDOM_PER_RESTRICTION
+        yield f"{name} of {all_cells}", averages, DOF_PER_RESTRICTION
     shapes = np.empty((len(leads), 2))
     for own in (cohorts == cohort for cohort in np.unique(cohorts)):
         shapes[own] = _drift_and_dip(cells.times[leads[own]], cells.bases[leads[own]])
     shapes *= sizes[:, None]
-    yield f"the drift and the last step of {all_cells}", shapes, _FREEDOM_PER_SHAPE
-    yield f"the drift of {all_cells}", shapes[:, :1], _FREEDOM_PER_SHAPE
+    yield f"the drift and the last step of {all_cells}", shapes, _DOF_PER_SHAPE
+    yield f"the drift of {all_cells}", shapes[:, :1], _DOF_PER_SHAPE
 
 
 def _drift_and_dip(times: Floats, bases: Floats) -> Floats:
@@ -132,15 +132,15 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
     cohorts, parts = cells.cohort_index[leads], []
     for own in (cohorts == cohort for cohort in np.unique(cohorts)):
         part = covariance_of(leads[own], whitened[own] * np.sqrt(share[own, None]))
-        parts.append((part, np.median(target.freedom[leads[own]])))
+        parts.append((part, np.median(target.dof[leads[own]])))
     rest = np.eye(number) - sum(part for part, _ in parts)
-    parts.append((rest, np.median(cells.comparisons.freedom[leads])))
+    parts.append((rest, np.median(cells.comparisons.dof[leads])))
     # A covariance that comes from draws has their simulation error too.
-    variability = number * (number + 1) / cells.joint.scale_freedom()
+    variability = number * (number + 1) / cells.joint.scale_dof()
     variability += sum((np.trace(part) ** 2 + (part**2).sum()) / df for part, df in parts)
-    strained = any(np.trace(part) > df / _LEAST_FREEDOM for part, df in parts)
-    freedom = float(ratio(number * (number + 1), variability))
-    return Restrictions(_on_columns(cells, leads, whitened).toarray(), freedom, strained)
+    strained = any(np.trace(part) > df / _LEAST_DOF for part, df in parts)
+    dof = float(ratio(number * (number + 1), variability))
+    return Restrictions(_on_columns(cells, leads, whitened).toarray(), dof, strained)
 
 
 def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:

@@ -24,7 +24,7 @@ class UnitEffects:
     unit_noise, shock, pattern, skewness
         The variance that the controls suggest for a unit and for a cluster, in multiples of the
         squares of `pattern`, and the skewness of their noise.
-    freedom
+    dof
         Behind the comparisons' influence, for each function.
     """
 
@@ -42,4 +42,4 @@ class UnitEffects:
     shock: float
     pattern: ByCluster
     skewness: Floats
-    freedom: Floats
+    dof: Floats

@@ -1,7 +1,7 @@
 """Intervals when the violation of parallel trends is only bounded (Rambachan and Roth).
 
 Each restriction turns a bound into the limits for one combination, `target`, of the terms.
-`steps` counts each term's periods from the reference.
+`steps` has each term's time from the reference, in steps that are even or nearly so.
 """
 
 from collections.abc import Callable
@@ -48,11 +48,16 @@ def relative_magnitudes(joint: Joint, steps: Floats, target: Floats, alpha: floa
     return limits
 
 
-def smoothness(joint: Joint, steps: Floats, target: Floats, alpha: float) -> Limits:
-    """No second difference exceeds the bound: the shortest interval of fixed length."""
+def smoothness(
+    joint: Joint, steps: Floats, target: Floats, alpha: float, working: Floats | None = None
+) -> Limits:
+    """No second difference exceeds the bound: the shortest interval of fixed length.
+
+    The estimator is chosen on the `working` covariance, if one is given, and judged on the law's.
+    """
     before = steps < 0
     # A path is its slope into the reference times the steps, plus a hinge for each bend.
-    later, earlier = steps[~before] - 1, steps[before][1:]
+    later, earlier = np.append(0.0, steps[~before][:-1]), steps[before][1:]
     bends_after = np.maximum(steps - later[:, None], 0)
     bends_before = np.maximum(earlier[:, None] - steps, 0)
     # Adding multiples of the leads cancels the slope, and exposes the estimate to earlier bends.
@@ -60,15 +65,22 @@ def smoothness(joint: Joint, steps: Floats, target: Floats, alpha: float) -> Lim
     on_leads[before] = np.linalg.inv(np.vstack([steps, bends_before])[:, before])
     least_biased, free = target - on_leads[:, 0] * (steps @ target), on_leads[:, 1:]
     covariance = joint.covariance()
-    exposures = _lasso_path(free.T @ covariance @ free, -free.T @ covariance @ least_biased)
+    working = covariance if working is None else working
+    exposures = _lasso_path(free.T @ working @ free, -free.T @ working @ least_biased)
     estimators = least_biased + exposures @ free.T
     bias = np.abs(bends_after @ target).sum() + np.abs(exposures).sum(axis=1)
-    sd = np.sqrt(np.maximum(((estimators @ covariance) * estimators).sum(axis=1), 0.0))
+    expected_sd, sd = (
+        np.sqrt(np.maximum(((estimators @ own) * estimators).sum(axis=1), 0.0))
+        for own in (working, covariance)
+    )
+
+    def half_lengths(biases: Floats, sds: Floats) -> Floats:
+        return np.maximum(sds * _half_length(ratio(biases, sds), alpha), biases)
 
     def limits(bound: float) -> Floats:
-        half = np.maximum(sd * _half_length(ratio(bound * bias, sd), alpha), bound * bias)
-        best = half.argmin()
-        return estimators[best] @ joint.estimates + half[best] * np.array([-1, 1])
+        best = [half_lengths(bound * bias, expected_sd).argmin()]
+        half = half_lengths(bound * bias[best], sd[best])
+        return estimators[best] @ joint.estimates + half * np.array([-1, 1])
 
     return limits
 

@@ -15,7 +15,7 @@ from didbayes.joint.law import Joint
 from didbayes.joint.pretrend import Restrictions, restrictions_on
 
 # A slope that is estimated on d degrees of freedom costs about 1/d of the variance.
-_FREEDOM_PER_SLOPE = 20
+_DOF_PER_SLOPE = 20
 
 
 class Conditioned(NamedTuple):
@@ -39,7 +39,7 @@ def condition(cells: Cells) -> Conditioned:
     slopes = root[:, -number:].T @ root[:, :-number]
     slopes[:, len(kept) :] = 0.0  # The cohorts' sizes define the estimand, and stay as they are.
     # Estimated slopes overfit, which both hides variance and adds some.
-    spare = max(found.freedom - number, 3.0)
+    spare = max(found.dof - number, 3.0)
     stretch = np.sqrt((spare + number) / spare * (spare + number - 1) / (spare - 1))
     if is_every_lead and joint.normal:  # The published estimator, with its standard errors.
         stretch = 1.0
@@ -59,6 +59,7 @@ def condition(cells: Cells) -> Conditioned:
         cohorts=cells.cohorts[kept],
         times=cells.times[kept],
         bases=cells.bases[kept],
+        targets=[cells.targets[cell] for cell in kept],
         cohort_index=cells.cohort_index[kept],
         target=VariancePart(*(field[kept] for field in cells.target)),
         comparisons=VariancePart(*(field[kept] for field in cells.comparisons)),
@@ -72,14 +73,14 @@ def _choose(cells: Cells, leads: Ints) -> tuple[str, Restrictions, bool]:
         number = found.weights.shape[1]
         if number == 0:
             raise DataError("The leads have no sampling variation to condition on.")
-        if number == 1 or (found.freedom >= _FREEDOM_PER_SLOPE * number and not found.strained):
+        if number == 1 or (found.dof >= _DOF_PER_SLOPE * number and not found.strained):
             return name, found, weights.shape[1] == len(leads)
     raise AssertionError("The last candidate is a single average.")
 
 
 def _candidates(cells: Cells, leads: Ints) -> Iterator[tuple[str, Floats]]:
     every, cohorts = count(len(leads), "lead"), cells.cohort_index[leads]
-    most = min(cells.clusters, cells.joint.scale_freedom()) / _FREEDOM_PER_SLOPE
+    most = min(cells.clusters, cells.joint.scale_dof()) / _DOF_PER_SLOPE
     if len(leads) <= max(most, 1):
         yield every, np.eye(len(leads))
     # Each cohort counts as it does in the overall effect.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, ratio
 from didbayes.errors import DataError
 from didbayes.joint.law import Joint
 
@@ -27,17 +27,28 @@ class Walk(NamedTuple):
 
 def step_matrix(steps: Floats) -> Floats:
     """How each step (rows) away from the reference enters the violation at each of `steps`."""
-    return 1.0 * ((np.outer(steps, steps) > 0) & (np.abs(steps)[:, None] <= np.abs(steps)))
+    rank = np.argsort(np.argsort(np.abs(steps), kind="stable"))
+    return 1.0 * ((np.outer(steps, steps) > 0) & (rank[:, None] <= rank))
 
 
 def relax(
-    joint: Joint, steps: Floats, drift: float | None, step_sd: float | None, seed: int
+    joint: Joint,
+    steps: Floats,
+    drift: float | None,
+    step_sd: float | None,
+    seed: int,
+    working: Floats | None = None,
 ) -> Walk:
-    """`steps` counts each term's periods from the reference. A parameter of None is learnt."""
-    before, covariance, walk = steps < 0, joint.covariance(), step_matrix(steps)
-    leads = np.ix_(before, before)
-    to_steps = np.linalg.inv(walk[leads])
-    variances = np.diag(to_steps.T @ covariance[leads] @ to_steps)
+    """`steps` has each term's time from the reference. A parameter of None is learnt.
+
+    The leads are weighed by the `working` covariance, if one is given; the draws keep their own.
+    """
+    before, walk = steps < 0, step_matrix(steps)
+    covariance, leads = joint.covariance() if working is None else working, np.ix_(before, before)
+    lengths = np.maximum(np.linalg.solve(walk.T, np.abs(steps)), 0.0)
+    to_slopes = ratio(np.linalg.inv(walk[leads]), lengths[before])
+    variances = np.diag(to_slopes.T @ covariance[leads] @ to_slopes)
+    walk *= np.sqrt(lengths)[:, None]
     if not variances.any():
         raise DataError("The leads have no sampling variation, so they cannot be weighed.")
     # Early steps rest on few cohorts, and their noise says nothing of how trends stray.

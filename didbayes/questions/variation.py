@@ -12,7 +12,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Grouping, Ints, chunks, covariance_root, ratio
 from didbayes.cells.questions import Basis
-from didbayes.estimators.bayes.robust import LEAST_FREEDOM
+from didbayes.estimators.bayes.robust import LEAST_DOF
 from didbayes.estimators.bayes.target_noise import TargetNoise
 from didbayes.joint.cells import Cells
 from didbayes.joint.estimates import ByCluster, add_up, by_cluster
@@ -38,7 +38,7 @@ class Regression(NamedTuple):
     shared: ByCluster
     borrowed: dict[int, Floats]
     independent: Floats
-    freedom: Floats
+    dof: Floats
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Splitter:
         Each draw is conditioned on the same draw of the `averages`, and so is joint with the fit's.
         """
         width, count = outputs.shape[1] + 1, len(members)
-        centre, shared, independent, freedoms = [], [], [], []
+        centre, shared, independent, dofs = [], [], [], []
         borrowed: dict[int, list[Placed]] = {}
         for number, own in enumerate(members):
             treated = self.treated(own)
@@ -84,7 +84,7 @@ class Splitter:
             for cohort, loadings in fit.borrowed.items():
                 term = ByCluster(np.arange(len(loadings)), loadings @ asked)
                 borrowed.setdefault(cohort, []).append(Placed(columns, term))
-            freedoms.append(fit.freedom[outputs.any(axis=1) & (masses > 0)])
+            dofs.append(fit.dof[outputs.any(axis=1) & (masses > 0)])
         covariance = np.zeros((width * count, width * count))
         for columns, loadings in [*map(cluster_factor, [shared, *borrowed.values()]), *independent]:
             covariance[np.ix_(columns, columns)] += loadings.T @ loadings
@@ -95,13 +95,13 @@ class Splitter:
         np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
         # The average's own estimate adjusts its prior for just that question, and so is the better.
         gaps = np.outer(averages.estimates - estimates[:, -1], outputs.sum(axis=0))
-        freedom = max(float(ratio(1.0, np.mean(1 / np.concatenate(freedoms)))), LEAST_FREEDOM)
+        dof = max(float(ratio(1.0, np.mean(1 / np.concatenate(dofs)))), LEAST_DOF)
         law = FactorLaw(
             (estimates[:, :-1] + gaps).ravel(),
             [Factor(np.arange(len(rest)), covariance_root(rest))],
             averages.count,
             self.seed + 2**62,
-            freedom,
+            dof,
         )
         return Joint(law.estimates, law.draws + (averages.draws - averages.estimates) @ slopes)
 
@@ -130,15 +130,15 @@ class Splitter:
 
         own = add_up([self._residuals(b, weights, coefficients) for b, weights in blocks])
         shock = float(np.mean([b.shock for b, _ in blocks]))
-        stretch, freedom = _hidden_by_fitting(treated, design, gain, shock)
+        stretch, dof = _hidden_by_fitting(treated, design, gain, shock)
         skewness = np.sum([b.skewness @ weights for b, weights in blocks])
         lender = ByCluster(np.arange(len(lent)), lent)
-        noise = TargetNoise(own.times(stretch), freedom, lender, np.full(basis.size, skewness))
+        noise = TargetNoise(own.times(stretch), dof, lender, np.full(basis.size, skewness))
         share, target = noise.own_share(), noise.part()
         controls = outside.squares() + np.diag(unplaced)
-        control_freedom = np.min([b.freedom for b, _ in blocks], axis=0)
+        control_dof = np.min([b.dof for b, _ in blocks], axis=0)
         parts = ratio([target.variance, controls], target.variance + controls)
-        wobble = parts[0] ** 2 / target.freedom + ratio(parts[1] ** 2, control_freedom)
+        wobble = parts[0] ** 2 / target.dof + ratio(parts[1] ** 2, control_dof)
         return Regression(
             coefficients,
             add_up([noise.own.times(np.sqrt(share)), outside]).combined(gain),
@@ -193,7 +193,7 @@ def make_splitter(basis: Basis, blocks: list[UnitEffects], cells: Cells, seed: i
 def _hidden_by_fitting(
     treated: Treated, design: Floats, gain: Floats, shock: float
 ) -> tuple[Floats, Floats]:
-    """`centring_stretch` for a regression: the stretch and the freedom of each moment."""
+    """`centring_stretch` for a regression: the stretch and the dof of each moment."""
     weighted, size = treated.weights[:, None] * design, design.shape[1]
     summing = Grouping(treated.clusters).matrix().tocsr()
     sums = summing @ weighted
@@ -207,5 +207,5 @@ def _hidden_by_fitting(
         seen += ((grams @ in_coefficients) * grams - 2 * (grams @ gain) * variances).sum((0, 2))
     each = summing @ (weighted**2 * treated.noise[:, None]) + shock * sums**2
     visible = seen > 1e-9 * np.diag(total)
-    freedom = np.maximum(ratio(each.sum(axis=0) ** 2, (each**2).sum(axis=0)) - 1, 0.0)
-    return np.sqrt(ratio(np.diag(total), seen * visible)), freedom * visible
+    dof = np.maximum(ratio(each.sum(axis=0) ** 2, (each**2).sum(axis=0)) - 1, 0.0)
+    return np.sqrt(ratio(np.diag(total), seen * visible)), dof * visible

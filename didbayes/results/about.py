@@ -47,7 +47,11 @@ class About:
     """Under a universal base: each cohort's reference period."""
     step: float
     """The smallest gap between periods."""
-    has_gaps: bool
+    counted: bool
+    """Whether event time counts periods, and is not in the units of the time column."""
+    differenced: bool
+    settings: dict[str, str]
+    """What tells this fit from another in a table, beyond its method and covariates."""
     units: int
     clusters: int
     rows_in: int
@@ -70,17 +74,25 @@ class About:
     def interval_name(self) -> str:
         return "credible" if self.bayesian else "confidence"
 
+    @property
+    def effect_label(self) -> str:
+        return f"Effect on {self.outcome}{', summed over periods' * self.differenced}"
+
+    @property
+    def event_label(self) -> str:
+        if self.counted or self.step == 1:
+            return "Periods since treatment"
+        return f"Time since treatment, in units of {self.time_name}"
+
     def reference_events(self) -> dict[float, float]:
         return {g: float(event_time(g, b)) for g, b in self.references.items()}
 
-    def require_leads(self, method: str, *, evenly_spaced: bool = True) -> None:
+    def require_leads(self, method: str, *, one_base: bool = True) -> None:
         """Refuse a question about the leads that this result cannot answer."""
         if self.leads_spent_by:
             raise DataError(
                 f"{method} needs the leads, which {self.leads_spent_by} has spent. Ask it of the "
                 "original result."
             )
-        if evenly_spaced and not self.references:
+        if one_base and not self.references:
             raise DataError(f"{method} needs base_period='universal', not a varying base.")
-        if evenly_spaced and self.has_gaps:
-            raise DataError(f"{method} needs evenly spaced periods, but there are gaps in them.")

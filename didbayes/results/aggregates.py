@@ -1,5 +1,6 @@
 """An event study, or another average of the cells."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +9,10 @@ import pandas as pd
 
 from didbayes.arrays import Floats, Ints
 from didbayes.data.periods.clock import period_name, plain_number
-from didbayes.errors import DataError, count, examples, show
+from didbayes.errors import DataError, DidBayesWarning, count, examples, show
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
+from didbayes.questions.event_path import EventPath
 from didbayes.results import plots
 from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
@@ -21,6 +23,8 @@ from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitiv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# With fewer, an interval that is optimised over the covariance is over a fifth too short.
+_DOF_PER_EXPORTED_LEAD = 5
 # For each kind: the caption of its rows, and how its overall effect averages them.
 _WORDS = {
     "simple": ("Overall effect", "post-treatment cells, weighted by cohort size"),
@@ -60,6 +64,7 @@ class Aggregate(Effects):
     _keys: Floats
     _references: list[float]
     _overall: Effects | None
+    _path: EventPath | None
 
     @property
     def kind(self) -> str:
@@ -86,7 +91,16 @@ class Aggregate(Effects):
             With a varying base period, or unless the event times are evenly spaced around one
             reference period.
         """
-        before = int((self._steps("to_honest_did()") < 0).sum())
+        path = self._around_reference("to_honest_did()", even=True)
+        before = int((path.steps < 0).sum())
+        if before > 1 and path.dof < _DOF_PER_EXPORTED_LEAD * before:
+            warnings.warn(
+                f"The covariance of {count(before, 'lead')} rests on about {path.dof:.0f} degrees "
+                "of freedom, so intervals that are optimised over it will be too short. Keep fewer "
+                "leads with min_e=, or use sensitivity(), which allows for this.",
+                DidBayesWarning,
+                stacklevel=2,
+            )
         estimates, covariance = self._joint.estimates.copy(), self._joint.covariance()
         return HonestDidInput(
             estimates, covariance, before, len(self._keys) - before, self._keys.copy()
@@ -101,6 +115,7 @@ class Aggregate(Effects):
         ----------
         drift, step_sd : float, optional
             The mean and the s.d. of the violation's change per period, in the outcome's units.
+            Where periods are uneven, a period is the shortest step between them.
             By default each is learnt from the leads and integrated out, which needs two leads.
 
         Returns
@@ -108,8 +123,8 @@ class Aggregate(Effects):
         RelaxedEventStudy
             The event times after the reference period, with ``overall``.
         """
-        steps = self._steps("relax_parallel_trends()")
-        return relax_event_study(self, self.overall, self._keys, steps, drift, step_sd)
+        path = self._around_reference("relax_parallel_trends()", even=False)
+        return relax_event_study(self, self.overall, self._keys, path, drift, step_sd)
 
     def sensitivity(
         self,
@@ -138,7 +153,7 @@ class Aggregate(Effects):
             With ``tidy()``, ``breakdown``, ``summary()`` and ``plot()``.
         """
         check_alpha(alpha)
-        steps = self._steps("sensitivity()")
+        path = self._around_reference("sensitivity()", even=True)
         if term is None:
             term = "ATT"
         if not isinstance(term, str):
@@ -148,30 +163,29 @@ class Aggregate(Effects):
             name, target = "the overall effect", counted / counted.sum()
         else:
             name, target = term, self._combination({term: 1.0})
-        if target[steps < 0].any():
+        if target[path.steps < 0].any():
             raise ValueError("term= must concern the periods after the reference, and no lead.")
         question = Question(restriction, name, target, alpha)
-        return analyse_sensitivity(self._joint, steps, question, bounds, self._about)
+        return analyse_sensitivity(self._joint, path, question, bounds, self._about)
 
-    def _steps(self, method: str) -> Floats:
-        """Each term's periods from the reference, if they lie evenly on both sides of it."""
-        if self._kind != "event":
+    def _around_reference(self, method: str, *, even: bool) -> EventPath:
+        """The terms' places in time, if they lie on both sides of the reference period."""
+        if self._path is None:
             raise DataError(f"{method} needs an event study: aggregate('event').")
         self._about.require_leads(method)
         references = sorted(set(self._about.reference_events().values()))
-        steps = (self._keys - references[0]) / self._about.step
-        consecutive = np.allclose(np.diff(np.sort(np.append(steps, 0))), 1)
-        if len(references) == 1 and consecutive and not steps[0] < 0 < steps[-1]:
+        if not self._path.steps[0] < 0 < self._path.steps[-1]:
             raise DataError(
                 f"{method} needs estimates both before and after the reference period (event time "
                 f"{examples(references)}), but has only {examples(self._keys, 20)}."
             )
-        if len(references) > 1 or not consecutive:
+        if even and not self._path.is_even:
             raise DataError(
-                f"{method} needs consecutive event times around one reference period, but there "
-                f"are gaps in them ({examples(self._keys, 20)}; reference {examples(references)})."
+                f"{method} needs evenly spaced periods, but there are gaps among those behind "
+                f"event times {examples(self._keys, 20)}. Leave the gaps out with min_e= and "
+                "max_e=, or use relax_parallel_trends(), which takes any spacing."
             )
-        return np.round(steps)
+        return self._path
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._kind == "simple":
@@ -209,17 +223,24 @@ def shown_references(
 def label_averages(
     averages: Averages,
     about: About,
-    cells: pd.DataFrame,
+    cells: Cells | None,
     references: list[float],
     window: str,
     treated: Ints | None = None,
 ) -> Aggregate:
-    """Label the averages; `cells` is the fit's index, and `window` describes their limits.
+    """Label the averages; `window` describes their limits.
 
     `treated` counts the units of each row, if they are not all those of its cells.
     """
-    index = _label(averages, about, cells)
-    kind, keys = averages.kind, averages.keys
+    index, kind, keys, path = _label(averages, about), averages.kind, averages.keys, None
+    if cells is not None and kind != "simple":
+        counts = [cells.count_treated(members) for members in averages.members]
+        index["n_treated"] = counts if treated is None else treated
+    if cells is not None and kind == "event":
+        clusters = (
+            cells.clusters if treated is None else min(cells.clusters, 2 * int(treated.max()))
+        )
+        path = EventPath(cells, averages.members, clusters)
     caption, meaning = _WORDS[kind]
     notes = [f"Limited to {window}."] if window else []
     if averages.skipped:
@@ -231,7 +252,7 @@ def label_averages(
         overall = Effects(last, pd.DataFrame(index=["ATT"]), about, overall_caption, notes)
     return Aggregate(
         averages.joint.select(slice(len(keys))),
-        index if treated is None else index.assign(n_treated=treated),
+        index,
         about,
         overall_caption if kind == "simple" else caption,
         notes,
@@ -239,10 +260,11 @@ def label_averages(
         keys=keys,
         references=references if kind == "event" else [],
         overall=overall,
+        path=path,
     )
 
 
-def _label(averages: Averages, about: About, cells: pd.DataFrame) -> pd.DataFrame:
+def _label(averages: Averages, about: About) -> pd.DataFrame:
     if averages.kind == "simple":
         return pd.DataFrame(index=["ATT"])
     if averages.kind == "event":
@@ -252,7 +274,4 @@ def _label(averages: Averages, about: About, cells: pd.DataFrame) -> pd.DataFram
         column, letter = ("cohort", "g") if averages.kind == "cohort" else ("time", "t")
         labels = [about.labels[key] for key in averages.keys]
         terms = [f"ATT({letter}={period_name(label)})" for label in labels]
-    # A cohort's cells share their treated units, while different cohorts add theirs.
-    total = np.max if averages.kind == "cohort" else np.sum
-    treated = [total(cells["n_treated"].to_numpy()[members]) for members in averages.members]
-    return pd.DataFrame({column: labels, "n_treated": treated}, index=terms)
+    return pd.DataFrame({column: labels}, index=terms)

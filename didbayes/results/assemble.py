@@ -24,7 +24,7 @@ def report_cells(
     plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, notices: list[str]
 ) -> Fit:
     data, effects, diagnostics = plan.data, cells.effects(), tabulate_cells(plan, fitted)
-    plan.exclusions.settle_account(fitted.used, fitted.trimmed, notices)
+    plan.exclusions.settle_account(fitted.used, plan.trimmed, notices)
     notices += cell_notices(diagnostics, effects, estimator.inference)
     if plan.small_controls:
         names = (

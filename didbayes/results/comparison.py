@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from didbayes import limits
 from didbayes.errors import check_choice, check_integer, is_number, nearest
 from didbayes.results import plots
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
 from didbayes.results.markup import Document, Grid
 from didbayes.results.printing import number_format, percent
+from didbayes.results.row_order import merged_terms, term_keys
+from didbayes.results.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,7 +106,7 @@ def compare(
     check_choice("uncertainty", uncertainty, ["sd", "interval"])
     check_alpha(alpha)
     if digits is not None:
-        check_integer("digits", digits, 0)
+        check_integer("digits", digits, 0, limits.DIGITS)
     levels = _star_levels(stars)
     points = pd.concat([_points(name, result, alpha) for name, result in columns.items()])
     abouts = [result._about for result in columns.values()]
@@ -123,7 +126,7 @@ def compare(
     def label(name: str) -> str:
         return str(labels.get(name, name))
 
-    shown = list(dict.fromkeys(terms)) if terms else _merged_terms(points)
+    shown = list(dict.fromkeys(terms)) if terms else merged_terms(points)
     points = pd.concat([points[points["term"] == term] for term in shown], ignore_index=True)
     formats = {
         model: number_format(part, 3) if digits is None else f"{{:.{digits}f}}".format
@@ -147,6 +150,11 @@ def compare(
         ["Outcome", *(label(about.outcome) for about in abouts)],
         ["Method", *(about.method for about in abouts)],
         ["Inference", *(about.inference_label for about in abouts)],
+        *(
+            [name, *(about.settings[name] for about in abouts)]
+            for name in abouts[0].settings
+            if len({about.settings[name] for about in abouts}) > 1
+        ),
         ["Covariates", *covariates],
         ["Units", *(f"{about.units:,}" for about in abouts)],
         ["Clusters", *(f"{about.clusters:,}" for about in abouts)],
@@ -173,6 +181,8 @@ def _named(results: Any) -> dict[str, Effects]:
     if not results:
         raise ValueError("compare() needs at least one result.")
     for name, result in results.items():
+        if isinstance(result, Sensitivity):
+            raise TypeError(f"Column {name!r} has intervals but no estimate. Use its summary().")
         if not isinstance(result, Effects):
             raise TypeError(
                 f"Column {name!r} is a {type(result).__name__}, not a didbayes result. To mix in "
@@ -193,23 +203,14 @@ def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
     parts = [result]
     if isinstance(result, Fit) and "ATT" not in result.params:
         parts.insert(0, result.aggregate("simple"))
-    table = pd.concat([part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts])
-    figures = table[["term", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
+    tables = [part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts]
+    table = pd.concat([own.assign(key=term_keys(own)) for own in tables])
+    figures = table[["term", "key", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
     events = table["event_time"] if getattr(result, "kind", None) == "event" else float("nan")
-    return figures.assign(model=name, bayesian=result._about.bayesian, event_time=events)
-
-
-def _merged_terms(points: pd.DataFrame) -> list[str]:
-    """All the terms, in an order that respects each column's own."""
-    merged: list[str] = []
-    for _, part in points.groupby("model", sort=False):
-        position = len(merged)
-        for term in part["term"][::-1]:
-            if term in merged:
-                position = merged.index(term)
-            else:
-                merged.insert(position, term)
-    return merged
+    about = result._about
+    return figures.assign(
+        model=name, bayesian=about.bayesian, event_time=events, event_label=about.event_label
+    )
 
 
 def _covariate_sets(sets: list[list[str]]) -> tuple[list[str], list[str]]:

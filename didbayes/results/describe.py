@@ -76,7 +76,9 @@ def describe_fit(
         labels=data.labels,
         references=references,
         step=float(gaps.min()),
-        has_gaps=not np.allclose(gaps, gaps.min()),
+        counted=data.counted,
+        differenced=spec.differenced,
+        settings=_distinctions(data, spec, options),
         units=int(used.sum()),
         clusters=len(_cluster_sizes(context)),
         rows_in=account.rows_in,
@@ -88,6 +90,17 @@ def describe_fit(
         warnings=tuple(dict.fromkeys(notices)),
         seed=options.seed,
     )
+
+
+def _distinctions(data: Dataset, spec: Spec, options: Options) -> dict[str, str]:
+    kind = "Panel" if spec.panel else "Cross-sections"
+    return {
+        "Design": f"{kind}, triple difference" if data.design.triple else kind,
+        "Controls": spec.control_group.replace("_", " ").capitalize(),
+        "Anticipation": str(spec.anticipation),
+        "Weights": "No" if spec.weights is None else str(spec.weights),
+        "Trimming": f"{options.trim:g}" if options.trim else "No",
+    }
 
 
 def _cluster_sizes(context: Context) -> Any:

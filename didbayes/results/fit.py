@@ -130,10 +130,10 @@ class Fit(Effects):
             if kind != "simple" or window:
                 raise DataError("This fit has a single effect, and no cells to average over.")
             whole = Averages("simple", np.zeros(1), self._joint, True, [], 0)
-            return label_averages(whole, self._about, self._index, [], "")
+            return label_averages(whole, self._about, None, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e)
         shown = shown_references(averages, self._cells, self._about, min_e)
-        return label_averages(averages, self._about, self._index, shown, window)
+        return label_averages(averages, self._about, self._cells, shown, window)
 
     def pretrend_test(self) -> PretrendTest:
         """Check that the effects before treatment, and before any anticipation, are zero.
@@ -146,7 +146,7 @@ class Fit(Effects):
         """
         if self._cells is None:
             raise DataError("A pre-trend check needs the cells of a panel with several periods.")
-        self._about.require_leads("pretrend_test()", evenly_spaced=False)
+        self._about.require_leads("pretrend_test()", one_base=False)
         return check_pretrend(self._cells)
 
     def condition_on_pretrends(self) -> "Fit":
@@ -168,9 +168,11 @@ class Fit(Effects):
         check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
         doubts = []
         if check.pvalue < 0.05:
+            several = len(np.unique(self._cells.event_times[self._cells.leads])) > 1
+            instead = "relax_parallel_trends()" if several else "sensitivity()"
             doubts.append(
                 f"The leads contradict parallel trends (p = {check.pvalue:.3f}), so conditioning "
-                "on them may add bias. Report relax_parallel_trends() of the event study instead."
+                f"on them may add bias. Report {instead} of the event study instead."
             )
             warnings.warn(doubts[0], DidBayesWarning, stacklevel=2)
         about = replace(
@@ -229,7 +231,7 @@ class Fit(Effects):
         if splitter is None or splitter.basis.variation.is_dose != (option == "dose"):
             raise DataError(f"{method} needs a fit made by did_bayes with {option}=.")
         whole = self.aggregate("simple", min_e, max_e)
-        return split_average(splitter, whole, self._index, at, (min_e, max_e))
+        return split_average(splitter, whole, self._cells is not None, at, (min_e, max_e))
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._cells is None or len(self._terms) == 1:
@@ -262,7 +264,7 @@ class Fit(Effects):
                 "An overlap plot needs covariates, and an estimator that weighs controls."
             )
         if term is None:
-            term = diagnostics.table["max_score"].idxmax()
+            term = diagnostics.table.loc[self._terms, "max_score"].idxmax()
         if term not in self._terms:
             raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
         overlaps = diagnostics.overlaps_of(term)

@@ -22,7 +22,8 @@ _LATEX = str.maketrans(
         "`": r"\textasciigrave{}",
     }
 )
-_FIGURE = re.compile(r"[-+(\[\d.,e\s)\]]+(\**)")
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_FIGURE = re.compile(rf"[(\[]?{_NUMBER}(?:, {_NUMBER})?[)\]]?(\**)")
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Document:
             parts.append(
                 tabulate(rows, header, "pipe", disable_numparse=True, colalign=grid.alignment)
             )
-        return "\n\n".join([*parts, *map(_markdown, self._notes)])
+        return "\n\n".join([*parts, *map(_paragraph, self._notes)])
 
     def as_html(self) -> str:
         """An HTML fragment."""
@@ -123,6 +124,11 @@ def _markdown(text: str) -> str:
     return html.escape(escaped, quote=False)
 
 
+def _paragraph(text: str) -> str:
+    """At the start of a line these would begin a list, a rule or a block of code."""
+    return re.sub(r"^([-+=])|^(\d+)([.)])", r"\2\\\1\3", _markdown(text).strip())
+
+
 def _html(grid: Grid) -> str:
     def row(cells: list[str], tag: str, rule: str) -> str:
         styles = (f"text-align:{side};padding:2px 10px;{rule}" for side in grid.alignment)
@@ -148,7 +154,7 @@ def _html(grid: Grid) -> str:
 
 
 def _latex(text: str) -> str:
-    return _one_line(text).translate(_LATEX)
+    return re.sub(r"([-',])(?=\1)", r"\1{}", _one_line(text).translate(_LATEX))  # No ligatures.
 
 
 def _latex_figure(text: str) -> str:

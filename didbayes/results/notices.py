@@ -29,7 +29,7 @@ def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference)
         *_skipped(diagnostics.table),
         *_few_clusters(diagnostics, figures, inference),
         *_covariates(diagnostics),
-        *_overlap(diagnostics.estimated, figures),
+        *(_overlap if diagnostics.columns else _heavy_weights)(diagnostics.estimated, figures),
         *_imbalance(diagnostics, effects),
         *_long_tail(diagnostics.estimated, figures),
         *_fitting(figures, effects),
@@ -117,7 +117,21 @@ def _covariates(diagnostics: Diagnostics) -> Iterator[str]:
     if beyond.any():
         yield (
             f"Some treated units lie outside the controls' range of {listing(names[beyond])}, so "
-            "their counterfactual is an extrapolation. Check plot_overlap(), and consider trim=."
+            "their counterfactual is an extrapolation. Drop them for an effect on the rest."
+        )
+
+
+def _few_effective(cells: pd.DataFrame, figures: Any) -> pd.Series:
+    groups = cells.filter(regex=r"^n\[|^n_control$").min(axis=1)
+    return figures.effective_controls < np.minimum(_FEW_EFFECTIVE_CONTROLS, groups / 4)
+
+
+def _heavy_weights(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
+    """Without covariates there is no overlap to lack, and only weights can thin the controls."""
+    if figures.effective_controls is not None and (thin := _few_effective(cells, figures)).any():
+        yield (
+            f"The weights leave as few as {figures.effective_controls.min():.1f} effective "
+            f"controls{_where(thin)}. Check the largest weights."
         )
 
 
@@ -132,7 +146,7 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
     if figures.max_score is None:
         return
     extreme = figures.extreme_scores > _EXTREME_SHARE * (cells["n_treated"] + cells["n_control"])
-    thin = figures.effective_controls < np.minimum(_FEW_EFFECTIVE_CONTROLS, cells["n_control"] / 4)
+    thin = _few_effective(cells, figures)
     signs = []
     if extreme.any():
         capped = " (capped there)" if figures.scores_capped.any() else ""

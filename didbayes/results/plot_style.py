@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 BEFORE: dict[str, Any] = {"color": "#b4611c", "marker": "o", "markerfacecolor": "white"}
 AFTER: dict[str, Any] = {"color": "#17406d", "marker": "s"}
 REFERENCE: dict[str, Any] = {"color": "black", "marker": "x"}
+_NO_WIDTH = "\u200b"
 MARKERS = "osD^vP<>Xh"
 
 
@@ -59,6 +60,8 @@ def draw_points(
     if figures.shape[1] > 3:
         ax.vlines(x, figures[:, 3], figures[:, 4], color=style["color"], lw=6, alpha=0.22)
     ax.vlines(x, figures[:, 1], figures[:, 2], color=style["color"], lw=1.4)
+    # matplotlib leaves a label that starts with an underscore out of the legend.
+    label = _NO_WIDTH + label if label and label.startswith("_") else label
     ax.plot(x, figures[:, 0], ls="", markersize=5, label=label, zorder=3, **style)
 
 
@@ -113,6 +116,8 @@ def label_ticks(ax: "Axes", positions: Floats, about: About | None, most: int = 
 
 def legend_above(ax: "Axes") -> None:
     """Above the axes, where it can hide nothing."""
-    ax.legend(
+    legend = ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False, fontsize="small"
     )
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_NO_WIDTH))

@@ -51,7 +51,7 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
             ax.axvline(0, color="0.4", lw=0.8, ls=":", label="No effect")
     ax.axvline(estimate, color="black", lw=1, ls="--", label="Estimate")
     ax.set_ylim(bottom=0)
-    ax.set_xlabel(plain(f"{term}: effect on {about.outcome}"))
+    ax.set_xlabel(plain(f"{term}: e{about.effect_label[1:]}"))
     ax.set_ylabel("Posterior density" if about.bayesian else "Density")
     legend_above(ax)
     return ax
@@ -72,13 +72,13 @@ def aggregate(
     if kind == "event":
         draw_path(ax, keys, figures, keys >= 0, references, about, alpha)
         label_ticks(ax, np.union1d(keys, references), None)
-        ax.set_xlabel("Periods since treatment")
+        ax.set_xlabel(plain(about.event_label))
     else:
         draw_points(ax, keys, figures, AFTER, "Estimate")
         interval_keys(ax, about, alpha)
         label_ticks(ax, keys, about)
         ax.set_xlabel("Cohort" if kind == "cohort" else plain(about.time_name))
-    ax.set_ylabel(plain(f"Effect on {about.outcome}"))
+    ax.set_ylabel(plain(about.effect_label))
     legend_above(ax)
     return ax
 
@@ -90,7 +90,7 @@ def cells(
     figures = np.column_stack([joint.estimates, joint.interval(alpha), joint.band(alpha)])
     distinct = np.unique(cohorts)
     periods = np.union1d(times, list(about.references.values()))
-    label = plain(f"Effect on {about.outcome}")
+    label = plain(about.effect_label)
     if ax is not None:
         spacing = 0.7 * np.diff(periods).min() / len(distinct)
         for number, cohort in enumerate(distinct):
@@ -214,7 +214,8 @@ def event_studies(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes"
         ax.axvline(-step / 2, color="0.4", lw=0.8, ls=":")
     label_ticks(ax, np.union1d(times, [-step] if times[0] < -step < times[-1] else []), None)
     effect = f"Effect on {outcome}" if outcome else "Effect"
-    ax.set_xlabel("Periods since treatment")
+    labels = rows["event_label"].unique()
+    ax.set_xlabel(plain(labels[0]) if len(labels) == 1 else "Event time, in each fit's own units")
     ax.set_ylabel(plain(f"{effect}, with {rows['level'].iloc[0]} intervals"))
     legend_above(ax)
     return ax

@@ -7,10 +7,12 @@ import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.errors import DataError, count, is_number
+from didbayes.questions.event_path import EventPath
 from didbayes.questions.random_walk import Walk, relax
 from didbayes.results import trend_plots
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.markup import Grid
+from didbayes.results.sensitivity import path_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,9 @@ class RelaxedEventStudy(Effects):
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         check_alpha(alpha)
         joints = self._usual._joint, self._joint
-        return trend_plots.relaxed(self._keys, *joints, self._violation, self._about, alpha, ax)
+        about, keys = self._about, self._keys
+        reference = max(about.reference_events().values())
+        return trend_plots.relaxed(keys, reference, *joints, self._violation, about, alpha, ax)
 
     plot.__doc__ = Effects.plot.__doc__
 
@@ -60,22 +64,23 @@ class RelaxedEventStudy(Effects):
 
 
 def relax_event_study(
-    event: Effects, overall: Effects, keys: Floats, steps: Floats, drift: Any, step_sd: Any
+    event: Effects, overall: Effects, keys: Floats, path: EventPath, drift: Any, step_sd: Any
 ) -> RelaxedEventStudy:
-    """`keys` are the terms' event times, and `steps` their periods from the reference."""
+    """`keys` are the terms' event times."""
     if drift is not None and not is_number(drift):
         raise ValueError(f"drift={drift!r} must be a finite number, or None to learn it.")
     if step_sd is not None and not (is_number(step_sd) and step_sd >= 0):
         raise ValueError(
             f"step_sd={step_sd!r} must be a number of at least 0, or None to learn it."
         )
-    leads, after = int((steps < 0).sum()), steps > 0
+    leads, after = int((path.steps < 0).sum()), path.steps > 0
     if leads < 2 and None in (drift, step_sd):
         raise DataError(
             "relax_parallel_trends() needs at least two leads to learn from, but there is one. "
             "Give both drift= and step_sd=, or use sensitivity()."
         )
-    walk = relax(event._joint, steps, drift, step_sd, event._about.seed)
+    working = path.working_covariance(event._joint.covariance())
+    walk = relax(event._joint, path.steps, drift, step_sd, event._about.seed, working)
     about = replace(
         event._about,
         bayesian=True,  # Whatever the estimator, these are posteriors.
@@ -83,7 +88,7 @@ def relax_event_study(
         inference_label=f"{event._about.inference_label}, trends relaxed",
         facts=[*event._about.facts, ("Parallel trends", "relaxed to a random walk with drift")],
     )
-    notes = [*event._notes, *_lessons(walk, leads, drift, step_sd)]
+    notes = [*event._notes, *_lessons(walk, leads, drift, step_sd), *path_notes(path, about)]
     counted = keys[after] >= 0
     mean = walk.effects.linear(counted[:, None] / counted.sum())
     return RelaxedEventStudy(

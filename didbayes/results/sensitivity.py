@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from didbayes import limits
 from didbayes.arrays import Floats
-from didbayes.errors import check_choice, is_number
+from didbayes.errors import check_choice, is_number, listed
 from didbayes.joint.law import Joint
 from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
+from didbayes.questions.event_path import EventPath
 from didbayes.results import trend_plots
 from didbayes.results.about import About
 from didbayes.results.markup import Document, Grid, printable
@@ -18,15 +20,13 @@ from didbayes.results.printing import number_format, percent, summarise
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# By name: its intervals, its axis label, and what it allows at a bound.
+# By name: its axis label, and what it allows at a bound.
 _RESTRICTIONS = {
     "relative_magnitudes": (
-        relative_magnitudes,
         "Bound on later steps, in multiples of the largest earlier one",
         "no later step in the gap between trends exceeds {} times the largest earlier one",
     ),
     "smoothness": (
-        smoothness,
         "Bound on the change in slope per period",
         "the slope of the gap between untreated trends changes by less than {} a period",
     ),
@@ -57,6 +57,7 @@ class Sensitivity:
     _usual: Joint
     _question: Question
     _about: About
+    _notes: list[str]
 
     def tidy(self) -> pd.DataFrame:
         """One row per bound.
@@ -85,7 +86,9 @@ class Sensitivity:
             ["Bound", f"{percent(1 - alpha)} interval"],
             f"Sensitivity of {name}, under {restriction.replace('_', ' ')}",
         )
-        return summarise(self._about, [grid], [self._verdict()], tail_probabilities=False)
+        return summarise(
+            self._about, [grid], [self._verdict(), *self._notes], tail_probabilities=False
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the interval at each bound, beside that under parallel trends.
@@ -99,7 +102,7 @@ class Sensitivity:
         -------
         matplotlib axes
         """
-        label, alpha = _RESTRICTIONS[self._question.restriction][1], self._question.alpha
+        label, alpha = _RESTRICTIONS[self._question.restriction][0], self._question.alpha
         table = self._table.to_numpy()
         return trend_plots.bounds(table, self._usual, self.breakdown, label, self._about, alpha, ax)
 
@@ -114,29 +117,49 @@ class Sensitivity:
             return f"{interval} holds zero even at a bound of 0{line}."
         if np.isinf(self.breakdown):
             return f"{interval} excludes zero at every bound."
-        allowed = _RESTRICTIONS[restriction][2].format(f"{self.breakdown:.3g}")
+        allowed = _RESTRICTIONS[restriction][1].format(f"{self.breakdown:.3g}")
         return f"{interval} excludes zero as long as {allowed}: the breakdown value."
 
 
 def analyse_sensitivity(
-    joint: Joint, steps: Floats, question: Question, bounds: Any, about: About
+    joint: Joint, path: EventPath, question: Question, bounds: Any, about: About
 ) -> Sensitivity:
     check_choice("restriction", question.restriction, _RESTRICTIONS)
     if bounds is not None:
-        bounds = np.atleast_1d(np.asarray(bounds, dtype=object)).tolist()
-        if not bounds or not all(is_number(bound) and bound >= 0 for bound in bounds):
+        bounds = listed("bounds", bounds, limits.BOUNDS, joint.count)
+        if not all(is_number(bound) and bound >= 0 for bound in bounds):
             raise ValueError("bounds= must be one or more finite numbers of at least 0.")
-    limits = _RESTRICTIONS[question.restriction][0](joint, steps, question.target, question.alpha)
+    steps, notes = path.steps, []
+    if question.restriction == "smoothness":
+        working, notes = path.working_covariance(joint.covariance()), path_notes(path, about)
+        interval = smoothness(joint, steps, question.target, question.alpha, working)
+    else:
+        interval = relative_magnitudes(joint, steps, question.target, question.alpha)
     usual, ordinary = joint.linear(question.target[:, None]), 2.0
     if question.restriction == "smoothness":  # The bound whose bias is about that of three s.d.s.
         ordinary = 6 * usual.sd()[0] / (np.abs(question.target) @ (steps * (steps + 1))) or 1.0
-    value = breakdown(limits, ordinary)
+    value = breakdown(interval, ordinary)
     if bounds is None:
         bounds = _round_steps(max(ordinary, 1.2 * value if np.isfinite(value) else 0.0))
-    rows = [(float(bound), *limits(float(bound))) for bound in bounds]
+    rows = [(float(bound), *interval(float(bound))) for bound in bounds]
     table = pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
     facts = [*about.facts, ("Parallel trends", "may fail, up to a bound")]
-    return Sensitivity(value, table, usual, question, replace(about, facts=facts))
+    return Sensitivity(value, table, usual, question, replace(about, facts=facts), notes)
+
+
+def path_notes(path: EventPath, about: About) -> list[str]:
+    """What a period is, where that is not plain, and how the leads were weighed."""
+    notes = []
+    if not about.counted and path.step != 1:
+        notes.append(f"A period is {path.step:g} in the units of {about.time_name}.")
+    elif not path.is_even:
+        notes.append("A period is the shortest time between two of those used.")
+    if not path.supports_its_covariance:
+        notes.append(
+            "The clusters are too few to estimate the covariance of so many leads, so the leads "
+            "are weighed by a model of it with four parameters."
+        )
+    return notes
 
 
 def _round_steps(last: float) -> list[float]:

@@ -27,6 +27,7 @@ _USUAL = {"color": "0.45", "marker": "D", "markerfacecolor": "white"}
 
 def relaxed(
     keys: Floats,
+    reference: float,
     usual: Joint,
     effects: Joint,
     violation: Floats,
@@ -36,7 +37,7 @@ def relaxed(
 ) -> "Axes":
     """The leads, the violation that they suggest, and the effects without and with it."""
     ax, leads = new_axes(ax), len(keys) - len(effects.estimates)
-    reference, later, shift = keys[leads] - about.step, keys[leads:], 0.12 * about.step
+    later, shift = keys[leads:], 0.12 * np.diff(np.union1d(keys, [reference])).min()
     fan = np.quantile(np.pad(violation, ((0, 0), (1, 0))), [alpha / 2, 0.5, 1 - alpha / 2], axis=0)
     path, label = np.append(reference, later), f"Violation, with {percent(1 - alpha)} fan"
     ax.fill_between(path, fan[0], fan[2], color=BEFORE["color"], alpha=0.15, lw=0)
@@ -48,7 +49,7 @@ def relaxed(
     figures = np.column_stack([effects.estimates, effects.interval(alpha)])
     draw_points(ax, later + shift, figures, AFTER, f"Relaxed, with {percent(1 - alpha)} interval")
     label_ticks(ax, np.union1d(keys, [reference]), None)
-    ax.set(xlabel="Periods since treatment", ylabel=plain(f"Effect on {about.outcome}"))
+    ax.set(xlabel=plain(about.event_label), ylabel=plain(about.effect_label))
     legend_above(ax)
     return ax
 
@@ -76,6 +77,6 @@ def bounds(
     ax.axhline(0, color="0.4", lw=0.8, zorder=0)
     shown = np.unique(x)[:: 1 + len(x) // 12]
     ax.set_xticks(shown, [f"{bound:.3g}" for bound in shown])
-    ax.set(xlabel=label, ylabel=plain(f"Effect on {about.outcome}"))
+    ax.set(xlabel=label, ylabel=plain(about.effect_label))
     legend_above(ax)
     return ax

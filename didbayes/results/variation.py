@@ -1,14 +1,17 @@
 """Effects by the level or value of `by`, or by the dose."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from didbayes import limits
 from didbayes.arrays import Floats, Ints, effective_count, ratio
-from didbayes.cells.questions import Basis
-from didbayes.errors import DataError, count, examples, is_number, listing, nearest, show
+from didbayes.cells.questions import Basis, into_levels
+from didbayes.data.periods.clock import plain_number
+from didbayes.errors import DataError, count, examples, is_number, listed, listing, nearest, show
 from didbayes.joint.aggregate import average_cells
 from didbayes.joint.estimates import by_cluster
 from didbayes.joint.law import Joint
@@ -54,7 +57,7 @@ class Varying(Effects):
 
     _splitter: Splitter
     _whole: Aggregate
-    _cell_index: pd.DataFrame
+    _staggered: bool
     _treated: Treated
     _slope: Effects | None
 
@@ -84,7 +87,12 @@ class Varying(Effects):
         terms = len(self._terms)
         if terms == 1:
             raise DataError("A check of equal effects needs at least two of them.")
-        gaps = self._joint.linear(np.eye(terms) - 1 / terms)
+        gaps = Joint(
+            *(
+                v - v.mean(axis=-1, keepdims=True)
+                for v in (self._joint.estimates, self._joint.draws)
+            )
+        )
         statistic = float(np.abs(gaps.z()).max())
         noise = np.abs(ratio(gaps.draws - gaps.estimates, gaps.sd())).max(axis=1)
         return EqualityTest(statistic, float(((noise >= statistic).sum() + 1) / (gaps.count + 1)))
@@ -112,11 +120,21 @@ class Varying(Effects):
         """
         splitter, basis = self._splitter, self._splitter.basis
         if basis.knots is not None:
-            raise DataError(f"event_study() needs levels. Cut {self._name!r} with pandas.qcut.")
-        if "event_time" not in self._cell_index:
+            raise DataError(f"event_study() needs levels. {into_levels(basis.variation)}")
+        if not self._staggered:
             raise DataError("This fit has a single effect, and so no event study.")
         position = _positions(basis, [level])
         averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e)
+        terms = len(averages.keys) * basis.size
+        if (
+            terms > limits.LEVELS_TIMES_EVENTS
+            or terms * self._joint.count > limits.DRAWS_TIMES_CELLS
+        ):
+            raise DataError(
+                f"{basis.size} levels at {len(averages.keys):,} event times are past the limit of "
+                f"{limits.LEVELS_TIMES_EVENTS:,}, or of {limits.DRAWS_TIMES_CELLS:,} drawn values. "
+                "Keep fewer event times with min_e= and max_e=."
+            )
         sizes = np.array([(splitter.treated(m).values == position).sum() for m in averages.members])
         if not sizes.any():
             raise DataError(f"No treated unit of these event times has the level {show(level)}.")
@@ -132,7 +150,7 @@ class Varying(Effects):
         facts = [*self._about.facts, ("Level", f"{self._name} = {show(level)}")]
         about = replace(self._about, facts=facts)
         shown = shown_references(own, splitter.cells, about, min_e)
-        return label_averages(own, about, self._cell_index, shown, "", sizes[sizes > 0])
+        return label_averages(own, about, splitter.cells, shown, "", sizes[sizes > 0])
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         check_alpha(alpha)
@@ -163,26 +181,25 @@ class Varying(Effects):
 
 
 def split_average(
-    splitter: Splitter, whole: Aggregate, cell_index: pd.DataFrame, at: Any, window: tuple[Any, Any]
+    splitter: Splitter, whole: Aggregate, staggered: bool, at: Any, window: tuple[Any, Any]
 ) -> Varying:
     """`whole` is the simple average of the cells within the `window` of event times."""
     basis, variation = splitter.basis, splitter.basis.variation
+    at = None if at is None else listed("at", at, limits.POINTS, whole._joint.count)
     members = average_cells(splitter.cells, "simple", *window, None).members
     treated, notes = splitter.treated(members[0]), list(whole._notes)
-    if variation.levels is None:
+    if basis.knots is not None:
         points = _curve_points(variation.name, treated.values, at)
         index = pd.DataFrame({"at": points}, _curve_terms(variation.name, points))
     else:
-        sizes = np.bincount(treated.values.astype(int), minlength=basis.size)
-        points = np.flatnonzero(sizes) if at is None else _positions(basis, _as_list(at))
-        empty = [
-            variation.levels[k] for k in np.flatnonzero(sizes == 0) if at is None or k in points
-        ]
+        sizes = np.bincount(treated.values.astype(int), minlength=basis.size)[: len(basis.labels)]
+        points = np.flatnonzero(sizes) if at is None else _positions(basis, at)
+        empty = [basis.labels[k] for k in np.flatnonzero(sizes == 0) if at is None or k in points]
         if empty:
             notes.append(f"No treated unit here has {variation.name} = {examples(empty, 10)}.")
             if at is not None:
                 raise DataError(notes[-1])
-        labels = [variation.levels[k] for k in points]
+        labels = [basis.labels[k] for k in points]
         terms = [f"ATT({variation.name}={label})" for label in labels]
         index = pd.DataFrame({"at": labels, "n_treated": sizes[points]}, terms)
     if not index.index.is_unique:
@@ -196,7 +213,7 @@ def split_average(
         law = coefficients.linear(weights[:, None])
         slope = Effects(law, pd.DataFrame(index=["slope"]), whole._about, caption, notes)
     joint: Joint = coefficients.linear(basis.at(points).T)
-    parts = {"splitter": splitter, "whole": whole, "cell_index": cell_index, "treated": treated}
+    parts = {"splitter": splitter, "whole": whole, "staggered": staggered, "treated": treated}
     caption = f"Effects by {variation.name}"
     return Varying(joint, index, whole._about, caption, notes, slope=slope, **parts)
 
@@ -205,7 +222,7 @@ def thin_levels(splitter: Splitter) -> list[str]:
     """A warning about the levels whose treated units lie in few clusters."""
     variation = splitter.basis.variation
     treated, thin = splitter.treated(np.flatnonzero(splitter.cells.event_times >= 0)), []
-    for position, level in enumerate(variation.levels or []):
+    for position, level in enumerate(splitter.basis.labels):
         own = treated.values == position
         masses = by_cluster(treated.clusters[own], treated.weights[own]).values
         if own.any() and effective_count(masses) < _FEW_CLUSTERS - 1e-9:
@@ -217,21 +234,17 @@ def thin_levels(splitter: Splitter) -> list[str]:
     return [message] if thin else []
 
 
-def _as_list(at: Any) -> list[Any]:
-    values = list(at) if pd.api.types.is_list_like(at) else [at]
-    if not values:
-        raise ValueError("at= is empty.")
-    return values
-
-
 def _positions(basis: Basis, wanted: list[Any]) -> Ints:
-    levels = basis.variation.levels or []
+    """A level that spells a number, such as '07', answers to that number too."""
+    levels = basis.labels
+    known = {plain_number(level): k for k, level in enumerate(levels)}
+    known |= {level: k for k, level in enumerate(levels)}
     for level in wanted:
-        if level not in levels:
+        if not isinstance(level, Hashable) or level not in known:
             raise DataError(
                 f"{basis.variation.name!r} has no level {level!r}. {nearest(level, levels)}"
             )
-    return np.array([levels.index(level) for level in wanted])
+    return np.array([known[level] for level in wanted])
 
 
 def _curve_points(name: str, values: Floats, at: Any) -> Any:
@@ -241,13 +254,12 @@ def _curve_points(name: str, values: Floats, at: Any) -> Any:
     if at is None:
         first, last = np.quantile(values, [0.05, 0.95])
         return np.linspace(first, last, _POINTS) if first < last else np.unique(values)
-    points = _as_list(at)
-    if beyond := [point for point in points if not is_number(point) or not low <= point <= high]:
+    if beyond := [point for point in at if not is_number(point) or not low <= point <= high]:
         raise DataError(
             f"at= must be numbers within the treated units' range of {name!r}, {low:g} to "
             f"{high:g}, but has {examples(beyond)}."
         )
-    return np.array(points, dtype=float)
+    return np.array(at, dtype=float)
 
 
 def _curve_terms(name: str, points: Any) -> list[str]:
@@ -260,15 +272,15 @@ def _curve_terms(name: str, points: Any) -> list[str]:
 def _slope_weights(basis: Basis, treated: Treated) -> Floats | None:
     """The slope as a combination of the coefficients."""
     variation, values = basis.variation, treated.values
-    if np.ptp(values) == 0 or not all(map(is_number, variation.levels or [])):
+    if np.ptp(values) == 0 or not all(map(is_number, basis.labels)):
         return None
-    if variation.levels is not None:
-        values = np.array(variation.levels, dtype=float)[values.astype(int)]
+    if basis.knots is None:
+        values = np.array(basis.labels, dtype=float)[values.astype(int)]
     design = basis.at(treated.values)
     if not variation.is_dose:
         centred = values - treated.weights @ values
         return (treated.weights * centred) @ design / (treated.weights @ centred**2)
-    if variation.levels is None:
+    if basis.knots is not None:
         return treated.weights @ basis.at(values, 1)
     # Between each dose and the next lower one, weighted by the units at the higher.
     masses = treated.weights @ design

@@ -87,6 +87,6 @@ def curve(
 def _finish(ax: "Axes", overall: float, name: str, about: About) -> "Axes":
     ax.axhline(0, color="0.4", lw=0.8, zorder=0)
     ax.axhline(overall, color="black", lw=0.8, ls="--", label="Overall effect")
-    ax.set(xlabel=plain(name), ylabel=plain(f"Effect on {about.outcome}"))
+    ax.set(xlabel=plain(name), ylabel=plain(about.effect_label))
     legend_above(ax)
     return ax

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from didbayes import limits
 from didbayes.api import did_bayes
 from didbayes.errors import DataError, DidBayesWarning, check_integer
 from didbayes.parallel import Workers
@@ -117,7 +118,7 @@ def monte_carlo(
     >>> int(study.summary().loc["OR", "replications"])
     5
     """
-    check_integer("replications", replications, 1)
+    check_integer("replications", replications, 1, limits.REPLICATIONS)
     check_integer("seed", seed, 0)
     check_alpha(alpha)
     workers = Workers(n_jobs, progress)

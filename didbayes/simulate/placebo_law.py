@@ -115,8 +115,8 @@ def _excluded(table: Table, exclude: Any) -> Flags:
     if exclude is None:
         return np.zeros(table.rows, dtype=bool)
     if isinstance(exclude, str):
-        return read_treatment(table.column(exclude, "exclude"), "exclude") != 0
-    return read_treatment(table.along_rows(exclude, "exclude"), "exclude") != 0
+        return read_treatment(table.column(exclude, "exclude"), "exclude") == 1
+    return read_treatment(table.along_rows(exclude, "exclude"), "exclude") == 1
 
 
 def _balanced_panel(

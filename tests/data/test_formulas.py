@@ -73,6 +73,63 @@ def test_an_expression_gives_the_column_made_by_hand(data, expression):
     assert result.warnings == () and "_column" not in str(result.model.exog_columns)
 
 
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("library", ["pandas", "objects", "polars", "pyarrow"])
+@pytest.mark.parametrize("term", ["I(a & b)", "I(~a)", "I(a ^ b)", "a", "C(a)", "I(a + b)"])
+def test_flags_work_alike_in_every_library(data, term, library, gaps):
+    flags = data[["dy", "treat", "a", "b"]].astype({"a": "boolean"})
+    flags["a"] = flags["a"].mask(gaps & (flags.index < 4))
+    expected = fit(f"dy ~ {term}", flags.dropna().astype({"a": bool}))
+    if library == "objects":
+        flags = flags.astype({"a": object, "b": object})
+    elif library != "pandas":
+        module = pytest.importorskip(library)
+        flags = (module if library == "polars" else module.Table).from_pandas(flags)
+    result = fit(f"dy ~ {term}", flags)
+    assert result.params.item() == pytest.approx(expected.params.item())
+    assert result.model.exog_columns == expected.model.exog_columns
+
+
+@pytest.mark.parametrize("outcome", ["100:dy", "dy:100", "I(100 * dy)", "100:I(dy)"])
+def test_a_number_scales_its_term(data, outcome):
+    expected = 100 * fit("dy ~ 1", data).params.item()
+    assert fit(f"{outcome} ~ 1", data).params.item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("x1^2", "I(x1**2)"),
+        ("x1 + x1**3", "I(x1**3)"),
+        ("x1*x1", "I(x1**2)"),
+        ("np.abs((x1 + x2))^2", "I(np.abs((x1 + x2))**2)"),
+        ("x1 - x2", "x2 is not adjusted for"),
+    ],
+)
+def test_an_operator_that_does_nothing_warns(data, term, advice):
+    (warning,) = fit(f"dy ~ {term}", data).warnings
+    assert advice in warning
+
+
+@pytest.mark.parametrize("term", ["(x1 + x2)^2", "x1*x2 - x1:x2", "I((x1 - x2)**2)", "I(x1*x1)"])
+def test_operators_that_mean_something_are_silent(data, term):
+    assert not [text for text in fit(f"dy ~ {term}", data).warnings if "In a formula" in text]
+
+
+@pytest.mark.parametrize("formula", ["dy^2 ~ 1", "dy*dy ~ 1", "dy ~ I(code^2)", "dy ~ I(x1^2)"])
+def test_a_power_that_would_be_something_else_is_refused(data, formula):
+    with pytest.raises(DataError, match=r"For (a|the) power, write .*\*\*"):
+        fit(formula, data)
+
+
+def test_a_keyword_in_back_quotes(data):
+    named = data.assign(**{"yield": np.exp(data["dy"]), "class": data["code"]})
+    with pytest.raises(DataError, match="back quotes"):
+        fit("np.log(yield) ~ 1", named)
+    result = fit("np.log(`yield`) ~ C(`class`)", named)
+    assert result.params.item() == pytest.approx(fit("dy ~ C(code)", data).params.item())
+
+
 def test_arithmetic_on_flags_as_the_outcome(data):
     means = (1 * data["a"] - 1 * data["b"]).groupby(data["treat"]).mean()
     assert fit("I(a - b) ~ 1", data).params.item() == pytest.approx(means[1] - means[0])

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quietly
+from helpers import LONG, long_panel, quietly
 
-from didbayes import DataError, did_classic
+from didbayes import DataError, did_bayes, did_classic
 
 COLUMNS = {"cohort": "g", "time": "t", "unit": "id", "draws": 100}
 
@@ -38,6 +38,9 @@ QUARTERS = pd.date_range("2010-01-01", periods=6, freq="QS")
 DAYS = pd.date_range("2021-03-01", periods=6)
 WEEKS = pd.date_range("2021-03-01", periods=6, freq="W-MON")
 YEARS = np.arange(2010, 2016)
+MONTHS = pd.date_range("2010-10-01", periods=6, freq="MS")
+MARCH = pd.date_range("2010-03-01", periods=6, freq="12MS")
+SURVEYS = MARCH + pd.Timedelta(days=14)
 LATER = pd.Timedelta(days=80)
 LABELS = {
     "fiscal quarters and text": (FISCAL_QUARTERS, FISCAL_QUARTERS.astype(str), None),
@@ -59,6 +62,17 @@ LABELS = {
     "quarter ends": (QUARTERS + pd.offsets.QuarterEnd(), QUARTERS, "inside a period"),
     "week starts": (WEEKS, WEEKS + pd.Timedelta(days=3), "inside a period"),
     "fractional cohorts": (YEARS, YEARS + 0.5, "inside a period"),
+    "later in the month of a survey": (
+        SURVEYS,
+        SURVEYS - pd.DateOffset(years=1, days=-5),
+        "between",
+    ),
+    "earlier in the month of a survey": (SURVEYS, SURVEYS - pd.Timedelta(days=5), "between"),
+    "after a survey on the first": (MARCH, MARCH - pd.DateOffset(months=6), "between periods"),
+    "late in a month": (MONTHS, MONTHS + pd.Timedelta(days=20), "inside a period"),
+    "after the day's reading": (DAYS + pd.Timedelta("9h"), DAYS - pd.Timedelta("8h"), "between"),
+    "week ends": (WEEKS - pd.Timedelta(days=2), WEEKS - pd.Timedelta(days=6), "between periods"),
+    "years beside one quarter of each": ([f"{year}Q2" for year in YEARS], YEARS, None),
     "between surveys": (
         pd.to_datetime([f"{year}-03-15" for year in YEARS]),
         pd.to_datetime([f"{year - 1}-11-01" for year in YEARS]),
@@ -127,6 +141,102 @@ def test_missing_cohorts_that_became_controls_are_counted():
     assert list(result.sample.loc["kept as never treated: missing cohort"]) == [120, 20]
     assert "never treated because 'g' is missing: 20 units" in str(result.summary())
     assert len(fit(frame(YEARS, YEARS, never=0)).sample) == 2
+
+
+# @ is the quarter, and # the month without its zero.
+SPELLINGS = {
+    "MS": "%Y-%m|%Y/%m|%Y/#|%Y-#|%Ym#|%YM%m|%Y m#|%Y%m|%Y#|%b%Y|%b-%Y|%b. %Y|%B %Y|%B, %Y|"
+    "%Y%b|%Y-%b|"
+    "%Y %B|%b-%y|%b%y|%b '%y|%y-%b|%m/%Y|#/%Y|%m-%Y|%m.%Y|%Y:%m|%Y_%m|%Y.%m|M%m%Y|m%Y%m|%m/%y|"
+    "%m%Y|%Y-%m-%d|%Y/%m/%d|%Y.%m.%d|%Y%m%d|%d%b%Y|%d-%b-%Y|%b %d, %Y|%d %B %Y|%Y %b %d|"
+    "%Y-%m-%dT00:00:00|%Y-%m-%d 00:00|%m/15/%Y|15.%m.%Y",
+    "QS": "%YQ@|%Y-Q@|%Y q@|%Y:Q@|%Y/Q@|%Y.Q@|%Y_Q@|Q@%Y|q@%Y|Q@ %Y|Q@-%Y|Q@/%Y|Q@_%Y|@Q%Y|"
+    "@Q%y|Q@%y|"
+    "Q@-%y|%yQ@|%Y:@|%Y.@|%Y@|%Y0@|@%Y|@/%Y|%YT@|FY%YQ@|Q@ FY%y|Qtr @ %Y|%Y%m|%b-%y|%Y-%m",
+    "YS": "%Y|%Y.0|FY%Y|FY%y|year %Y|y%Y|%Y-01-01|%Y-12-31|Q1%Y|%Y01|Jan-%y",
+}
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("frequency", SPELLINGS)
+def test_every_spelling_gives_one_result(frequency, seed):
+    year, month, by_status = np.random.default_rng(seed).integers(1996, 2022), 8 + seed, seed % 2
+    dates = pd.date_range(f"{year}-{month}", periods=6, freq=frequency)
+    columns = {"cohort": None, "treat": "on"} if by_status else {}
+    expected = fit(frame(YEARS, YEARS)).aggregate("event").tidy()
+    for spelling in SPELLINGS[frequency].split("|"):
+        labels = [
+            date.strftime(spelling.replace("@", str(date.quarter)).replace("#", str(date.month)))
+            for date in dates
+        ]
+        data = (
+            frame(labels, labels).assign(on=lambda d: d["y"] > 0.5).sample(frac=1, random_state=0)
+        )
+        result = did_classic("y ~ 1", data, **COLUMNS | columns)
+        pd.testing.assert_frame_equal(result.aggregate("event").tidy(), expected, obj=spelling)
+
+
+def test_the_organ_donations_quarters():
+    donors = pytest.importorskip("causaldata").organ_donations.load_pandas().data
+    donors["g"] = donors["State"].map({"California": "Q32011"})
+    result = quietly(did_bayes, "Rate ~ 1", donors, cohort="g", time="Quarter", unit="State")
+    assert result.aggregate().params.item() == pytest.approx(-0.0213, abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    "labels", [("pre", "post"), ("Before", "After"), ("baseline", "follow-up"), (122010, 12011)]
+)
+def test_two_periods_in_words(labels):
+    data = long_panel(40, [0, 1], (0, 1), noise=1e-3)[::-1]
+    data = data.assign(t=np.array(labels)[data["t"]], D=data["g"])
+    result = did_bayes("y ~ 1", data, treat="D", time="t", unit="id")
+    assert result.params.item() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Dec-30", "Dec-31", "Jan-01"],
+        ["Nov", "Dec", "Jan"],
+        ["2010.9", "2010.10", "2010.11"],
+        [98, 99, 0],
+        [9911, 9912, 1],
+        [11012010, 12012010, 1012011],
+        ["pre", "before", "post"],
+        pd.Categorical(["pre", "during", "post"], ordered=True),
+    ],
+    ids=str,
+)
+def test_an_order_that_is_in_doubt_is_refused(labels):
+    data = long_panel(40, [0, 1, 2], (0, 2))
+    data["t"] = pd.Series(labels)[data["t"]].reset_index(drop=True)
+    with pytest.raises(DataError, match="order"):
+        did_bayes("y ~ 1", data, treat="on", time="t", unit="id")
+
+
+@pytest.mark.parametrize("times", [YEARS, DAYS, MONTHS], ids=["years", "days", "months"])
+def test_differences_are_not_summed_across_an_absent_period(times):
+    data = frame(times, times).assign(y=lambda d: d.groupby("id")["y"].diff())
+    data = data[data["id"] % 3 < 2]
+    result = fit(data[data["t"] != times[3]], differenced=True)
+    assert list(result.params.round(2)) == [0, 1]
+    assert any("is absent before" in warning for warning in result.warnings)
+    summed = data.assign(y=data["y"].fillna(0).groupby(data["id"]).cumsum())
+    assert list(fit(summed[summed["t"] != times[3]]).params.round(2))[:4] == [0, 1, 3, 4]
+
+
+def test_working_days_are_evenly_spaced_over_weekends_and_holidays():
+    days = pd.bdate_range("2021-03-30", periods=7).drop("2021-04-02")
+    events = [fit(frame(times, times)).aggregate("event") for times in (days, YEARS)]
+    pd.testing.assert_frame_equal(*(event.sensitivity("smoothness").tidy() for event in events))
+
+
+def test_period_zero_as_a_cohort_without_any_never_treated():
+    data = long_panel(40, [-1, 0, 1], (0, 1), effect=0.0)
+    with pytest.raises(DataError, match=r"float\('inf'\) if there are none"):
+        did_bayes("y ~ 1", data, **LONG)
+    result = quietly(did_bayes, "y ~ 1", data, never_treated=float("inf"), **LONG)
+    assert list(result.params.index) == ["ATT(0, 0)"]
 
 
 def test_day_numbers_beside_dates_are_refused_by_name():

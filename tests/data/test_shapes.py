@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PANEL, assert_same, quietly
+from helpers import LONG, PANEL, assert_same, long_panel, quietly
 
-from didbayes import GP, did_bayes, simulate
+from didbayes import GP, DataError, did_bayes, simulate
 
 
 def test_wide_and_long_two_period_data_agree(panel):
@@ -37,6 +37,45 @@ def test_units_from_an_index(panel, fit, clean):
     for levels in (["unit", "time"], ["time", "unit"]):
         assert_same(fit(panel.set_index(levels), unit=None), clean)
     assert_same(fit(panel.set_index(["unit", "time", "x1"])), clean)
+
+
+def test_row_numbers_in_an_index_are_not_units(panel, fit):
+    expected = fit(panel, cluster="unit")
+    waves = {t: wave.sample(frac=1, random_state=t) for t, wave in panel.groupby("time")}
+    renumbered = {t: wave.reset_index(drop=True) for t, wave in waves.items()}
+    for frame in (pd.concat(waves), pd.concat(renumbered)):
+        assert_same(fit(frame, unit=None, cluster="unit"), expected)
+        with pytest.raises(DataError, match="needs unit="):
+            fit(frame, unit=None, cluster=None)
+    named = pd.concat(renumbered, names=["wave", "row"])
+    assert_same(fit(named, unit=None, cluster="unit"), expected)
+    assert_same(fit(named, unit=None, cluster=["unit", "state"]), fit(panel))
+    assert_same(fit(named.rename_axis(["wave", "unit"]), unit=None), fit(panel))
+
+
+def test_weights_that_change_are_those_of_each_cells_base():
+    data = simulate.staggered(90, periods=5, cohorts=(5,))
+    data["w"] = np.random.default_rng(0).lognormal(size=len(data))
+    result = quietly(did_bayes, "y ~ 1", data, weights="w", base_period="varying", **PANEL)
+    levels, weights, cohorts = (
+        data.pivot(index="unit", columns="time", values=name) for name in ("y", "w", "cohort")
+    )
+    for t in range(2, 6):
+        arms = (cohorts[t] == cohort for cohort in (5, 0))
+        means = [np.average(levels[t] - levels[t - 1], weights=weights[t - 1] * a) for a in arms]
+        assert result.params[f"ATT(5, {t})"] == pytest.approx(means[0] - means[1])
+
+
+def test_a_cohorts_share_is_its_weight_in_its_own_base_period():
+    data = long_panel(150, range(2000, 2021), (0, 2002, 2019), noise=1e-3)
+    data = data.assign(y=data["y"] + 2 * data["on"] * (data["g"] == 2019), w=1.05 ** data["t"])
+
+    def first_effect(frame):
+        return did_bayes("y ~ 1", frame, weights="w", **LONG).aggregate("event").params["ATT(e=0)"]
+
+    assert first_effect(data) == pytest.approx(np.average([1, 3], weights=[1, 1.05**17]), abs=0.01)
+    deflated = data["w"] / data.groupby("t")["w"].transform("mean")
+    assert first_effect(data.assign(w=deflated)) == pytest.approx(2, abs=0.01)
 
 
 def test_first_differences_are_summed(panel, fit, clean):

@@ -1,8 +1,9 @@
 """Relaxed, bounded and exact parallel trends, against closed forms and published numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import fit_design, quietly
+from helpers import LONG, fit_design, long_panel, quietly
 
 from didbayes import DataError, DidBayesWarning, compare, did_bayes, did_classic, simulate
 from didbayes.joint.law import Joint
@@ -116,6 +117,66 @@ def test_intervals_grow_and_reach_zero_at_the_breakdown(classic, restriction):
     assert event.sensitivity(restriction, term=weights).breakdown == pytest.approx(value)
 
 
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("function", [did_bayes, did_classic])
+def test_relaxing_continues_a_line_over_uneven_periods(function, dated):
+    years = np.array([2000, 2002, 2005, 2007, 2012, 2015, 2016])
+    data = long_panel(600, years, (0, 2012, 2015), effect=0.0, noise=0.01)
+    data["y"] += 0.1 * (data["g"] > 0) * (data["t"] - 2000)
+    if dated:
+        data[["t", "g"]] = data[["t", "g"]].map(lambda y: f"{y}-03-15" if y else None)
+    event = quietly(function, "y ~ 1", data, **LONG).aggregate("event")
+    for relaxed in (event.relax_parallel_trends(), event.relax_parallel_trends(0.1, 0.0)):
+        np.testing.assert_allclose(relaxed.params, 0, atol=0.02)
+    with pytest.raises(DataError, match="evenly spaced.*relax_parallel_trends"):
+        event.sensitivity()
+
+
+def test_a_gap_outside_the_window_changes_nothing():
+    data = long_panel(200, [2003, *range(2005, 2016)], (0, 2012))
+    fits = [quietly(did_classic, "y ~ 1", d, **LONG) for d in (data, data[data["t"] > 2003])]
+    gapped, even = (fit.aggregate("event", min_e=-4) for fit in fits)
+    np.testing.assert_allclose(
+        gapped.relax_parallel_trends().params, even.relax_parallel_trends().params
+    )
+    pd.testing.assert_frame_equal(*(e.sensitivity("smoothness").tidy() for e in (gapped, even)))
+    assert len(fits[0].condition_on_pretrends().params) == 4
+
+
+def test_a_given_walk_has_the_variance_of_the_time_elapsed():
+    data = long_panel(200, [2000, 2002, 2004, 2006, 2014], (0, 2006), noise=1e-4)
+    event = quietly(did_classic, "y ~ 1", data, **LONG).aggregate("event")
+    relaxed = event.relax_parallel_trends(drift=0.0, step_sd=1.0)
+    np.testing.assert_allclose(relaxed.bse**2, [1, 5], rtol=1e-4)
+    assert "A period is 2 in the units of t" in str(relaxed.summary())
+
+
+@pytest.mark.parametrize(("units", "leads"), [(40, 30), (50, 20)])
+def test_many_leads_and_few_clusters_keep_their_coverage(units, leads):
+    limits = []
+    for seed in range(100):
+        data = long_panel(units, range(1999 - leads, 2004), (0, 2000), effect=0.0, seed=seed)
+        event = quietly(did_bayes, "y ~ 1", data, **LONG).aggregate("event")
+        table = event.sensitivity("smoothness", [0, 0.002]).tidy().to_numpy()[:, 1:]
+        limits.append([*table, event.relax_parallel_trends(0, 0).overall.conf_int().iloc[0]])
+    low, high = np.array(limits).T
+    assert np.all(((low <= 0) & (high >= 0)).mean(axis=1) >= 0.89)
+    # Under white noise the best estimator compares the mean of 4 periods with that of the others.
+    assert np.mean(high[2] - low[2]) < 1.15 * 3.92 * np.sqrt(4 / units * (1 / 4 + 1 / leads))
+    with pytest.warns(DidBayesWarning, match="Keep fewer leads with min_e="):
+        event.to_honest_did()
+    quietly(did_bayes, "y ~ 1", data, **LONG).aggregate("event", min_e=-4).to_honest_did()
+
+
+def test_conditioning_pays_for_its_estimated_slope():
+    """Regressing on one lead with d degrees of freedom costs d/(d - 2) in variance."""
+    data = long_panel(12, [1, 2, 3], (0, 3))
+    fit = quietly(did_bayes, "y ~ 1", data, **LONG | {"draws": 200_000})
+    (lead, shared), (_, later) = fit.cov_params().to_numpy()
+    inflation = quietly(fit.condition_on_pretrends).bse.item() ** 2 / (later - shared**2 / lead)
+    assert 1.15 < inflation < 1.4  # For ten degrees of freedom it is 1.25.
+
+
 def test_sensitivity_with_one_lead_in_closed_form(classic):
     event = classic.aggregate("event", min_e=-2, max_e=0)
     extrapolated = event.contrast([1, 1]).conf_int().to_numpy()
@@ -188,7 +249,6 @@ def test_spent_leads_are_refused(classic):
     ("data", "options", "message"),
     [
         (DATA, {"base_period": "varying"}, "varying base"),
-        (DATA[DATA["time"] != 2], {}, "evenly spaced"),
         (DATA[(DATA["time"] > 3) & (DATA["cohort"] != 6)], {}, "before"),
     ],
 )

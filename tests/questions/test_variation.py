@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PANEL, fit_design, quietly
+from helpers import LONG, PANEL, fit_design, long_panel, quietly
 
 from didbayes import DataError, DidBayesWarning, compare, did_bayes, simulate
 
@@ -94,6 +94,93 @@ def test_few_doses_are_levels_with_slopes_between_them():
     errors = changes.groupby("dose")["dy"].sem()
     np.testing.assert_allclose(response.bse, np.hypot(errors[[1, 2, 4]], errors[0]), rtol=0.1)
     assert "strong parallel" in " ".join(response.summary().as_text().split())
+
+
+@pytest.mark.parametrize(
+    ("formula", "by", "store"),
+    [
+        ("y ~ C(k)", "k", int),
+        ("y ~ 1", "C(k)", int),
+        ("y ~ 1", "k", "{:02d}".format),
+        ("y ~ k", "k", "{:02d}".format),
+        ("y ~ 1", "k", lambda code: "15+" if code == 15 else str(code)),
+    ],
+)
+def test_codes_are_levels(formula, by, store):
+    data = long_panel(900, [1, 2], (0, 2), effect=0.0, noise=0.01)
+    code = data["id"] // 2 % 15 + 1
+    data = data.assign(y=data["y"] + 2 * data["on"] * (code % 2), k=code.map(store))
+    fit = did_bayes(formula, data, by=by, **LONG)
+    assert len(fit.heterogeneity().params) == 15
+    np.testing.assert_allclose(fit.heterogeneity(at=[7, 8]).params, [2, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["class", "C", "my `own`", "a b", "np", "C(k)", 7])
+@pytest.mark.parametrize("values", [["EU", "NA"], np.arange(50) / 7], ids=["levels", "curve"])
+def test_any_column_can_be_by(name, values):
+    data = long_panel(200, [1, 2], (0, 2)).assign(k=lambda d: np.resize(values, 100)[d["id"] // 2])
+    expected = did_bayes("y ~ 1", data, by="k", **LONG).heterogeneity()
+    result = did_bayes("y ~ 1", data.rename(columns={"k": name}), by=name, **LONG).heterogeneity()
+    np.testing.assert_allclose(result.params, expected.params)
+    assert len(result.params) == (2 if len(values) == 2 else 25)
+
+
+@pytest.mark.parametrize("option", ["by", "dose"])
+@pytest.mark.parametrize("cause", ["always treated", "missing covariate", "no base period"])
+def test_dropped_units_shape_nothing(option, cause):
+    data = long_panel(300, range(1, 5), (0, 3), noise=0.1)
+    gone, level = (data["id"] < 20) & (data["g"] > 0), 1 + data["id"] % 3
+    data["k"] = np.where(gone, 10 + data["id"], level) * ((data["g"] > 0) | (option == "by"))
+    data["x"] = np.sin(data["id"]).mask(gone & (cause == "missing covariate"))
+    data["g"] = data["g"].mask(gone & (cause == "always treated"), 1)
+    data["y"] = data["y"].mask(gone & (data["t"] == 2) & (cause == "no base period"))
+    fits = (quietly(did_bayes, "y ~ x", d, **{option: "k"}, **LONG) for d in (data, data[~gone]))
+    ours, expected = (f.heterogeneity() if option == "by" else f.dose_response() for f in fits)
+    assert list(ours.tidy()["at"]) == [1, 2, 3]
+    np.testing.assert_allclose(ours.params, expected.params, atol=0.002)
+
+
+def test_trimmed_units_do_not_choose_the_lengthscales():
+    data, rng = long_panel(400, [1, 2, 3], (0,), noise=0.3), np.random.default_rng(1)
+    x, z, wild = rng.normal(size=(3, 400))[:, data["id"]]
+    treated = (rng.logistic(size=400)[data["id"]] < 1.5 * x).astype(int)
+    data = data.assign(g=2 * treated, x=x, z=z, y=data["y"] + data["t"] * np.sin(2 * x))
+    spoilt = data.assign(y=data["y"] + (1 - treated) * (x > 1.2) * data["t"] * 20 * wild)
+    fits = [quietly(did_bayes, "y ~ x + z", d, trim=0.25, **LONG) for d in (data, spoilt)]
+    np.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-3)
+
+
+def test_units_without_a_dose_are_in_no_doses_leads():
+    data = long_panel(400, range(1, 6), (0, 4), noise=0.01)
+    leaves = (data["id"] < 100) & (data["g"] > 0)
+    data = data.assign(d=data["on"] * (1 + data["id"] // 2 % 2), y=data["y"] + leaves * data["t"])
+    fit = quietly(did_bayes, "y ~ 1", data[~leaves | (data["t"] < 4)], dose="d", **LONG)
+    event = fit.dose_response().event_study(2)
+    np.testing.assert_allclose(event.params, [0, 0, 1, 1], atol=0.01)
+    assert set(event.tidy()["n_treated"]) == {75}
+
+
+def test_the_slope_weighs_the_units():
+    data = long_panel(600, [1, 2], (0, 2), effect=0.0, noise=1e-3)
+    level = data["id"] // 2 % 3
+    data = data.assign(k=level, w=np.array([10, 10, 1])[level], y=data["y"] + data["on"] * level**2)
+    slope = did_bayes("y ~ 1", data, by="k", weights="w", **LONG).heterogeneity().slope
+    expected = np.polyfit([0, 1, 2], [0, 1, 4], 1, w=np.sqrt([10, 10, 1]))[0]
+    assert slope.params.item() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_curves_band_allows_for_what_smoothing_erased():
+    """Waves this faint are mostly smoothed away, and what is left of the error is mostly that."""
+    squares = []
+    for seed in range(30):
+        data = long_panel(400, [1, 2], (0, 2), effect=0.0, seed=seed)
+        dose = np.random.default_rng(seed).uniform(1, 2, 400)[data["id"]] * (data["g"] > 0)
+        data = data.assign(d=dose, y=data["y"] + data["on"] * 0.4 * np.sin(15 * dose))
+        curve = did_bayes("y ~ 1", data, dose="d", **LONG).dose_response()
+        bend = np.diff(np.eye(25)[::4], 2, axis=0)
+        errors = bend @ (curve.params - 0.4 * np.sin(15 * curve.tidy()["at"].to_numpy()))
+        squares.append(errors**2 / np.diag(bend @ curve.cov_params().to_numpy() @ bend.T))
+    assert 0.5 < np.median(np.mean(squares, axis=1)) < 1.5
 
 
 def test_didhetero_vignette(shared):

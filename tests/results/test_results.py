@@ -177,7 +177,7 @@ def test_honest_did_export(fit):
     [
         (lambda: fit_design(DATA, base_period="varying").aggregate("event"), "varying"),
         (lambda: fit_design(DATA[DATA["time"] != 2]).aggregate("event"), "gaps"),
-        (lambda: fit_design(DATA).aggregate("event", min_e=1), "gaps"),
+        (lambda: fit_design(DATA).aggregate("event", min_e=1), "before and after"),
         (lambda: fit_design(DATA).aggregate("event", min_e=0), "before and after"),
         (lambda: fit_design(DATA).aggregate("cohort"), "event study"),
     ],

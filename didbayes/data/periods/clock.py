@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats
-from didbayes.data.periods.axes import Locate, Place
-from didbayes.data.periods.code_axis import code_axis
-from didbayes.data.periods.date_axis import date_axis
+from didbayes.arrays import Flags, Floats
+from didbayes.data.periods.axes import Axis, Locate, Place
+from didbayes.data.periods.choice import choose_axis
 from didbayes.data.periods.dates import parse_date
-from didbayes.data.periods.number_axis import number_axis
 from didbayes.data.values import distinct_values, parse_number, spread_over_rows
 from didbayes.errors import DataError, examples, show
 
@@ -29,29 +27,42 @@ class Clock:
     labels: dict[float, Any]
     locate: Locate
     counted: bool
+    _elapsed: Floats | None
+
+    def elapsed(self, periods: Floats) -> Floats:
+        """The time that had passed at each period, which a count of uneven dates does not show."""
+        return periods if self._elapsed is None else self._elapsed[periods.astype(int)]
+
+    def follows_a_gap(self, periods: Floats) -> Flags:
+        """For each period, whether one of a regular calendar is absent just before it."""
+        gaps = np.diff(self.elapsed(periods))
+        step = 1.0 if self.counted and self._elapsed is None else gaps.min(initial=np.inf)
+        regular = np.allclose(gaps / step, np.round(gaps / step))
+        return np.append(False, regular & (gaps > 1.5 * step))
 
 
 def read_clock(column: pd.Series) -> Clock:
     """Read the time column."""
     codes, values = distinct_values(column)
     present = [value for value in values if not _is_missing_number(value)]
-    axis, counted = _choose_axis(present)
+    axis = choose_axis(present) if present else Axis(lambda _: None, counted=False)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         categories = distinct_values(pd.Series(column.dtype.categories.tolist(), dtype=object))[1]
         if axis is None:
-            axis, counted = _in_given_order(categories), True
-        _check_order(column.name, [c for c in categories if c in present], axis)
+            axis = Axis(_in_given_order(categories), counted=True)
+        _check_order(column.name, [c for c in categories if c in present], axis.locate)
     if axis is None:
         unclear = [v for v in present if parse_date(v) is None and parse_number(v) is None]
         raise DataError(
             f"The order of the periods in {column.name!r} is unclear: "
-            f"{examples(unclear or values)}. Convert them to numbers, to dates with "
-            "pandas.to_datetime(..., format=...), or to an ordered categorical."
+            f"{examples(unclear or values)}. Convert them, and any cohorts alike, to dates with "
+            "pandas.to_datetime(..., format=...), to a running count or to an ordered categorical."
         )
-    places = [None if _is_missing_number(value) else axis(value) for value in values]
+    places = [None if _is_missing_number(value) else axis.locate(value) for value in values]
     positions = [np.nan if place is None else place.position for place in places]
     labels = {p: plain_number(v) for p, v in zip(positions, values, strict=True) if p == p}
-    return Clock(spread_over_rows(codes, positions), labels, _by_spelling(labels, axis), counted)
+    locate = _by_spelling(labels, axis.locate)
+    return Clock(spread_over_rows(codes, positions), labels, locate, axis.counted, axis.elapsed)
 
 
 def plain_number(value: Any) -> Any:
@@ -80,17 +91,6 @@ def event_time(cohorts: Any, times: Any) -> Floats:
 def _is_missing_number(value: Any) -> bool:
     number = parse_number(value)
     return number is not None and not np.isfinite(number)
-
-
-def _choose_axis(values: list[Any]) -> tuple[Locate | None, bool]:
-    """The first reading that fits all the values, and whether it counts periods."""
-    if (axis := code_axis(values)) is not None:
-        return axis, True
-    numbers, dates = number_axis(values), date_axis(values)
-    # 20100304 is a date. 2010-11 is November, unless every label is such a span of two years.
-    if dates is not None and (numbers is None or parse_number(values[0]) is not None):
-        return dates, True
-    return numbers, False
 
 
 def _in_given_order(categories: list[Any]) -> Locate:

@@ -1,32 +1,37 @@
-"""Codes that join a year to a part of it: 200112, 201004, 20104, 2020-W53, FY2010Q4."""
+"""Count periods that are written as a year and a part of it."""
 
 import datetime as dt
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Floats
-from didbayes.data.periods.axes import BETWEEN, Locate, Place
+from didbayes.data.periods.axes import BETWEEN, Axis, Place
+from didbayes.data.periods.codes import WORDS, YEAR_FIRST_DIGITS, Code, Spelling, read_codes
 from didbayes.data.periods.dates import parse_date
 from didbayes.data.values import parse_number
 
-_DIGITS = re.compile(r"((?:19|20)\d\d)()(\d\d?)")
-_LETTERED = re.compile(r"(?:fy[ _]?)?(\d{4})(-w|[-_ ]?[hqw])(\d\d?)")
+_MOST_ABSENT_IF_PLAIN = 0.5
 
 
-class _Reading(NamedTuple):
-    """`ordinal` numbers a year's parts consecutively, and is None for a part that cannot exist."""
+class _Calendar(NamedTuple):
+    """`ordinal` numbers the `parts` of the years consecutively; None is one that cannot exist."""
 
+    parts: int
     letters: tuple[str, ...]
     ordinal: Callable[[int, int], int | None]
     of_date: Callable[[dt.datetime], tuple[int, int]] | None
 
+    def number(self, code: Code | None) -> int | None:
+        fits = code is not None and code.letter in self.letters
+        return self.ordinal(code.year, code.part) if code and fits else None
 
-def _equal_parts(parts: int, *letters: str) -> _Reading:
-    return _Reading(
-        letters,
+
+def _equal_parts(parts: int, letter: str) -> _Calendar:
+    return _Calendar(
+        parts,
+        ("", letter),
         lambda year, part: year * parts + part if 1 <= part <= parts else None,
         (lambda day: (day.year, (day.month - 1) * parts // 12 + 1)) if parts <= 12 else None,
     )
@@ -39,70 +44,76 @@ def _iso_week(year: int, week: int) -> int | None:
         return None
 
 
-_READINGS = [
-    _equal_parts(12, ""),
-    _equal_parts(4, "", "q"),
-    _equal_parts(2, "", "h"),
-    _Reading(("", "w", "-w"), _iso_week, lambda day: day.isocalendar()[:2]),
-    _equal_parts(52, "", "w"),  # Stata's years all have 52 weeks.
+_CALENDARS = [
+    _equal_parts(12, "m"),
+    _equal_parts(4, "q"),
+    _equal_parts(2, "h"),
+    _Calendar(52, ("", "w", "-w"), _iso_week, lambda day: day.isocalendar()[:2]),
+    _equal_parts(52, "w"),  # Stata's years all have 52 weeks.
 ]
 
 
-def code_axis(values: list[Any]) -> Locate | None:
-    """Count the periods, if all the readings that fit the codes best agree on the count."""
-    codes = [code for value in values if (code := _parse(value))]
-    if len(codes) < max(len(values), 2):
-        return None
-    candidates = []
-    for reading in _READINGS:
-        counts = np.array([_count(reading, code) for code in codes], dtype=float)
-        if not np.isnan(counts).any() and np.ptp(counts) > 0:
-            step = np.gcd.reduce(np.diff(np.unique(counts)).astype(int))
-            candidates.append((reading, counts.min(), step, (counts - counts.min()) / step))
-    # Plain digits could be a running count too; a letter leaves no such doubt.
-    most_absent = 0.5 if codes[0][1] == "" else 1.0
-    for allowed in (0.0, most_absent):
-        fitting = [c for c in candidates if _absent_share(c[-1]) <= allowed]
-        if fitting:
-            break
-    if not fitting or any(not np.array_equal(c[-1], fitting[0][-1]) for c in fitting):
+class _Reading(NamedTuple):
+    """The values' `codes` in one calendar, whose count runs from `first` in steps of `step`."""
+
+    spelling: Spelling
+    calendar: _Calendar
+    codes: list[Code]
+    first: float
+    step: int
+    positions: Floats
+
+    @property
+    def absent(self) -> float:
+        return float(1 - len(np.unique(self.positions)) / (self.positions.max() + 1))
+
+
+def code_axis(values: list[Any], spellings: list[Spelling]) -> Axis | None:
+    """Count the periods, if the readings that leave the fewest of them absent agree."""
+    readings = list(_readings(values, spellings)) if len(values) > 1 else []
+    best = [reading for reading in readings if reading.absent == 0] or readings
+    if best and all(not reading.spelling.plain for reading in best):
+        fewest = min(reading.absent for reading in best)
+        best = [reading for reading in best if reading.absent == fewest]
+    if not best or any(not np.array_equal(own.positions, best[0].positions) for own in best):
         return None
     largest = max(parse_number(value) or 0.0 for value in values)
-    fiscal = any(str(value).lower().startswith("fy") for value in values)
+    fiscal = any("fy" in str(value).lower() for value in values)
+    by_year = dict(zip((code.year for code in best[0].codes), best[0].positions, strict=True))
 
     def locate(value: Any) -> Place | None:
-        code, number, day = _parse(value), parse_number(value), parse_date(value)
-        for reading, first, step, _ in fitting:
-            count = None if code is None else _count(reading, code)
-            if code is None and day and reading.of_date and len(fitting) == 1 and not fiscal:
-                count = reading.ordinal(*reading.of_date(day))
+        number, day = parse_number(value), parse_date(value)
+        for spelling, calendar, codes, first, step, _ in best:
+            count = calendar.number(spelling.read(value, codes[0].year))
+            if count is None and day and calendar.of_date and len(best) == 1 and not fiscal:
+                count = calendar.ordinal(*calendar.of_date(day))
+            if count is None and not day:
+                count = calendar.number(YEAR_FIRST_DIGITS.read(value) or WORDS[0].read(value))
+            if count is None and number and 1000 <= number < 3000 and len(by_year) == len(codes):
+                if number in by_year:
+                    return Place(float(by_year[int(number)]))
+                count = calendar.ordinal(int(number), codes[0].part)
             if count is not None:
                 steps = (count - first) / step
                 return Place(float(np.ceil(steps)), BETWEEN if steps % 1 else "")
-        if code is None and number is not None and not 1000 <= number <= largest:
-            return Place(np.inf if number > largest else -1.0)  # Codes such as 999999 and -1.
-        return None
+        if number is None or 1000 <= number <= max(largest, codes[0].year + 100):
+            return None
+        return Place(np.inf if number > 1000 else -1.0)  # Codes such as 999999 and -1.
 
-    return locate
-
-
-def _parse(value: Any) -> tuple[int, str, int] | None:
-    """The year, the letter that follows it, and the part."""
-    number = parse_number(value)
-    if number is None:
-        match = _LETTERED.fullmatch(str(value).lower())
-    else:
-        match = _DIGITS.fullmatch(f"{number:.0f}") if number.is_integer() else None
-    if not match:
-        return None
-    letter = match[2] if match[2] == "-w" else match[2][-1:]
-    return int(match[1]), letter, int(match[3])
+    return Axis(locate, counted=True)
 
 
-def _count(reading: _Reading, code: tuple[int, str, int]) -> int | None:
-    year, letter, part = code
-    return reading.ordinal(year, part) if letter in reading.letters else None
-
-
-def _absent_share(positions: Floats) -> float:
-    return float(1 - len(np.unique(positions)) / (positions.max() + 1))
+def _readings(values: list[Any], spellings: list[Spelling]) -> Iterator[_Reading]:
+    for spelling, codes in read_codes(values, spellings):
+        for calendar in _CALENDARS:
+            counts = np.array([calendar.number(code) for code in codes], dtype=float)
+            if np.isnan(counts).any() or np.ptp(counts) == 0:
+                continue
+            step = int(np.gcd.reduce(np.diff(np.unique(counts)).astype(int)))
+            positions = (counts - counts.min()) / step
+            reading = _Reading(spelling, calendar, codes, counts.min(), step, positions)
+            # Dec-31 and Jan-01 are days, and not two months that lie 371 apart.
+            usual = step < calendar.parts or step % calendar.parts == 0
+            usual |= spelling is YEAR_FIRST_DIGITS
+            if not spelling.plain or (usual and reading.absent <= _MOST_ABSENT_IF_PLAIN):
+                yield reading

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Floats
-from didbayes.data.periods.axes import BETWEEN, INSIDE, Locate, Place
+from didbayes.data.periods.axes import BETWEEN, INSIDE, Axis, Place
 from didbayes.data.periods.dates import months_named, parse_date
 from didbayes.data.values import parse_number
+
+# Between working days, a weekend and a holiday on either side of it still make one step.
+_LONGEST_WEEKEND = 5
 
 
 class _Ruler(NamedTuple):
@@ -28,7 +31,7 @@ class _Ruler(NamedTuple):
     calendar: bool
 
 
-def date_axis(values: list[Any]) -> Locate | None:
+def date_axis(values: list[Any]) -> Axis | None:
     """Consecutive periods are one apart."""
     stamps = [moment for value in values if (moment := parse_date(value))]
     if len(stamps) < max(len(values), 1):
@@ -41,6 +44,7 @@ def date_axis(values: list[Any]) -> Locate | None:
     # On a calendar grid an absent period still counts. Weekends between working days do not.
     regular = ruler.calendar and _multiples(marks, step)
     frequency = values[0].freq if isinstance(values[0], pd.Period) else None
+    by_mark = dict(zip(marks.tolist(), moments, strict=True))
     by_year = {moment.year: moment for moment in moments}
 
     def moment_of(value: Any) -> dt.datetime | None:
@@ -63,7 +67,10 @@ def date_axis(values: list[Any]) -> Locate | None:
         mark = ruler.measure(moment)
         position = round((mark - marks[0]) / step if regular else _count_along(marks, mark), 9)
         if not position % 1 > 0:
-            return Place(position)
+            stamp = by_mark.get(mark)
+            if stamp is None or moment == stamp or ruler.stated or frequency is not None:
+                return Place(position)
+            return _beside_stamp(position, moment, stamp, ruler)
         earlier = np.floor(position)
         if regular or earlier >= len(marks) - 1:
             since = (position - earlier) * (step if regular else marks[-1] - marks[-2])
@@ -72,10 +79,29 @@ def date_axis(values: list[Any]) -> Locate | None:
         inside = "" if ruler.stated else INSIDE
         if ruler.first and since < ruler.span - 1e-6:
             return Place(float(earlier), inside)
-        ends_next = not ruler.first and step - since < ruler.span - 1e-6
+        ends_next = not ruler.first and regular and step - since < ruler.span - 1e-6
         return Place(float(earlier + 1), inside if ends_next else BETWEEN)
 
-    return locate
+    return Axis(locate, counted=True, elapsed=None if regular else _elapsed(marks, moments))
+
+
+def _beside_stamp(position: float, moment: dt.datetime, stamp: dt.datetime, ruler: _Ruler) -> Place:
+    """The place of a moment in the month, or on the day, of a period's stamp."""
+    if moment.date() == stamp.date() and (moment < stamp or stamp.time() == dt.time()):
+        return Place(position)
+    if ruler.span > 0 and moment.date() != stamp.date():
+        return Place(position, INSIDE)
+    return Place(position + (moment > stamp), BETWEEN)
+
+
+def _elapsed(marks: Floats, moments: list[dt.datetime]) -> Floats:
+    """Working days pass one at a time, over weekends and holidays too."""
+    days = np.array(moments, dtype="datetime64[D]")
+    gaps = np.diff(days).astype(int)
+    if len(gaps) == 0 or gaps.min() != 1 or not np.is_busday(days).all():
+        return (marks - marks[0]).astype(float)
+    steps = np.where(gaps <= _LONGEST_WEEKEND, 1, np.busday_count(days[:-1], days[1:]))
+    return np.append(0.0, np.cumsum(steps))
 
 
 def _count_along(marks: Floats, value: float) -> float:
@@ -120,13 +146,28 @@ def _choose_ruler(values: list[Any], moments: list[dt.datetime]) -> _Ruler:
     if months > 0 and len(days) == 1:
         named = months_named(values[0])
         # A stamp in the middle of a month is a survey's date, not the start of a longer period.
-        span = named or (min(months, 12) if days == {1} else 1)
+        span = named or (_months_started(moments) if days == {1} else 0)
         return _Ruler(in_months, span, first=True, stated=bool(named), calendar=True)
     if (step := smallest_gap(dt.datetime.toordinal)) == 0:
-        return _Ruler(in_days, smallest_gap(in_days), first=True, stated=False, calendar=False)
+        gap = smallest_gap(in_days)
+        hourly = _multiples(np.array([in_days(m) for m in moments]), gap)
+        return _Ruler(in_days, gap * hourly, first=True, stated=False, calendar=False)
     weekly = step >= 7 and _multiples(np.array([m.toordinal() for m in moments]), step)
-    span = step if weekly and step <= 28 else 1
+    starts_week = weekly and step <= 28 and moments[0].weekday() in (0, 6)
+    span = int(step) if starts_week else 1
     return _Ruler(dt.datetime.toordinal, span, first=True, stated=False, calendar=weekly)
+
+
+def _months_started(moments: list[dt.datetime]) -> int:
+    """The length of the period that a stamp on the first of a month starts.
+
+    A year or a half, fiscal ones too, starts with a calendar quarter; 1 March is a survey's date.
+    """
+    step = np.gcd.reduce(np.diff([12 * m.year + m.month for m in moments]).astype(int))
+    if step == 3:
+        return 3
+    lengths = (12, 6, 3) if moments[0].month % 3 == 1 else ()
+    return next((length for length in lengths if step % length == 0), 1)
 
 
 def _multiples(marks: Any, step: float) -> bool:

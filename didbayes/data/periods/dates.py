@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
+MONTHS = {
     spelling: number
     for number, name in enumerate(_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
@@ -22,13 +22,14 @@ _SPELLINGS = [
         rf"{_YEAR}\.(?P<month>\d{{1,2}})\.{_DAY}",
         rf"{_YEAR}{_GAP}m(?P<month>\d{{1,2}})",
         rf"{_YEAR}{_GAP}q(?P<quarter>[1-4])",
-        rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}",
+        rf"q(?P<quarter>[1-4]){_GAP}(?=[12]){_YEAR}",
         rf"(?:{_DAY}{_GAP})?(?P<name>[a-z]+){_GAP}{_YEAR}",
         rf"(?P<name>[a-z]+){_GAP}{_DAY}[,\s]+{_YEAR}",
         rf"{_YEAR}{_GAP}(?P<name>[a-z]+)(?:{_GAP}{_DAY})?",
     )
 ]
 _ISO_WITH_TIME = re.compile(r"\d{4}-\d\d-\d\d[t ]\d\d:\d\d.*")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]?)(\d\d?)\2((?:19|20)\d\d)(?: 0?0:00(?::00)?)?")
 
 
 def parse_date(value: Any) -> dt.datetime | None:
@@ -50,6 +51,18 @@ def parse_date(value: Any) -> dt.datetime | None:
         return None
 
 
+def parse_year_last(value: Any, *, day_first: bool) -> dt.datetime | None:
+    """A date such as 15/03/2010 or 15032010, in the given order of day and month."""
+    text = f"{float(value):.0f}" if isinstance(value, Real) else str(value)
+    if not (match := _YEAR_LAST.fullmatch(text.zfill(8) if text.isdigit() else text)):
+        return None
+    day, month = (match[1], match[3]) if day_first else (match[3], match[1])
+    try:
+        return dt.datetime(int(match[4]), int(month), int(day))
+    except ValueError:
+        return None
+
+
 def _parse_text(text: str) -> dt.datetime | None:
     if _ISO_WITH_TIME.fullmatch(text):
         return pd.Timestamp(text.upper()).to_pydatetime(warn=False)
@@ -59,7 +72,7 @@ def _parse_text(text: str) -> dt.datetime | None:
             if "quarter" in parts:
                 month = 3 * int(parts["quarter"]) - 2
             else:
-                month = _MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
+                month = MONTHS[parts["name"]] if "name" in parts else int(parts["month"])
             return dt.datetime(int(parts["year"]), month, int(parts.get("day") or 1))
     return None
 

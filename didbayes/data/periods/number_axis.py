@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from didbayes.arrays import Floats
-from didbayes.data.periods.axes import INSIDE, Locate, Place
+from didbayes.data.periods.axes import INSIDE, Axis, Place
 from didbayes.data.values import parse_number
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -35,7 +35,7 @@ class _Grid(NamedTuple):
         return Place(float(position), INSIDE if self.misses(value) else "")
 
 
-def number_axis(values: list[Any]) -> Locate | None:
+def number_axis(values: list[Any]) -> Axis | None:
     """For numbers, and for labels that are a number with a word: wave 3, FY2010, 2010/11."""
     for read in (parse_number, _numbered, _fiscal_years(values), _year_span):
         numbers = np.array([read(value) for value in values if read(value) is not None])
@@ -54,7 +54,7 @@ def number_axis(values: list[Any]) -> Locate | None:
             return None
         return Place(number) if grid is None else grid.place(number)
 
-    return locate
+    return Axis(locate, counted=False)
 
 
 def _find_grid(periods: Floats) -> _Grid | None:

@@ -15,7 +15,7 @@ from didbayes.cells.block import Pair, Role
 from didbayes.estimators.bayes.target_noise import ControlNoise
 from didbayes.estimators.bayes.weighting import Weighting
 from didbayes.estimators.learners import Learner
-from didbayes.estimators.shared.freedom import freedom_of
+from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.gp.model import HeldOut, Posterior, Regression
 from didbayes.joint.estimates import ByCluster, by_cluster
 
@@ -92,9 +92,9 @@ class Counterfactual:
         sizes = by_cluster(self.pair.clusters[self.pair.controls], np.abs(weights))
         return sizes.times(abs(self.sign) * self.noise.sd_of_means[:, None])
 
-    def freedom(self, weights: Floats) -> Floats:
+    def dof(self, weights: Floats) -> Floats:
         """The degrees of freedom behind the squares of the influence."""
-        return freedom_of(self.leverage(weights).values ** 2)
+        return satterthwaite_dof(self.leverage(weights).values ** 2)
 
     @property
     def has_covariates(self) -> bool:

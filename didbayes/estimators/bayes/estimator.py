@@ -26,7 +26,6 @@ from didbayes.estimators.shared.folds import assign_folds, fold_obstacle
 from didbayes.estimators.shared.options import BayesOptions
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
-from didbayes.estimators.shared.trimming import Trimmed, trim_block
 from didbayes.gp.families import FAMILIES
 from didbayes.joint.estimates import pooled_part
 
@@ -60,28 +59,23 @@ class BayesEstimator:
         return replace(self, shared=SharedProcess(plan, gp, self.lengthscales))
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        options, messages = self.options, list[str]()
-        fits, gone = [], []
+        fits, messages = [], list[str]()
         for block in blocks:
-            trimmed = trim_block(block, options.trim, options.propensity, options.seed, messages)
-            gone.append(trimmed.units)
-            if reason := self._obstacle(trimmed):
-                fits.append(figures.skipped_block(trimmed.block, reason, len(trimmed.units)))
+            if block.trimmed and (reason := self._obstacle_after_trimming(block)):
+                fits.append(figures.skipped_block(block, reason))
             else:
-                fits += self._fit_block(trimmed.block, len(trimmed.units), messages)
-        return CohortFit(fits, np.concatenate(gone), messages)
+                fits += self._fit_block(block, messages)
+        return CohortFit(fits, messages)
 
-    def _obstacle(self, trimmed: Trimmed) -> str | None:
-        options, block = self.options, trimmed.block
-        if trimmed.obstacle or len(trimmed.units) == 0:
-            return trimmed.obstacle
+    def _obstacle_after_trimming(self, block: Block) -> str | None:
+        options = self.options
         if reason := fold_obstacle(block, options.folds, options.seed):
             return f"after trimming, {reason}"
         if options.family != "gaussian" and block.pairs[0].flat_controls[0]:
             return "after trimming, all the controls have one outcome"
         return None
 
-    def _fit_block(self, block: Block, trimmed: int, messages: list[str]) -> list[BlockFit]:
+    def _fit_block(self, block: Block, messages: list[str]) -> list[BlockFit]:
         columns = [sort_columns(pair) for pair in block.pairs]
         weightings, results = self._weigh(block, columns, messages), []
         for part, kernels in self._divide(block, columns):
@@ -89,7 +83,7 @@ class BayesEstimator:
                 self._counterfactual(part, number, *own, messages)
                 for number, own in enumerate(zip(columns, weightings, kernels, strict=True))
             ]
-            results.append(self._record(part, fits, columns, trimmed))
+            results.append(self._record(part, fits, columns))
         return results
 
     def _divide(
@@ -145,17 +139,14 @@ class BayesEstimator:
         standing = Standing(block.comparisons[number].role, sharing[number])
         return cross_fit(pair, standing, weighting, model, model.held_out(left_out), pilot)
 
-    def _record(
-        self, block: Block, fits: list[Counterfactual], columns: list[Columns], trimmed: int
-    ) -> BlockFit:
+    def _record(self, block: Block, fits: list[Counterfactual], columns: list[Columns]) -> BlockFit:
         # The other questions about a `variation` are pooled over cells later.
         questions = range(block.target.questions.shape[1] if block.target.variation is None else 1)
         estimates = [self.inference.estimates(block.cells, fits, q) for q in questions]
         shift = -np.sum([fit.sign * fit.pilot_shift[0] for fit in fits], axis=0)
         overall = replace(
             self.inference.figures(fits, estimates[0]),
-            trimmed=trimmed,
-            degrees_of_freedom=pooled_part(estimates[0].parts).freedom,
+            degrees_of_freedom=pooled_part(estimates[0].parts).dof,
             pilot_shift=None if self.options.pilot == "gp" else shift,
         )
         reports = [

@@ -9,7 +9,7 @@ from didbayes.arrays import Floats, Ints, chunks, ratio
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_shares, unit_effects
 from didbayes.estimators.bayes.inference import BayesInference
-from didbayes.estimators.shared.freedom import freedom_of
+from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.records import Figures
 from didbayes.gp.laplace import LaplacePosterior
 from didbayes.gp.posterior import GaussianPosterior
@@ -53,7 +53,7 @@ class ModelInference(BayesInference):
 
     def shares(self, pair: Pair, folds: Ints) -> Floats:
         """Folds weigh equally."""
-        mass = self.target_mass(pair.weights, pair.clusters) * pair.treated
+        mass = np.append(np.zeros(pair.n_control), pair.weights[pair.target] / pair.cluster_sizes)
         mass = mass[:, None] * pair.questions
         return ratio(mass, by_cluster(folds, mass).values[folds]) / (folds.max() + 1)
 
@@ -75,14 +75,14 @@ class ModelInference(BayesInference):
             for fold in np.unique(labels[shares > 0])
         ]
         own_variance = np.sum([mean.totals.squares() for mean in means], axis=0)
-        own_freedom = np.full(len(cells), freedom_of(by_cluster(clusters, shares).values ** 2))
-        parts, influences = [VariancePart(own_variance, own_freedom)], []
+        own_dof = np.full(len(cells), satterthwaite_dof(by_cluster(clusters, shares).values ** 2))
+        parts, influences = [VariancePart(own_variance, own_dof)], []
         variance, deviations = np.zeros(len(cells)), []
         rng = np.random.default_rng([self.seed, 2])
         for fit in fits:
             weights = fit.posterior_weights[question]
             influences.append(fit.influence(weights))
-            parts.append(VariancePart(influences[-1].squares(), fit.freedom(weights)))
+            parts.append(VariancePart(influences[-1].squares(), fit.dof(weights)))
             for members, posterior, functional in fit.folds:
                 own = fit.weighting.shares[members, question], fit.pair.clusters[members]
                 if isinstance(posterior, GaussianPosterior):

@@ -18,7 +18,7 @@ def keep_unit_effects(
     effects = unit_effects(fits, [fit.pilot_mean for fit in fits])
     weighted = shares[:, None] * target.questions[:, 1:]
     masses, corrections = weighted.sum(axis=0), -weighted.T @ effects
-    unplaced, freedom = np.zeros_like(corrections), np.full(len(masses), np.inf)
+    unplaced, dof = np.zeros_like(corrections), np.full(len(masses), np.inf)
     sharing = [fit for fit in fits if fit.standing.with_target]
     inside, outside = {}, {}
     for k in np.flatnonzero(masses).tolist():
@@ -26,7 +26,7 @@ def keep_unit_effects(
         assert answer.normal is not None
         corrections[k] += masses[k] * answer.values
         unplaced[k] = masses[k] ** 2 * answer.own_variance
-        freedom[k] = np.median(pooled_part(answer.parts[1:]).freedom)
+        dof[k] = np.median(pooled_part(answer.parts[1:]).dof)
         outside[k] = answer.normal.times(masses[k])
         if sharing:
             influence = add_up([fit.influence(fit.control_weights(k + 1)) for fit in sharing])
@@ -52,7 +52,7 @@ def keep_unit_effects(
         shock=noise.law.shock,
         pattern=noise.pattern,
         skewness=noise.skewness(),
-        freedom=freedom,
+        dof=dof,
     )
 
 

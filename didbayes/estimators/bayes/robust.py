@@ -14,8 +14,8 @@ from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_s
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.shared_clusters import Side, cluster_noise, control_side, in_estimate
 from didbayes.estimators.bayes.target_noise import TargetNoise, centred_sums, noise_ratios
+from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.figures import explained_share
-from didbayes.estimators.shared.freedom import freedom_of
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up, by_cluster
 from didbayes.joint.factors import FactorLaw, Placed, cluster_factor, independent_factors
@@ -23,7 +23,7 @@ from didbayes.joint.inference import Layout
 from didbayes.joint.law import Joint
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
-LEAST_FREEDOM = 5.0
+LEAST_DOF = 5.0
 _NEGLIGIBLE = 0.01
 # The process can overstate its error in the tails, so it may take off no more than this share.
 _MOST_SURPLUS = 0.25
@@ -94,8 +94,8 @@ class RobustInference(BayesInference):
                 borrowed.setdefault(cohort, []).append(Placed(block.cells, from_controls))
         factors = [cluster_factor(terms) for terms in (shared, *borrowed.values())]
         factors += [f for b in blocks for f in independent_factors(b.cells, b.own_variance)]
-        freedom = max(overall_freedom(layout, blocks, mixed), LEAST_FREEDOM)
-        return FactorLaw(layout.centre(), factors, self.draws, self.seed, freedom)
+        dof = max(overall_dof(layout, blocks, mixed), LEAST_DOF)
+        return FactorLaw(layout.centre(), factors, self.draws, self.seed, dof)
 
 
 class _Sides(NamedTuple):
@@ -120,7 +120,7 @@ def _group_by_group(
         influence, left = shown.rescaled(variance)
         influences.append(influence.times(-1.0))
         leverages.append(ByCluster(leverage.clusters, leverage.values.mean(axis=1, keepdims=True)))
-        parts.append(VariancePart(variance, freedom_of(leverage.values**2)))
+        parts.append(VariancePart(variance, satterthwaite_dof(leverage.values**2)))
         unplaced += left
     noise = TargetNoise.measure(own, variances, masses, fits[0].noise)
     return _Sides(noise, add_up(influences), add_up(leverages), parts, unplaced)
@@ -145,7 +145,7 @@ def _with_shared_clusters(
         influence, leverage = own.times(0.0), ByCluster(own.clusters, side.masses()[:, None])
     variance = influence.squares() + extra
     influence, unplaced = influence.rescaled(variance)
-    part = VariancePart(variance, freedom_of(leverage.values**2) * np.ones_like(variance))
+    part = VariancePart(variance, satterthwaite_dof(leverage.values**2) * np.ones_like(variance))
     return _Sides(noise, influence, leverage, [part], unplaced)
 
 
@@ -170,7 +170,7 @@ def comparison_variance(fit: Counterfactual, question: int, shown: Floats) -> Fl
     return shown + scale * (missing + shift**2) - (1 - doubt) * surplus + doubt * bias
 
 
-def overall_freedom(
+def overall_dof(
     layout: Layout, blocks: list[RobustEstimates], mixed: list[tuple[ByCluster, ByCluster]]
 ) -> float:
     """Welch's (1947) degrees of freedom for the overall effect."""
@@ -184,17 +184,17 @@ def overall_freedom(
             leverages.append(block.leverage.times(share.sum()))
             terms = own.combined(share), borrowed.combined(share), block.target
             cohorts.setdefault(int(layout.cohort_index[block.cells[0]]), []).append(terms)
-    variances, freedoms, lent = [], [], 0.0
+    variances, dofs, lent = [], [], 0.0
     for members in cohorts.values():
         owns, borrowings, noises = zip(*members, strict=True)
         variances.append(add_up(list(owns)).squares().item())
-        freedoms.append(np.mean([noise.freedom for noise in noises]))
+        dofs.append(np.mean([noise.dof for noise in noises]))
         lent += add_up(list(borrowings)).squares().item()
     # The influence and the borrowed noise rest on the same residuals, so they err together.
     shown, leverage = add_up(influences).squares().item(), add_up(leverages).values
     share = ratio(shown, shown + lent) ** 2
-    wobble = share / freedom_of(leverage**2).item() + (1 - share) / max(len(leverage) - 1, 1)
+    wobble = share / satterthwaite_dof(leverage**2).item() + (1 - share) / max(len(leverage) - 1, 1)
     parts = ratio(np.append(variances, shown + lent), sum(variances) + shown + lent)
     if not parts.any():
         return np.inf
-    return float(1 / (parts**2 @ (1 / (np.append(freedoms, 1 / wobble) + 2))) - 2)
+    return float(1 / (parts**2 @ (1 / (np.append(dofs, 1 / wobble) + 2))) - 2)

@@ -42,11 +42,11 @@ class ControlNoise:
 class TargetNoise:
     """Two sets of loadings whose squares each estimate the variance of the target's mean.
 
-    `own` are the target's, with `freedom` degrees of freedom; `borrowed` are the controls'.
+    `own` are the target's, with `dof` degrees of freedom; `borrowed` are the controls'.
     """
 
     own: ByCluster
-    freedom: Floats | float
+    dof: Floats | float
     borrowed: ByCluster
     skewness: Floats
 
@@ -55,9 +55,9 @@ class TargetNoise:
         cls, own: ByCluster, variances: Floats, masses: Floats, noise: ControlNoise
     ) -> "TargetNoise":
         """From each cluster's centred influence, its variance under `noise.law`, and its share."""
-        stretch, freedom = centring_stretch(variances, masses)
+        stretch, dof = centring_stretch(variances, masses)
         borrowed = noise.pattern.times(np.sqrt(variances.sum()))
-        return cls(own.times(stretch), freedom, borrowed, noise.skewness())
+        return cls(own.times(stretch), dof, borrowed, noise.skewness())
 
     def own_share(self, noisier: Floats | float = 1.0) -> Floats:
         """The weight of the target's own estimate, if the controls' is to be `noisier` times more.
@@ -69,7 +69,7 @@ class TargetNoise:
             return np.ones_like(self.skewness)
         would_raise = self.own.squares() < noisier * self.borrowed.squares()
         prior = _PRIOR_CLUSTERS * (1 + would_raise * self.skewness**2)
-        return self.freedom / (self.freedom + prior)
+        return self.dof / (self.dof + prior)
 
     def mixed(self, noisier: Floats | float = 1.0) -> tuple[ByCluster, ByCluster]:
         """The two sets of loadings, scaled so that their squares add up to the estimate."""
@@ -80,7 +80,7 @@ class TargetNoise:
         share = self.own_share()
         variance = share * self.own.squares() + (1 - share) * self.borrowed.squares()
         controls = max(len(self.borrowed.clusters) - 1, 1)
-        wobble = ratio(share**2, self.freedom) + (1 - share) ** 2 / controls
+        wobble = ratio(share**2, self.dof) + (1 - share) ** 2 / controls
         return VariancePart(variance, 1 / np.maximum(wobble, 1e-9))
 
 
@@ -110,16 +110,16 @@ def noise_ratios(
     `groups` numbers the cells' cohorts. Cells are compared with those on the same of two `sides`,
     before or after treatment, since effects that vary add noise only after it.
     """
-    own, borrowed, freedom = np.zeros((3, len(groups)))
+    own, borrowed, dof = np.zeros((3, len(groups)))
     for noise, cells in zip(noises, columns, strict=True):
         own[cells], borrowed[cells] = noise.own.squares(), noise.borrowed.squares()
-        freedom[cells] = noise.freedom * (borrowed[cells] > 0)
+        dof[cells] = noise.dof * (borrowed[cells] > 0)
     place, shape = 2 * groups + sides, (groups.max() + 1, 2)
 
     def mean(values: Floats) -> Floats:
         sums, counts = (np.bincount(place, v, 2 * shape[0]) for v in (values, None))
         return ratio(sums, counts).reshape(shape)
 
-    evidence, shown = mean(freedom), mean(freedom * ratio(own, borrowed))
+    evidence, shown = mean(dof), mean(dof * ratio(own, borrowed))
     others = (_AS_NOISY + shown.sum(axis=0) - shown) / (_AS_NOISY + evidence.sum(axis=0) - evidence)
     return others.ravel()[place]

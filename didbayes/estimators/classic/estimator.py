@@ -18,12 +18,14 @@ from didbayes.estimators.classic.pair_fit import NO_MATCH, NotEstimable, PairFit
 from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
 from didbayes.estimators.shared.columns import Columns, sort_columns
-from didbayes.estimators.shared.freedom import freedom_of
+from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.options import ClassicOptions
 from didbayes.estimators.shared.propensity import logit_scores
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
-from didbayes.estimators.shared.trimming import trim_block
 from didbayes.joint.estimates import Estimates, VariancePart, add_up, by_cluster
+
+# With fewer, the cohort that looks most precise is merely lucky, and the error comes out too small.
+_CLUSTERS_FOR_PRECISION = 20
 
 
 class _Comparison(NamedTuple):
@@ -65,26 +67,15 @@ class ClassicEstimator:
         return self
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        options, fits, gone, messages = self.options, [], [], list[str]()
-        for whole in blocks:
-            block, units, reason = trim_block(
-                whole,
-                options.trim,
-                options.score_model,
-                options.seed,
-                messages,
-                unscaled=options.method == "dml",
-            )
-            gone.append(units)
+        fits, messages = [], list[str]()
+        for block in blocks:
             try:
-                if reason is not None:
-                    raise NotEstimable(reason)
-                fits.append(self._fit_block(block, len(units), messages))
+                fits.append(self._fit_block(block, messages))
             except NotEstimable as error:
-                fits.append(figures.skipped_block(block, str(error), len(units)))
-        return CohortFit(fits, np.concatenate(gone), messages)
+                fits.append(figures.skipped_block(block, str(error)))
+        return CohortFit(fits, messages)
 
-    def _fit_block(self, block: Block, trimmed: int, messages: list[str]) -> BlockFit:
+    def _fit_block(self, block: Block, messages: list[str]) -> BlockFit:
         columns = [sort_columns(pair) for pair in block.pairs]
         if self.pooled:
             fit = _fit_pooled(block, columns, self.options.method)
@@ -107,7 +98,7 @@ class ClassicEstimator:
         estimates = self.inference.complete(
             _analytic(block, fit), fit.refit, sum(map(len, block.groups))
         )
-        return figures.fitted_block(block, [estimates], reports, Figures(trimmed=trimmed))
+        return figures.fitted_block(block, [estimates], reports, Figures())
 
     def _fit_pairs(
         self, block: Block, columns: list[Columns], messages: list[str]
@@ -145,12 +136,18 @@ def _add_signed(block: Block, fits: list[PairFit]) -> _CellsFit:
 
 
 def _efficient_signs(block: Block, fits: list[PairFit]) -> Floats:
-    """Comparisons × cells. Estimates against several control cohorts get weights V⁻¹1/1'V⁻¹1."""
+    """Comparisons × cells. Estimates against several control cohorts get weights V⁻¹1/1'V⁻¹1.
+
+    With too few clusters to estimate V they keep their weights by size.
+    """
     roles = [comparison.role for comparison in block.comparisons]
     sources = list(dict.fromkeys(role.source for role in roles if role.source is not None))
     signs = np.outer([np.sign(role.sign) for role in roles], np.ones(len(block.cells)))
     if len(sources) == 1:
         return signs
+    controls = [group for role, group in block.comparisons if role.source is not None]
+    if min(group.cluster_count for group in controls) < _CLUSTERS_FOR_PRECISION:
+        return np.outer([role.sign for role in roles], np.ones(len(block.cells)))
     used = np.array([[role.source in (None, source) for source in sources] for role in roles])
     terms = [
         by_cluster(pair.clusters, sign * fit.influence).values
@@ -196,8 +193,8 @@ def _analytic(block: Block, fit: _CellsFit) -> Estimates:
     influences, parts = [], []
     for group, term, own in zip(block.groups, fit.influence, weights, strict=True):
         influences.append(by_cluster(group.clusters, term))
-        freedom = freedom_of(by_cluster(group.clusters, own).values ** 2)
-        parts.append(VariancePart(influences[-1].squares(), np.full(len(block.cells), freedom)))
+        dof = satterthwaite_dof(by_cluster(group.clusters, own).values ** 2)
+        parts.append(VariancePart(influences[-1].squares(), np.full(len(block.cells), dof)))
     return Estimates(
         cells=block.cells,
         values=fit.values,

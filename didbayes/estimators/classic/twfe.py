@@ -10,6 +10,7 @@ from didbayes.cells.sizes import Sizes
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Shape
 from didbayes.data.spec import Spec
+from didbayes.data.units import LEAST_RECURRING, nests, recurring_share
 from didbayes.errors import DataError
 from didbayes.estimators.classic.inference import AnalyticInference
 from didbayes.estimators.shared.options import Options
@@ -54,8 +55,9 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
     inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
         outcome, weights = data.outcomes[units, columns], data.weights[rows]
+        groups, arms = _fixed_effects(data, spec, units, periods)
         estimate, influence, absorbed = _regress(
-            outcome, regressors, data.groups[units], periods, weights
+            outcome, np.column_stack([regressors, arms]), groups, periods, weights
         )
         estimates = Estimates(
             cells=np.zeros(1, dtype=int),
@@ -66,7 +68,31 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
         joint = inference.join(Layout([estimates], estimates.cells, np.ones(1, dtype=bool), []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
-    return TwoWayFit(joint, inference, used, _sizes(data, used), absorbed)
+    return TwoWayFit(
+        joint, inference, used, _sizes(data, used), absorbed[absorbed < len(data.column_names)]
+    )
+
+
+def _fixed_effects(data: Dataset, spec: Spec, units: Ints, periods: Ints) -> tuple[Ints, Floats]:
+    """The groups whose levels are absorbed, and dummies for any cohorts that cut across them.
+
+    A survey whose groups do not recur has its cohorts' levels alone. So has one whose clusters hold
+    both arms, since those are then no groups that adopt.
+    """
+    cohorts, none = (
+        np.unique(data.cohorts[units], return_inverse=True)[1],
+        np.empty((len(units), 0)),
+    )
+    if data.groups is None:
+        return cohorts, none
+    groups = data.groups[units]
+    if data.design.panel or data.cohorts_from_status:
+        return groups, none
+    if recurring_share(groups, periods) < LEAST_RECURRING:
+        return cohorts, none
+    if nests(groups, cohorts):
+        return groups, none
+    return (cohorts, none) if spec.unit is None else (groups, np.eye(cohorts.max() + 1)[cohorts])
 
 
 def _sizes(data: Dataset, used: Flags) -> Sizes:

@@ -48,7 +48,7 @@ def require_an_effect(plan: Plan, skipped: list[Skipped]) -> None:
     causes = [f"{loss.reason} ({count(loss.rows, 'row')})" for loss in plan.data.account.losses]
     excluded = plan.exclusions.by_reason().items()
     causes += [f"{why} ({count(int(units.sum()), 'unit')})" for why, units in excluded]
-    removed = f" Left out: {'; '.join(causes)}." if causes else ""
+    removed = (f" Left out: {'; '.join(causes)}." if causes else "") + plan.data.account.hint
     raise DataError(f"No effect can be estimated: {reasons.most_common(1)[0][0]}.{removed}")
 
 

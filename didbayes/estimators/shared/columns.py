@@ -63,7 +63,9 @@ def sort_columns(pair: Pair) -> Columns:
     learnable = varying[in_controls[varying]]
     scales = controls[:, learnable].std(axis=0)
     inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
-    bulk = np.ptp(np.quantile(inputs[: pair.n_control], [0.05, 0.95], axis=0), axis=0)
+    bulk = np.ptp(
+        np.quantile(inputs[: pair.n_control], [0.05, 0.95], axis=0, method="nearest"), axis=0
+    )
     return Columns(
         varying=varying,
         learnable=learnable,

@@ -102,7 +102,9 @@ def fitted_block(
         cells=block.cells,
         sizes=sizes_of(block),
         estimates=estimates,
-        figures=Figures(effective_treated=float(effective_count(cluster_sizes)), **merged),
+        figures=Figures(
+            trimmed=block.trimmed, effective_treated=float(effective_count(cluster_sizes)), **merged
+        ),
         overlaps=[report.overlap for report in reports],
         lengthscales=lengthscales,
         target_units=target.units,
@@ -110,8 +112,8 @@ def fitted_block(
     )
 
 
-def skipped_block(block: Block, reason: str, trimmed: int) -> BlockFit:
-    figures = Figures(trimmed=trimmed)
+def skipped_block(block: Block, reason: str) -> BlockFit:
+    figures = Figures(trimmed=block.trimmed)
     return BlockFit(cells=block.cells, sizes=sizes_of(block), skipped=reason, figures=figures)
 
 

@@ -31,9 +31,7 @@ class Options:
     defaults: ClassVar[dict[str, Any]] = {}
 
     def __post_init__(self) -> None:
-        check_integer("draws", self.draws, limits.MIN_DRAWS)
-        if self.draws > limits.DRAWS:
-            raise ValueError(f"draws={self.draws:,} is past the limit of {limits.DRAWS:,}.")
+        check_integer("draws", self.draws, limits.MIN_DRAWS, limits.DRAWS)
         check_integer("seed", self.seed, 0)
         if self.trim is not None and not (is_number(self.trim) and 0 < self.trim < 1):
             raise ValueError(f"trim={self.trim!r} must lie between 0 and 1, such as 0.01.")
@@ -48,6 +46,13 @@ class Options:
             _check_learner("pilot", self.pilot, "predict", "regressor")
             if will_have(self.pilot, "predict_proba"):
                 raise ValueError("pilot= takes a scikit-learn regressor, not a classifier.")
+
+    @property
+    def score_model(self) -> Any:
+        """What `propensity` means for this method."""
+        if self.propensity is None:
+            return "forest" if self.method == "dml" else "logit"
+        return self.propensity
 
     def pools_periods(self, design: Design) -> bool:
         """Whether cross-sections are averaged over the treated of both periods, as R does."""
@@ -141,13 +146,6 @@ class ClassicOptions(Options):
         own_logit = self.method in ("dr", "ipw") and self.propensity == "logit"
         if self.trim is None and not own_logit:
             self.refuse(["propensity"], f"{target} without trim=")
-
-    @property
-    def score_model(self) -> Any:
-        """What `propensity` means for this method."""
-        if self.propensity is None:
-            return "forest" if self.method == "dml" else "logit"
-        return self.propensity
 
     def pools_periods(self, design: Design) -> bool:
         return not design.panel and not design.triple and self.method in LINEAR_METHODS

@@ -100,10 +100,9 @@ class BlockFit:
 
 
 class CohortFit(NamedTuple):
-    """A cohort's blocks, the units that trimming took from any, and its learners' warnings."""
+    """A cohort's blocks and its learners' warnings."""
 
     blocks: list[BlockFit]
-    trimmed_units: Ints
     messages: list[str]
 
 

@@ -56,7 +56,7 @@ def assert_matches(result, weights, pilot, doubt, shift=0.0):
         0.08 * abs(cross) + 1e-3 * variance
     )  # The target's part of it is stretched a little.
     assert (scale**2).sum() == pytest.approx(variance + cross, abs=tolerance)
-    expected = np.sqrt((scale**2).sum() * law.freedom / (law.freedom - 2))
+    expected = np.sqrt((scale**2).sum() * law.dof / (law.dof - 2))
     assert result.bse.item() == pytest.approx(expected, rel=0.02)
     balance = result.balance()["weighted_control_mean"]
     np.testing.assert_allclose(balance, weights @ X / weights.sum(), atol=1e-3)

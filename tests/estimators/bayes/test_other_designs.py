@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_same, fit_design, quietly
+from helpers import STATES, assert_same, fit_design, quietly, two_waves
+from scipy import stats
 
 from didbayes import DataError, DidBayesWarning, did_bayes, did_classic, simulate
 
@@ -89,6 +90,15 @@ def test_an_empty_group_skips_its_cell_and_the_summary_counts_the_groups():
     counted = fit.diagnostics.loc["ATT(4, 4)"].filter(regex=r"^n(_treated|\[)")
     assert sorted(counted) == sorted(sizes.loc[[0, 4], [3, 4]])
     assert "repeated cross-sections" in fit.summary().as_text()
+
+
+def test_few_control_states_get_the_t_interval_of_their_changes():
+    """With 60 nearly noiseless treated states, four control states carry all the variance."""
+    data = two_waves(states=64, treated=60)
+    data["y"] *= np.where(data["D"], 1e-3, 1)
+    changes = data.query("D == 0").groupby(["state", "t"])["y"].mean().unstack().diff(axis=1)[1]
+    fit = quietly(did_bayes, "y ~ 1", data, **STATES | {"draws": 50_000})
+    assert np.ptp(fit.conf_int().to_numpy()) / 2 / changes.sem() > 0.97 * stats.t.ppf(0.975, 5)
 
 
 def test_one_treated_state_borrows_the_other_states_shocks():

@@ -72,10 +72,10 @@ def test_an_outcome_too_rare_for_either_arm_warns():
 
 
 def test_cohorts_learn_how_noisy_they_are_from_the_others():
-    def noise(own, freedom):
+    def noise(own, dof):
         one = np.zeros(1, int)
         loadings = (ByCluster(one, np.sqrt([[v, 1.0]])) for v in (own, 1.0))
-        return TargetNoise(next(loadings), freedom, next(loadings), np.full(2, 3.0))
+        return TargetNoise(next(loadings), dof, next(loadings), np.full(2, 3.0))
 
     noises, columns = [noise(0, 0), noise(9, 4), noise(1, 2)], np.arange(6).reshape(3, 2)
     ratios = noise_ratios(noises, list(columns), np.repeat([0, 1, 2], 2), np.tile([1, 0], 3))
@@ -92,8 +92,8 @@ def test_few_clusters_give_students_interval():
     plain = noise.var(ddof=1) / 6
     share = 5 / (5 + 2 + 2 * stats.skew(noise) ** 2)
     own, control = share * plain, plain + (1 - share) * 6 / 5 * plain
-    freedom = 7 * (own + control) ** 2 / (own**2 + control**2) - 2
-    expected = stats.t.ppf(0.975, freedom) * np.sqrt(own + control)
+    dof = 7 * (own + control) ** 2 / (own**2 + control**2) - 2
+    expected = stats.t.ppf(0.975, dof) * np.sqrt(own + control)
     assert fit.conf_int().loc["ATT", 1] == pytest.approx(expected, rel=0.015)
 
 

@@ -98,9 +98,9 @@ def test_twfe_on_cross_sections_has_the_groups_effects():
     data = simulate.cross_sections(periods=4, cohorts=(3, 4), states=20)
     data = data.assign(on=1 * ((data["cohort"] > 0) & (data["time"] >= data["cohort"])))
     options = {"time": "time", "cluster": "cluster", "panel": False, "method": "twfe"}
-    for columns, effects in (({"treat": "on"}, "cluster"), ({"cohort": "cohort"}, "cohort")):
+    for columns in ({"treat": "on"}, {"cohort": "cohort"}):
         fit = quietly(did_classic, "y ~ x1", data, **columns, **options)
-        peer = smf.ols(f"y ~ on + x1 + C({effects}) + C(time)", data).fit(
+        peer = smf.ols("y ~ on + x1 + C(cluster) + C(time)", data).fit(
             cov_type="cluster", cov_kwds={"groups": data["cluster"], "use_correction": False}
         )
         assert (fit.params.item(), fit.bse.item()) == pytest.approx(

@@ -1,0 +1,124 @@
+"""Where an event study's terms lie in time, and which covariance is safe to optimise over."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import nnls
+
+from didbayes.arrays import Floats, Ints, covariance_root, ratio
+from didbayes.joint.cells import Cells
+from didbayes.joint.pretrend import DOF_PER_RESTRICTION, restrictions_on
+
+# Dated waves count as evenly spaced while no gap is this many times another, as 35 days are to 28.
+_NEARLY_EVEN = 1.3
+_SCORING_STEPS = 5
+
+
+@dataclass(frozen=True)
+class EventPath:
+    """`members` holds the cells behind each term, which rest on at most so many `clusters`."""
+
+    cells: Cells
+    members: list[Ints]
+    clusters: int
+
+    @cached_property
+    def step(self) -> float:
+        """The shortest time between two of the periods used."""
+        return float(self._gaps.min())
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The mean time from each term's reference period, in multiples of `step`."""
+        return np.round(self.cells.elapsed @ sum(self._loadings.values()) / self.step, 9)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether each term is one equal step on from the last, in every cohort."""
+        cells, used = self.cells, np.concatenate(self.members)
+        dated = not np.array_equal(cells.elapsed, cells.periods)
+        if self._gaps.max() > self.step * (_NEARLY_EVEN if dated else 1 + 1e-6):
+            return False
+        periods = np.union1d(cells.times[used], cells.bases[used])
+        counts = periods.searchsorted(cells.times[used]) - periods.searchsorted(cells.bases[used])
+        leads, terms = int((self.steps < 0).sum()), len(self.members)
+        expected = np.delete(np.arange(terms + 1) - leads, leads)
+        return np.array_equal(counts, np.repeat(expected, [len(own) for own in self.members]))
+
+    @cached_property
+    def dof(self) -> float:
+        """The degrees of freedom behind the covariance of the leads."""
+        leads = np.concatenate(
+            [own for own, s in zip(self.members, self.steps, strict=True) if s < 0]
+        )
+        sizes = self.cells.sizes[self.cells.cohort_index[leads], None]
+        sample = min(restrictions_on(self.cells, leads, sizes).dof, self.clusters)
+        joint = self.cells.joint  # A covariance that comes from draws has their error too.
+        return sample if joint.normal else sample * joint.count / (sample + joint.count)
+
+    @property
+    def supports_its_covariance(self) -> bool:
+        """Whether the leads' covariance is known well enough to be inverted."""
+        leads = int((self.steps < 0).sum())
+        return leads == 1 or self.dof >= DOF_PER_RESTRICTION * leads
+
+    def working_covariance(self, covariance: Floats) -> Floats:
+        """The covariance itself if it is well known, and otherwise a fit with four parameters.
+
+        Weights that are chosen on a noisy covariance seek out the directions in which it is too
+        small by chance. Weights from so rigid a fit cannot, and the full covariance then gives
+        their variance fairly. The fit is by maximum likelihood, through Fisher scoring.
+        """
+        if self.supports_its_covariance or not covariance.any():
+            return covariance
+        parts = self._noise_patterns()
+        parts *= np.trace(covariance) / np.einsum("kii->k", parts)[:, None, None]
+        fitted = parts.mean(axis=0)
+        for _ in range(_SCORING_STEPS):
+            precision = np.linalg.pinv(fitted, hermitian=True)
+            scaled = precision @ parts
+            root = covariance_root(np.einsum("aij,bji->ab", scaled, scaled))
+            pull = np.einsum("aij,ji->a", scaled, precision @ covariance)
+            shares = nnls(root, np.linalg.lstsq(root.T, pull, rcond=None)[0])[0]
+            fitted = np.tensordot(shares + 1e-9, parts, 1)
+        return fitted
+
+    def _noise_patterns(self) -> Floats:
+        """The terms' covariance under white noise, an AR(1), a random walk and a random slope."""
+        cells, time = self.cells, (self.cells.elapsed - self.cells.elapsed[0]) / self.step
+        over_time = np.array(
+            [
+                np.eye(len(time)),
+                np.exp(-np.abs(time[:, None] - time) / 3),
+                np.minimum.outer(time, time),
+                np.outer(time, time),
+            ]
+        )
+        controls = np.sum(list(self._loadings.values()), axis=0)
+        patterns = controls.T @ over_time @ controls
+        for cohort, loadings in self._loadings.items():
+            own = cells.cohort_index == cohort
+            noisier = ratio(cells.target.variance[own].sum(), cells.comparisons.variance[own].sum())
+            patterns += noisier * loadings.T @ over_time @ loadings
+        return patterns
+
+    @cached_property
+    def _loadings(self) -> dict[int, Floats]:
+        """By cohort, periods × terms: how its gap from the controls enters each term."""
+        cells, loadings = self.cells, dict[int, Floats]()
+        for term, own in enumerate(self.members):
+            sizes = cells.sizes[cells.cohort_index[own]]
+            for cell, share in zip(own, sizes / sizes.sum(), strict=True):
+                cohort = int(cells.cohort_index[cell])
+                if cohort not in loadings:
+                    loadings[cohort] = np.zeros((len(cells.periods), len(self.members)))
+                periods = cells.periods.searchsorted([cells.times[cell], cells.bases[cell]])
+                loadings[cohort][periods, term] += [share, -share]
+        return loadings
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        cells, used = self.cells, np.concatenate(self.members)
+        periods = cells.periods.searchsorted(np.union1d(cells.times[used], cells.bases[used]))
+        return np.diff(cells.elapsed[periods])
