@@ -161,6 +161,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("frequency", SPELLINGS)
 def test_every_spelling_gives_one_result(frequency, seed):
     year, month, by_status = np.random.default_rng(seed).integers(1996, 2022), 8 + seed, seed % 2
+    year = year if seed else 1999  # Across the turn of the century.
     dates = pd.date_range(f"{year}-{month}", periods=6, freq=frequency)
     columns = {"cohort": None, "treat": "on"} if by_status else {}
     expected = fit(frame(YEARS, YEARS)).aggregate("event").tidy()

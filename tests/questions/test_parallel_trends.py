@@ -132,6 +132,18 @@ def test_relaxing_continues_a_line_over_uneven_periods(function, dated):
         event.sensitivity()
 
 
+def test_relaxing_counts_the_days_between_irregular_waves():
+    days = np.array([0, 40, 170, 200, 390, 420])
+    data = long_panel(600, days, (0, 390), effect=0.0, noise=0.01)
+    data["y"] += 0.01 * (data["g"] > 0) * data["t"]
+    dates = {day: pd.Timestamp("2010-01-05") + pd.Timedelta(days=day) for day in days}
+    data = data.assign(t=data["t"].map(dates), g=data["g"].map({390: dates[390]}))
+    event = quietly(did_classic, "y ~ 1", data, **LONG).aggregate("event")
+    np.testing.assert_allclose(event.relax_parallel_trends().params, 0, atol=0.05)
+    with pytest.raises(DataError, match="evenly spaced"):
+        event.sensitivity("smoothness")
+
+
 def test_a_gap_outside_the_window_changes_nothing():
     data = long_panel(200, [2003, *range(2005, 2016)], (0, 2012))
     fits = [quietly(did_classic, "y ~ 1", d, **LONG) for d in (data, data[data["t"] > 2003])]
