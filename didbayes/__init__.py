@@ -11,7 +11,7 @@ from didbayes.results.effects import Effects
 from didbayes.results.fit import Fit
 from didbayes.results.relaxed import RelaxedEventStudy
 from didbayes.results.sensitivity import Sensitivity
-from didbayes.results.variation import Varying
+from didbayes.results.varying import Varying
 
 from didbayes import simulate  # isort: skip  (it builds on the names above)
 

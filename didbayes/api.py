@@ -16,8 +16,8 @@ from didbayes.errors import DidBayesWarning, check_choice
 from didbayes.estimators.shared.options import GIVEN, BayesOptions, ClassicOptions
 from didbayes.gp.settings import GP
 from didbayes.parallel import Workers
+from didbayes.recording import warning_guard
 from didbayes.results.fit import Fit
-from didbayes.threads import warning_guard
 
 
 def did_bayes(

@@ -70,6 +70,8 @@ def effective_count(weights: Floats) -> Floats:
 
 def ratio(numerator: Any, denominator: Any) -> Floats:
     """Elementwise quotient that is zero where the denominator is."""
+    if isinstance(denominator, np.ndarray) and denominator.ndim and denominator.all():
+        return np.divide(numerator, denominator)
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=zeros, where=denominator != 0)
 
@@ -87,6 +89,8 @@ def covariance_root(covariance: Floats) -> Floats:
     """
     if not np.isfinite(covariance).all():
         return np.full_like(covariance, np.nan)  # The caller reports the overflow.
+    if covariance.size == 1:
+        return np.sqrt(covariance)
     varying = np.flatnonzero(np.diag(covariance))
     block, sd = np.ix_(varying, varying), np.sqrt(np.diag(covariance)[varying])
     values, vectors = np.linalg.eigh(covariance[block] / np.outer(sd, sd))

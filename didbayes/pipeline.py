@@ -67,6 +67,7 @@ def _read(request: Request, notices: list[str]) -> Dataset:
         scores=request.scores,
         folds=request.folds,
         every_row=request.options.method == "twfe",
+        within_clusters=request.options.inference == "robust",
     )
     if not data.column_names:
         request.options.refuse_without_covariates()
@@ -80,11 +81,11 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> 
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
-    cohorts, rows = [own for own in plan.lineups.values() if own], plan.largest_pair()[0]
+    cohorts, rows = [own for own in plan.memberships.values() if own], plan.largest_pair()[0]
     # Threads of this process share its BLAS setting, which only one of them can hold.
     with blas_threads(rows), np.errstate(all="ignore"):
         task = partial(_fit_cohort, estimator.prepared(plan), rows)
-        blocks = ([plan.block(lineup) for lineup in lineups] for lineups in cohorts)
+        blocks = ([plan.block(membership) for membership in memberships] for memberships in cohorts)
         return list(workers.map(task, blocks, len(cohorts), "cohort"))
 
 
@@ -97,7 +98,7 @@ def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> Coh
 
 
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
-    estimates = [block.estimates[0] for block in fitted.estimated]
+    estimates = [block.estimates for block in fitted.estimated if block.estimates]
     targets = [block.target_units for block in fitted.estimated]
     with blas_threads(), np.errstate(all="ignore"):
         return join_cells(plan, estimates, targets, fitted.used, estimator.inference)

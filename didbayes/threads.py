@@ -1,11 +1,9 @@
-"""BLAS threads and warning filters belong to the whole process: borrow them, and give them back."""
+"""BLAS threads belong to the whole process: borrow them, and give them back."""
 
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -38,85 +36,3 @@ def blas_threads(rows: int = 0) -> Iterator[None]:
             yield
     finally:
         _blas_owner.release()
-
-
-class _Recording(threading.local):
-    """The calling thread's open records, innermost last, each with the category that it takes."""
-
-    def __init__(self) -> None:
-        self.records: list[tuple[type[Warning], list[str]]] = []
-
-    def record_for(self, category: type) -> list[str] | None:
-        return next((log for kind, log in self.records[::-1] if issubclass(category, kind)), None)
-
-
-_recording = _Recording()
-
-
-class _MatchesWhileRecording(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        return _recording.record_for(category) is not None
-
-
-class _Recorded(Warning, metaclass=_MatchesWhileRecording):
-    """As a filter's category, it matches only in a thread that is recording."""
-
-
-class _WarningGuard:
-    """While any thread is inside, a filter and a hook pass warnings to those that are recording.
-
-    `warnings.catch_warnings` cannot serve: two threads that overlap restore each other's state.
-    pandas and scikit-learn do use it, so after an overlap the state is put back as it was found.
-    """
-
-    _FILTER = ("always", None, _Recorded, None, 0)
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        self._threads: set[int] = set()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._inside == 0:
-                self._filters: Any = warnings.filters
-                self._found, self._show = list(self._filters), warnings.showwarning
-                self._writer = getattr(warnings, "_showwarnmsg_impl", None)
-                self._threads.clear()
-            self._inside += 1
-            self._threads.add(threading.get_ident())
-            warnings.showwarning = self._route
-            warnings.simplefilter("always", _Recorded)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if self._inside > 0:
-                return
-            if len(self._threads) > 1:
-                self._filters[:] = self._found
-                vars(warnings).update(filters=self._filters, _showwarnmsg_impl=self._writer)
-            with suppress(ValueError):
-                self._filters.remove(self._FILTER)
-            warnings.showwarning = self._show
-
-    def _route(self, message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        record = _recording.record_for(category)
-        if record is None:
-            self._show(message, category, *where, **more)
-        else:
-            record.append(str(message))
-
-
-warning_guard = _WarningGuard()
-
-
-@contextmanager
-def recorded_warnings(category: type[Warning] = Warning) -> Iterator[list[str]]:
-    """Collect this thread's warnings of a category, and leave other threads' alone."""
-    record: list[str] = []
-    with warning_guard:
-        _recording.records.append((category, record))
-        try:
-            yield record
-        finally:
-            _recording.records.pop()

@@ -79,10 +79,10 @@ def studies():
     not_yet = {"not yet treated": {"control_group": "not_yet_treated"}}
     unshared = {"no pooling": {"gp": GP(pooling="cell")}}
     printed = {f"DGP {k}": (partial(simulate.paper_dgp, k), DEFAULT) for k in range(1, 6)}
-    yield "paper", 500, printed
+    yield "paper", 300, printed
     yield (
         "beyond",
-        500,
+        300,
         {
             "Weak signal": (simulate.weak_signal, every),
             "Heteroskedastic": (simulate.heteroskedastic, every),
@@ -104,7 +104,7 @@ def studies():
     )
     yield (
         "event",
-        500,
+        300,
         {
             "Dynamic effects": (panel, DEFAULT | not_yet | unshared),
             "Skewed weights": (partial(panel, weights=True), DEFAULT),
@@ -133,10 +133,10 @@ def studies():
     kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
     nonlinear = ("DGP 3", "DGP 4", "DGP 5")
     yield "kernels", 40, {name: (printed[name][0], DEFAULT | kernels) for name in nonlinear}
-    yield "large", 500, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
+    yield "large", 300, {"Smooth, n = 20,000": (partial(simulate.smooth, 20_000), DEFAULT)}
     yield (
         "families",
-        500,
+        300,
         {
             family.capitalize(): (
                 partial(simulate.outcome_family, family),
@@ -151,7 +151,7 @@ def main():
     parts = {part: (replications, designs) for part, replications, designs in studies()}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
-    parser.add_argument("--replications", type=int, help="default: 40 to 500, by part")
+    parser.add_argument("--replications", type=int, help="default: 40 to 300, by part")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/coverage"))
     arguments = parser.parse_args()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cluster_study import as_design
 from tabulate import tabulate
 
 from didbayes import simulate
@@ -20,12 +21,7 @@ def half_treated(outcomes, seed):
     """Half of the units (rows) adopt a law with no effect, for the last four periods."""
     units, periods = outcomes.shape
     cohorts = (periods - 3) * (np.random.default_rng(seed).permutation(units) % 2)
-    unit, time = np.divmod(np.arange(outcomes.size), periods)
-    data = pd.DataFrame({"unit": unit, "time": time + 1, "cohort": cohorts[unit]})
-    columns = {name: name for name in data}
-    data["y"] = outcomes.ravel()
-    data.attrs = {"true_effect": 0.0, "formula": "y ~ 1", "columns": columns}
-    return data
+    return as_design(outcomes, cohorts)
 
 
 def white_noise(units, leads, seed):

@@ -16,8 +16,6 @@ from tabulate import tabulate
 
 from didbayes import DataError, DidBayesWarning, simulate
 
-COUNTY_PANELS = ("minwage", "medicaid")
-
 
 def holds_zero(limits):
     return (limits[0] <= 0) & (limits[1] >= 0)
@@ -69,7 +67,7 @@ def trend_figures(ours):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     placebo_panels.add_arguments(parser)
-    parser.add_argument("--replications", type=int, help="default: 500, or 300 for counties")
+    parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/placebo"))
     parser.add_argument(
@@ -84,7 +82,7 @@ def main():
         study = simulate.monte_carlo(
             design,
             {"default": {}} | ({"classical": classical} if parallel else {}),
-            replications=arguments.replications or (300 if name in COUNTY_PANELS else 500),
+            replications=arguments.replications,
             statistics=event_study_checks,
             checkpoint=arguments.output / f"{name}-{arguments.adoption}.jsonl",
             n_jobs=arguments.jobs,

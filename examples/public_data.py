@@ -18,6 +18,12 @@ def castle():
     return causaldata.castle.load_pandas().data
 
 
+def home_owners():
+    """Fetter's (2013) census men by state of birth, as a survey of cohorts four years apart."""
+    men = causaldata.mortgages.load_pandas().data
+    return men.assign(wave=men["qob_minus_kw"] // 16).query("wave in (-1, 0)").iloc[::10]
+
+
 def teen_employment():
     """Callaway and Sant'Anna's (2021) 500 counties, 2003 to 2007: `mpdta` in R's did package."""
     import moderndid  # Here, so that the other data sets still load under Python 3.10.

@@ -71,27 +71,42 @@ def sample(n=150, seed=0):
 class Pair:
     """The robust estimator of docs/method.md on one comparison and the target, in matrices."""
 
-    def __init__(self, x, treated, weights, clusters):
+    def __init__(self, x, treated, weights, clusters, shock=0.0):
         self.treated, self.controls, self.clusters = treated, ~treated, clusters
         self.weights = weights / weights[~treated].mean()
         self.signal = kernel(x, x)
+        self.shocks = SIGMA**2 * shock * (clusters[:, None] == clusters) * self.controls
+        self.noise = np.diag(SIGMA**2 / self.weights) + self.shocks * self.controls[:, None]
         self.prior = self.signal + 1e7  # A huge constant stands in for the flat level.
 
-    def smoother(self, train, prior=None):
+    def smoother(self, train, prior=None, with_shocks=False):
         """Predictions at every unit, as a matrix that acts on all the outcomes."""
         prior = self.prior if prior is None else prior
-        noise = np.diag(SIGMA**2 / self.weights[train])
-        matrix = np.zeros_like(prior)
-        matrix[:, train] = np.linalg.solve(prior[np.ix_(train, train)] + noise, prior[train]).T
+        cross, matrix = prior[train], np.zeros_like(prior)
+        if with_shocks:  # The target gets the controls' mean shock.
+            shocks = self.shocks * self.controls[:, None]
+            shocks[self.treated] = np.average(shocks, axis=0, weights=self.weights * self.controls)
+            cross = cross + shocks.T[train]
+        matrix[:, train] = np.linalg.solve((prior + self.noise)[np.ix_(train, train)], cross).T
         return matrix
 
-    def held_out_smoother(self):
+    def left_out(self):
         """Each control is predicted without its cluster, and the target from all the controls."""
         matrix = self.smoother(self.controls)
         for cluster in np.unique(self.clusters[self.controls]):
             own = self.controls & (self.clusters == cluster)
             matrix[own] = self.smoother(self.controls & ~own)[own]
         return matrix
+
+    def level_shares(self):
+        """Row i holds the shares that its cluster's controls have in the level."""
+        precision = np.linalg.solve(self.noise, 1.0 * self.controls)
+        same = (self.clusters[:, None] == self.clusters) * self.controls[:, None]
+        return same * precision / precision.sum()
+
+    def held_out_smoother(self):
+        left_out = self.left_out()
+        return left_out + self.level_shares() @ (np.eye(len(left_out)) - left_out)
 
     def held_out_residuals(self, y):
         return (y - self.held_out_smoother() @ y)[self.controls]
@@ -108,7 +123,7 @@ class Pair:
         riesz = shares * own - tilted / tilted.sum() * shares[own].sum()
         scale = np.hypot(NU, SIGMA) * np.log(controls.sum()) / np.sqrt(controls.sum())
         direction = scale * odds / np.average(odds, weights=self.weights * controls)
-        return riesz, self.smoother(controls, self.prior + np.outer(direction, direction))
+        return riesz, self.smoother(controls, self.prior + np.outer(direction, direction), True)
 
     def cross_fitted(self, scores, folds, question=1.0, adjusted=True):
         """The controls' weights b, and the matrix that gives the pilot."""
@@ -130,40 +145,56 @@ class Pair:
         """Clusters × units: the matrix that sums one arm's units by cluster."""
         return (np.unique(self.clusters[arm])[:, None] == self.clusters) * arm * 1.0
 
-    def comparison_variance(self, y, weights, doubt, question=1.0):
-        shares, noise = self.shares(question), np.diag(SIGMA**2 / self.weights)
-        held_out = np.eye(len(y)) - self.held_out_smoother()
-        influence = self.sums(self.controls) * weights @ held_out
+    def imbalance(self, y, weights, wrong_odds, question=1.0):
+        """Equation 15."""
+        shares, identity, noise = self.shares(question), np.eye(len(y)), self.noise
+        held_out, level = identity - self.held_out_smoother(), self.level_shares()
+        sums = self.sums(self.controls) * weights
         error = (shares - weights) @ self.signal @ (shares - weights)
-        in_controls = np.trace(influence @ (self.signal + noise) @ influence.T)
-        in_controls -= weights @ noise @ weights
-        on_target = np.eye(len(y)) - self.smoother(self.controls)
-        posterior = on_target @ self.signal @ on_target.T
-        posterior += (np.eye(len(y)) - on_target) @ noise @ (np.eye(len(y)) - on_target).T
-        centred = self.sums(self.treated) * shares @ (np.eye(len(y)) - shares)
+        half_kept = identity - level / (1 + np.sqrt(1 - level.sum(axis=1, keepdims=True)))
+        influence = sums @ half_kept @ (identity - self.left_out())
+        own_noise = weights @ noise @ weights
+        in_controls = max(np.trace(influence @ (self.signal + noise) @ influence.T) - own_noise, 0)
+        smoother = self.smoother(self.controls)
+        posterior = (identity - smoother) @ self.signal @ (identity - smoother).T
+        posterior += smoother @ noise @ smoother.T
+        centred = self.sums(self.treated) * shares @ (identity - shares)
         in_residuals = in_controls + np.trace(centred @ posterior @ centred.T)
         own = self.weights * self.controls
         explained = 1 - own @ (held_out @ y) ** 2 / (own @ (y - own @ y / own.sum()) ** 2)
-        shown, doubt = ((influence @ y) ** 2).sum(), doubt * max(explained, 0)
-        surplus = np.clip(
-            (in_residuals - error) / (in_controls + weights @ noise @ weights), 0, 0.25
-        )
-        unbiased = shown * (1 - surplus)
-        biased = shown + min(error, in_residuals, shown)
-        return max(error - in_residuals, 0) + (1 - doubt) * unbiased + doubt * biased
+        squares, wrong = ((sums @ held_out @ y) ** 2).sum(), wrong_odds * max(explained, 0)
+        surplus = np.clip(in_residuals - error, 0, squares / 4)
+        bias = min(error, in_residuals, squares)
+        return max(error - in_residuals, 0) - (1 - wrong) * surplus + wrong * bias
 
-    def target_variance(self, y, pilot, noise):
-        """`noise` is the covariance of the units' noise, up to scale."""
-        shares, centring = self.shares(), np.eye(len(y)) - self.shares()
-        sums = self.sums(self.treated) * shares
-        each = np.diag(sums @ noise @ sums.T)
-        seen = np.trace(sums @ centring @ noise @ (sums @ centring).T)
-        own = ((sums @ centring @ (y - pilot @ y)) ** 2).sum() * each.sum() / seen
-        totals = self.sums(self.controls) * self.weights
-        residuals = totals @ (y - self.held_out_smoother() @ y)
-        squares = residuals**2 / np.diag(totals @ noise @ totals.T)
-        skewness = (np.sign(residuals) * squares**1.5).mean() / squares.mean() ** 1.5
-        borrowed = each.sum() * squares.mean()
-        dof = each.sum() ** 2 / (each**2).sum() - 1
-        prior = 2 + 2 * skewness**2 if own < borrowed else 2
-        return (dof * own + prior * borrowed) / (dof + prior)
+
+def variance_rule(c, gaps, weights, clusters, groups, covariance, imbalance):
+    """Equations 8 to 12 for one estimate. The last group is the treated."""
+    same_group, members = (
+        groups[:, None] == groups,
+        1.0 * (np.unique(clusters)[:, None] == clusters),
+    )
+    centring = np.eye(len(c)) - same_group * weights / (same_group @ weights)[:, None]
+    treated = members @ (groups == groups.max()) > 0
+
+    def moments(coefficients):
+        sums = members * coefficients
+        seen = sums @ centring
+        return seen @ gaps, np.diag(sums @ covariance @ sums.T), np.diag(seen @ covariance @ seen.T)
+
+    together = same_group * (clusters[:, None] == clusters)
+    u, v, expected = moments(np.sign(same_group @ c) * weights / (together @ weights))
+    sample = (u / np.sqrt(v))[~treated]
+    scale = sample @ sample / (expected / v)[~treated].sum()
+    sample[np.abs(sample).argmax()] = 0.0
+    u, v, expected = moments(c)
+    total = imbalance
+    for side in (treated, ~treated):
+        visible = expected[side].sum() / v[side].sum()
+        own, modelled = u[side] @ u[side] / visible, scale * v[side].sum()
+        dof = v[side].sum() ** 2 / (v[side] @ v[side]) * min(visible, 1)
+        worth = (2 + np.mean(sample**3) ** 2 / np.mean(sample**2) ** 3 * (own < modelled)) * (
+            side is treated
+        )
+        total += (dof * own + worth * modelled) / (dof + worth)
+    return total

@@ -174,6 +174,11 @@ def test_castle():
         fit = did_bayes("l_homicide ~ 1", data, cohort="cohort", time="year", unit="sid")
     assert fit.aggregate("simple").params["ATT"] == pytest.approx(0.110383, abs=1e-6)
     controls = data[data["cohort"] == 0].pivot(index="sid", columns="year", values="l_homicide")
+    outcomes = data.pivot(index=["cohort", "sid"], columns="year", values="l_homicide")
     for cohort in (2005, 2009):
+        # One state's s.d. lies between a control's and that times its relative past noise.
         one_state = (controls[2010] - controls[cohort - 1]).std()
-        assert fit.bse[f"ATT({cohort}, 2010)"] == pytest.approx(one_state, rel=0.15)
+        past = (outcomes - outcomes.mean()).loc[:, : cohort - 1].diff(axis=1).std(axis=1)
+        relative = past[cohort].item() / np.sqrt((past[0] ** 2).mean())
+        limits = sorted([one_state, one_state * relative])
+        assert 0.85 * limits[0] < fit.bse[f"ATT({cohort}, 2010)"] < 1.15 * limits[1]

@@ -20,7 +20,8 @@ class Group:
     `outcomes` has a column per cell. `questions` has a column per question: a function of the unit
     by which its weight is multiplied. The first is all ones, and asks for the ATT. Units with
     equal covariates have the same number in `points`. `variation` is the value of `by`, or the
-    dose, that the other questions are functions of.
+    dose, that the other questions are functions of. `past` says how noisy a unit's cluster used to
+    be, and units with the same `levels` share a fixed effect.
     """
 
     units: Ints
@@ -30,6 +31,8 @@ class Group:
     weights: Floats
     questions: Floats
     clusters: Ints
+    past: Floats
+    levels: Ints | None = None
     scores: Floats | None = None
     folds: Ints | None = None
     variation: Floats | None = None
@@ -56,7 +59,7 @@ class Role(NamedTuple):
     earlier: bool = False
 
 
-class Comparison(NamedTuple):
+class SignedGroup(NamedTuple):
     """A group that the target is compared with."""
 
     role: Role
@@ -99,13 +102,14 @@ class Pair(Group):
 class Block:
     """Cells that have the same groups, covariates and weights, and so share their work.
 
-    The first comparison is the one whose noise the target borrows. Two outcomes closer than
+    `forecasts` marks the cells that end after the groups' `past`. Two outcomes closer than
     `resolution` differ by rounding only. `trimmed` counts the units that trimming took out.
     """
 
     cells: Ints
+    forecasts: Flags
     target: Group
-    comparisons: list[Comparison]
+    comparisons: list[SignedGroup]
     resolution: float = 0.0
     trimmed: int = 0
 
@@ -118,6 +122,17 @@ class Block:
     def pairs(self) -> list[Pair]:
         return [self._pair(*comparison) for comparison in self.comparisons]
 
+    @cached_property
+    def weights(self) -> list[Floats]:
+        """Those of the `groups` on one scale, whatever factor the weights of a wave share."""
+        scaled = [
+            group.weights * (self._growth_of_weights if role.earlier else 1.0)
+            for role, group in self.comparisons
+        ]
+        scaled.append(self.target.weights)
+        mean = np.concatenate(scaled).mean()
+        return [own / mean for own in scaled]
+
     def with_groups(self, groups: list[Group]) -> "Block":
         """The same cells on other groups, given in the order of `groups`."""
         comparisons = [c._replace(group=g) for c, g in zip(self.comparisons, groups, strict=False)]
@@ -128,7 +143,8 @@ class Block:
         if len(positions) == len(self.cells):
             return self
         groups = [replace(group, outcomes=group.outcomes[:, positions]) for group in self.groups]
-        return replace(self.with_groups(groups), cells=self.cells[positions])
+        cells, forecasts = self.cells[positions], self.forecasts[positions]
+        return replace(self.with_groups(groups), cells=cells, forecasts=forecasts)
 
     def _pair(self, role: Role, group: Group) -> Pair:
         stacked = {

@@ -27,7 +27,7 @@ class Members(NamedTuple):
     column: int
 
 
-class Lineup(NamedTuple):
+class Membership(NamedTuple):
     """The groups that some of a cohort's cells have in common, less `trimmed` units."""
 
     cells: Ints
@@ -40,9 +40,9 @@ class Lineup(NamedTuple):
         return [self.target, *self.comparisons]
 
 
-def line_up(
+def find_members(
     data: Dataset, spec: Spec, exclusions: Exclusions, cohort: float, times: Ints, base: int
-) -> Iterator[Lineup]:
+) -> Iterator[Membership]:
     """The groups of the cohort's cells with this base; `cells` are positions in `times`."""
     treated = data.cohorts == cohort
     if data.seen_in is not None:
@@ -65,7 +65,7 @@ def line_up(
 
 def _split(
     data: Dataset, cells: Ints, units: Ints, cohort: float, column: int, in_period: Flags | None
-) -> Lineup:
+) -> Membership:
     cohorts, everyone = data.cohorts[units], np.ones(len(units), dtype=bool)
     treated = cohorts == cohort
     sides: list[tuple[float | None, Flags]] = [(NEVER, ~treated)]
@@ -85,7 +85,7 @@ def _split(
         role = Role(f"{adjective}{noun}{when}", sign, source, earlier=bool(second))
         groups.append(Members(role, units[side & kind & period], column))
     target = groups.pop(-len(eligibility) * len(periods))
-    return Lineup(cells, target, groups)
+    return Membership(cells, target, groups)
 
 
 def _controls(data: Dataset, spec: Spec, times: Ints, base: int) -> Flags:

@@ -8,10 +8,11 @@ import numpy as np
 
 from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints, chunks
-from didbayes.cells.block import Block, Comparison, Group
+from didbayes.cells.basis import Basis
+from didbayes.cells.block import Block, Group, SignedGroup
 from didbayes.cells.exclusions import Exclusions
-from didbayes.cells.membership import Lineup, Members, line_up
-from didbayes.cells.questions import Basis
+from didbayes.cells.membership import Members, Membership, find_members
+from didbayes.cells.past import past_variance
 from didbayes.cells.sizes import Clustered, Sizes, count_groups, obstacle
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
@@ -31,21 +32,21 @@ class Skipped(NamedTuple):
 
 
 class Use(NamedTuple):
-    """One of a lineup's comparisons."""
+    """One of the comparisons of some cells."""
 
-    lineup: Lineup
+    membership: Membership
     position: int
 
     @property
     def members(self) -> Members:
-        return self.lineup.comparisons[self.position]
+        return self.membership.comparisons[self.position]
 
 
 class Plan:
     """Cell c compares `cohorts[c]` in period `times[c]` with period `bases[c]`.
 
-    Periods are indices into the data's. `lineups` holds, for each cohort, the groups of each of its
-    blocks; `block()` makes the arrays only when they are asked for. `small_controls` are control
+    Periods are indices into the data's. `memberships` holds, for each cohort, the groups of each
+    block; `block()` makes the arrays only when they are asked for. `small_controls` are control
     cohorts that some cell had to do without, and `trimmed` marks the units that any lost so.
     """
 
@@ -61,16 +62,22 @@ class Plan:
         self.skipped: list[Skipped] = []
         self.small_controls: set[float] = set()
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
-        self.lineups = {cohort: self._line_up(cohort) for cohort in self.references}
+        self.memberships = {cohort: self._find_members(cohort) for cohort in self.references}
         self.trimmed = np.zeros(len(data.cohorts), dtype=bool)
         self.basis: Basis | None = None
+        self._past = {
+            cohort: past_variance(data, spec.anticipation, reference)
+            for cohort, reference in self.references.items()
+        }
 
     def trim(self, kept: Iterable[list[Flags]]) -> None:
-        """Keep some units of each lineup, in the order of its block's `groups`."""
+        """Keep some units of each membership, in the order of its block's `groups`."""
         flags, clusters = iter(list(kept)), self.data.clusters
-        for lineups in self.lineups.values():
-            for lineup in [lineups.pop(0) for _ in range(len(lineups))]:
-                groups = list(zip([*lineup.comparisons, lineup.target], next(flags), strict=True))
+        for memberships in self.memberships.values():
+            for membership in [memberships.pop(0) for _ in range(len(memberships))]:
+                groups = list(
+                    zip([*membership.comparisons, membership.target], next(flags), strict=True)
+                )
                 gone = np.concatenate([members.units[~own] for members, own in groups])
                 *comparisons, target = (m._replace(units=m.units[own]) for m, own in groups)
                 left = clusters[target.units], [(m.role, clusters[m.units]) for m in comparisons]
@@ -78,19 +85,19 @@ class Plan:
                 if why := obstacle(*left, covariates=True):
                     reason = f"{why} after trimming"
                     self.skipped.append(
-                        Skipped(lineup.cells, count_groups(*left), reason, len(gone))
+                        Skipped(membership.cells, count_groups(*left), reason, len(gone))
                     )
                 else:
-                    lineups.append(Lineup(lineup.cells, target, comparisons, len(gone)))
+                    memberships.append(Membership(membership.cells, target, comparisons, len(gone)))
 
     def choose_basis(self) -> None:
         """The questions about `by` or the dose, which only the units in the cells may shape."""
         if (variation := self.data.variation) is None:
             return
         treated = np.zeros(len(variation.values), dtype=bool)
-        for lineup in self.all_lineups():
-            if self.post[lineup.cells].any():
-                treated[self.data.rows[lineup.target.units, lineup.target.column]] = True
+        for membership in self.all_memberships():
+            if self.post[membership.cells].any():
+                treated[self.data.rows[membership.target.units, membership.target.column]] = True
         values = variation.values
         self.basis = Basis.choose(variation, values[treated], values[self.rows_read()])
         self._check_size(self.basis.size)
@@ -100,52 +107,69 @@ class Plan:
         """For each cell, whether its period is a treated one."""
         return self.data.periods[self.times] >= self.cohorts
 
-    def block(self, lineup: Lineup) -> Block:
-        target = self._group(lineup.target, lineup.cells, is_target=True)
-        groups = [self._group(members, lineup.cells) for members in lineup.comparisons]
+    def block(self, membership: Membership) -> Block:
+        cells, absorbs = membership.cells, self.supported_levels(membership).all()
+        target = self._group(membership.target, cells, is_target=True, absorbs=absorbs)
         comparisons = [
-            Comparison(members.role, group)
-            for members, group in zip(lineup.comparisons, groups, strict=True)
+            SignedGroup(members.role, self._group(members, cells, absorbs=absorbs))
+            for members in membership.comparisons
         ]
         return Block(
-            cells=lineup.cells,
+            cells=cells,
+            forecasts=self.times[cells] > self.references[self.cohorts[cells[0]]],
             target=target,
             comparisons=comparisons,
             resolution=self.data.resolution,
-            trimmed=lineup.trimmed,
+            trimmed=membership.trimmed,
         )
 
-    def all_lineups(self) -> list[Lineup]:
-        return [lineup for lineups in self.lineups.values() for lineup in lineups]
+    def supported_levels(self, membership: Membership) -> Flags:
+        """For each of the target's units, whether a comparison shares its fixed effect."""
+        if self.data.absorbed is None:
+            return np.zeros(1, dtype=bool)
+        target, *others = (
+            self.data.absorbed.levels[self.data.rows[members.units, members.column]]
+            for members in membership.groups
+        )
+        return np.isin(target, np.concatenate(others))
+
+    def all_memberships(self) -> list[Membership]:
+        return [
+            membership for memberships in self.memberships.values() for membership in memberships
+        ]
 
     def blocks(self) -> Iterator[Block]:
-        return map(self.block, self.all_lineups())
+        return map(self.block, self.all_memberships())
 
     def largest_pair(self) -> tuple[int, int]:
         """The most units in a comparison, and the most in a comparison and its target."""
         sizes = [
-            (len(m.units), len(x.target.units)) for x in self.all_lineups() for m in x.comparisons
+            (len(m.units), len(x.target.units))
+            for x in self.all_memberships()
+            for m in x.comparisons
         ]
         return max(own for own, _ in sizes), max(map(sum, sizes))
 
     def rows_read(self) -> Ints:
         """The rows of the user's frame from which some cell takes covariates."""
         read = np.zeros(self.data.rows.shape, dtype=bool)
-        for members in (members for lineup in self.all_lineups() for members in lineup.groups):
+        for members in (
+            members for membership in self.all_memberships() for members in membership.groups
+        ):
             read[members.units, members.column] = True
         return self.data.rows[read]
 
     def comparison_uses(self) -> list[list[Use]]:
         """Where each distinct comparison group is used, in order of the cells' periods.
 
-        A group that holds a fair part of a larger one, as the never treated do of the not yet
-        treated, stands in for it.
+        A group that holds a third of a larger one, as the never treated do of the not yet treated,
+        stands in for it. That changes no result of note, and halves the time of such fits.
         """
         uses: dict[Any, list[Use]] = {}
-        for lineup in self.all_lineups():
-            for position, members in enumerate(lineup.comparisons):
+        for membership in self.all_memberships():
+            for position, members in enumerate(membership.comparisons):
                 key = self._content(members.units, members.column)
-                uses.setdefault(key, []).append(Use(lineup, position))
+                uses.setdefault(key, []).append(Use(membership, position))
         merged: list[list[Use]] = []
         for own in sorted(uses.values(), key=lambda own: len(own[0].members.units)):
             # Only the last few are tried, since an unbalanced panel has thousands.
@@ -154,11 +178,11 @@ class Plan:
                 merged.append(own)
             else:
                 stand_in += own
-        return sorted(merged, key=lambda own: self.times[own[0].lineup.cells].max())
+        return sorted(merged, key=lambda own: self.times[own[0].membership.cells].max())
 
     def comparison_group(self, uses: list[Use]) -> Group:
         """The first use's group, with its outcomes in the cells of them all."""
-        return self._group(uses[0].members, np.concatenate([use.lineup.cells for use in uses]))
+        return self._group(uses[0].members, np.concatenate([use.membership.cells for use in uses]))
 
     def unit_weights(self) -> Floats:
         """Each unit's weight in the cohort shares: that of its base period, or the last before."""
@@ -180,23 +204,25 @@ class Plan:
                 elif time > base or (time < base and not varying):
                     yield cohort, time, base
 
-    def _line_up(self, cohort: float) -> list[Lineup]:
+    def _find_members(self, cohort: float) -> list[Membership]:
         data, own = self.data, np.flatnonzero(self.cohorts == cohort)
-        merged: dict[Any, Lineup] = {}
+        merged: dict[Any, Membership] = {}
         for base in np.unique(self.bases[own]):
             cells = own[self.bases[own] == base]
-            for part in line_up(data, self.spec, self.exclusions, cohort, self.times[cells], base):
+            for part in find_members(
+                data, self.spec, self.exclusions, cohort, self.times[cells], base
+            ):
                 # Where covariates do not change, cells with different bases can share a block.
                 key = tuple(self._content(m.units, m.column) for m in part.groups)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
-        admitted, lineups = filter(None, map(self._admit, merged.values())), []
-        for lineup in admitted:
-            values = sum(len(members.units) for members in lineup.groups)
+        admitted, memberships = filter(None, map(self._admit, merged.values())), []
+        for membership in admitted:
+            values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
-            parts = chunks(len(lineup.cells), _BLOCK_VALUES // values)
-            lineups += [lineup._replace(cells=lineup.cells[part]) for part in parts]
-        return lineups
+            parts = chunks(len(membership.cells), _BLOCK_VALUES // values)
+            memberships += [membership._replace(cells=membership.cells[part]) for part in parts]
+        return memberships
 
     def _content(self, units: Ints, column: int) -> bytes:
         """A digest of who the units are, and of what is read of them."""
@@ -215,11 +241,11 @@ class Plan:
             return False
         return self._content(units, smaller.column) == self._content(units, larger.column)
 
-    def _admit(self, lineup: Lineup) -> Lineup | None:
+    def _admit(self, membership: Membership) -> Membership | None:
         """Leave out control cohorts that are too small, and share the work among the rest."""
-        data, target = self.data, self.data.clusters[lineup.target.units]
+        data, target = self.data, self.data.clusters[membership.target.units]
         by_source: dict[float | None, list[Members]] = {}
-        for members in lineup.comparisons:
+        for members in membership.comparisons:
             by_source.setdefault(members.role.source, []).append(members)
 
         def clustered(groups: list[Members]) -> list[Clustered]:
@@ -230,9 +256,9 @@ class Plan:
 
         own = by_source.pop(None, [])
         usable = {source: groups for source, groups in by_source.items() if not reason(groups)}
-        if why := reason(own if usable else lineup.comparisons):
-            sizes = count_groups(target, clustered(lineup.comparisons))
-            self.skipped.append(Skipped(lineup.cells, sizes, why))
+        if why := reason(own if usable else membership.comparisons):
+            sizes = count_groups(target, clustered(membership.comparisons))
+            self.skipped.append(Skipped(membership.cells, sizes, why))
             return None
         self.small_controls |= {
             source for source in by_source.keys() - usable.keys() if source is not None
@@ -245,9 +271,11 @@ class Plan:
             for groups, share in zip(usable.values(), precision / precision.sum(), strict=True)
             for members in groups
         ]
-        return lineup._replace(comparisons=[*controls, *own])
+        return membership._replace(comparisons=[*controls, *own])
 
-    def _group(self, members: Members, cells: Ints, *, is_target: bool = False) -> Group:
+    def _group(
+        self, members: Members, cells: Ints, *, is_target: bool = False, absorbs: Any = False
+    ) -> Group:
         data, units, basis = self.data, members.units, self.basis
         rows, questions = data.rows[units, members.column], np.ones((len(units), 1))
         variation = None if basis is None else basis.positions(basis.variation.values[rows])
@@ -264,6 +292,8 @@ class Plan:
             weights=data.weights[rows] / self._heaviest,
             questions=questions,
             clusters=data.clusters[units],
+            past=self._past[self.cohorts[cells[0]]][data.clusters[units]],
+            levels=data.absorbed.levels[rows] if absorbs and data.absorbed else None,
             scores=None if data.scores is None else data.scores[rows],
             folds=None if data.folds is None else data.folds[rows],
             variation=variation,

@@ -49,7 +49,7 @@ def obstacle(target: Ints, comparisons: list[Clustered], *, covariates: bool) ->
         if len(clusters) == 0:
             return f"no {name}"
         # The cohort's other groups may lie in the target's one cluster, whose noise is borrowed.
-        with_target = source is None and len(clusters) > 1 and clusters[0] in target
+        with_target = source is None and clusters[0] in target
         if count_distinct(clusters) < LEAST_CONTROL_CLUSTERS and not with_target:
             noun = "unit" if source is None else "control"
             lone = f"one {noun}" if len(clusters) == 1 else f"all {noun}s in one cluster"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints
+from didbayes.data.absorbed import find_group_effects
 from didbayes.data.arrange import arrange_outcomes, arrange_rows
 from didbayes.data.cohorts import per_unit
 from didbayes.data.dataset import Dataset
@@ -40,11 +41,13 @@ def read_dataset(
     scores: Any = None,
     folds: Any = None,
     every_row: bool = False,
+    within_clusters: bool = False,
 ) -> Dataset:
     """Validate the table and arrange it by unit and period.
 
     `scores` and `folds` are optional values per row. `every_row` keeps the rows that no cell could
-    use. What the user must be told is appended to `notices`.
+    use, and `within_clusters` takes the clusters' own factor for fixed effects wherever it can.
+    What the user must be told is appended to `notices`.
     """
     formula = parse_formula(spec.formula, table.names, table.rows, context)
     notices += formula.notices
@@ -64,6 +67,15 @@ def read_dataset(
     _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices, every_row)
     periods, cohorts = whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
     covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
+    absorbed = None
+    if not every_row:
+        split_by = [t.name for t in formula.covariates if by and t.columns == [by.column]]
+        absorbed = find_group_effects(
+            covariates, terms, split_by, account.kept, cohorts, clusters, within=within_clusters
+        )
+    if absorbed is not None:
+        covariates[:, absorbed.columns] *= 0.0
+        notices += absorbed.notices(clusters)
     if by is not None:
         variation = read_by(table, by, formula, notices)
         usable = account.kept & ~np.isnan(covariates).any(axis=1) & (weights > 0)
@@ -86,7 +98,7 @@ def read_dataset(
     keys = sort_keys(strata, outcomes, resolution, rows, by_row)
     order, unit_clusters = canonical_order(keys, clusters[row])
     row = row[order]
-    groups = timing.units if design.panel else timing.groups
+    groups = timing.units if design.panel else absorbed.levels if absorbed else timing.groups
     treated_later = timing.cohorts[row] <= np.nanmax(timing.times)
     return Dataset(
         design=design,
@@ -111,6 +123,7 @@ def read_dataset(
         scores=known_scores,
         folds=known_folds,
         variation=variation,
+        absorbed=absorbed,
         resolution=resolution,
         last_cohort_is_control=bool(np.any(np.isinf(cohorts[row]) & treated_later)),
         outcome_name=formula.outcome.name.strip("`"),

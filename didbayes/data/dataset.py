@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
+from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Design
 from didbayes.data.variation import Variation
@@ -45,6 +46,8 @@ class Dataset:
         By row of the user's frame.
     points
         By row too: a number that rows with equal covariates have in common.
+    absorbed
+        The factors that stand for fixed effects. Their columns of `covariates` are zero.
     resolution
         The rounding error that a difference of outcomes can have.
     """
@@ -71,6 +74,7 @@ class Dataset:
     scores: Floats | None
     folds: Ints | None
     variation: Variation | None
+    absorbed: Absorbed | None
     resolution: float
     last_cohort_is_control: bool
     outcome_name: str

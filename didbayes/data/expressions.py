@@ -21,7 +21,7 @@ _SIZED = {"bs", "cr", "cc", "cs", "poly", "hashed", "C"}
 _SIZES = {"df", "degree", "knots", "levels"}
 
 
-class Use(NamedTuple):
+class ColumnUse(NamedTuple):
     """One view of a column: as numbers where it spells them, as a factor, or as it is stored."""
 
     column: str
@@ -50,7 +50,7 @@ class Expression:
         )
         self.fills_gaps_in = {c for node, c in self._reads.items() if self._handlers(node)}
 
-    def rewrite(self, aliases: dict[Use, str], text_columns: Collection[str] | None) -> str:
+    def rewrite(self, aliases: dict[ColumnUse, str], text_columns: Collection[str] | None) -> str:
         """The code, with each column under the alias of its view; new ones join `aliases`.
 
         With `text_columns` of None, no column is seen as stored. The helpers that the code calls
@@ -63,7 +63,7 @@ class Expression:
             if not isinstance(node, ast.AST):
                 return node
             if node in self._reads:
-                use = Use(self._reads[node], self._view(node, text_columns))
+                use = ColumnUse(self._reads[node], self._view(node, text_columns))
                 new: Any = ast.Name(aliases.setdefault(use, f"_column{len(aliases)}_"), ast.Load())
             else:
                 new = copy.copy(node)

@@ -12,7 +12,7 @@ import formulaic
 from formulaic.parser import types as syntax
 
 from didbayes.data.expressions import Expression
-from didbayes.data.operators import Side
+from didbayes.data.operators import FormulaSide
 from didbayes.data.values import quoted
 from didbayes.errors import DataError
 
@@ -74,7 +74,7 @@ def parse_formula(
         )
     sides = re.fullmatch(r"((?:`[^`]*`|\([^()]*\)|[^~])*)~(.*)", formula, re.DOTALL)
     assert sides is not None
-    left, right = map(Side, sides.groups())
+    left, right = map(FormulaSide, sides.groups())
     if lost := next(left.lost_powers(), None):
         raise DataError(lost)
     if len(parsed.lhs) != 1 or _is_constant(parsed.lhs[0]) or left.subtracts:

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.parser import types as syntax
 
 from didbayes.arrays import Flags, Floats
-from didbayes.data.expressions import FACTOR, NUMBER, STORED, Use
+from didbayes.data.expressions import FACTOR, NUMBER, STORED, ColumnUse
 from didbayes.data.formula import Term
 from didbayes.data.table import Table
 from didbayes.data.term_checks import TermChecks
@@ -23,7 +23,7 @@ from didbayes.data.values import (
     spread_over_rows,
 )
 from didbayes.errors import DataError, examples
-from didbayes.threads import recorded_warnings
+from didbayes.recording import recorded_warnings
 
 _MANY_LEVELS = 30
 
@@ -92,7 +92,7 @@ class Evaluator:
         self, term: Term, rows: Flags, earlier: int, text_columns: list[str] | None
     ) -> tuple[Floats, list[str]]:
         """Every level of a factor gets a column, so no result depends on a reference level."""
-        aliases = {Use(name, NUMBER): name for name in term.bare}
+        aliases = {ColumnUse(name, NUMBER): name for name in term.bare}
         codes = {
             expression.text: f"_factor_({number}, {expression.rewrite(aliases, text_columns)})"
             for number, expression in enumerate(term.expressions)
@@ -132,7 +132,9 @@ class Evaluator:
         scale = "" if term.scale == 1 else f"{term.scale:g}:"
         return values, [scale + name for name in names] or [term.name]
 
-    def _complete_rows(self, term: Term, aliases: dict[Use, str], rows: Flags) -> pd.DataFrame:
+    def _complete_rows(
+        self, term: Term, aliases: dict[ColumnUse, str], rows: Flags
+    ) -> pd.DataFrame:
         """Left in, a missing value would spoil scale() for all rows, and pass x > 0 as False."""
         columns = {alias: self._read(use, term) for use, alias in aliases.items()}
         needed = set(term.bare).union(
@@ -144,7 +146,7 @@ class Evaluator:
         kept = {alias: _settled(column[rows]) for alias, column in columns.items()}
         return pd.DataFrame(kept)
 
-    def _read(self, use: Use, term: Term) -> pd.Series:
+    def _read(self, use: ColumnUse, term: Term) -> pd.Series:
         column = self._table.column(use.column)
         if use.view == STORED:
             levels = [literal for e in term.expressions for literal in e.literals]

@@ -10,7 +10,7 @@ _REMOVED = re.compile(rf"-\s*{_ATOM}")
 _HIDDEN = r"`[^`]*`|(?<![\w.])[^\W\d][\w.]*\s*\([^()]*\)|\{[^{}]*\}"
 
 
-class Side:
+class FormulaSide:
     """One side of a formula, with each call and quoted name stood in for by a plain name."""
 
     def __init__(self, text: str) -> None:

@@ -6,5 +6,5 @@ Conventions of this subpackage:
 - Several outcomes can share one kernel. They are the last axis, and each has its own noise ratio
   λ = σ²/ν². A middle axis, where there is one, holds several right-hand sides per outcome.
 - Solvers work with the correlation R = K/ν², so their variances are in units of ν².
-- Training row i has noise variance σ²/ωᵢ, with weights ω of mean one.
+- The training rows' noise has covariance σ²Σ, where Σ is a `RowNoise` with weights of mean one.
 """

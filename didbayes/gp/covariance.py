@@ -1,6 +1,6 @@
 """The training covariance at trial hyperparameters, with what the likelihood needs of it.
 
-Both classes hold C = W½RW½ + λI and act on values that are already multiplied by W½.
+Both classes hold C = LRL' + λI and act on values that are already whitened by L.
 Derivatives are with respect to the log inverse length-scales and then log λ.
 """
 
@@ -20,18 +20,18 @@ from didbayes.gp.linalg import (
     times_lower_transposed,
 )
 from didbayes.gp.pivots import independent_pivots
+from didbayes.gp.row_noise import RowNoise
 
 
 class ExactCovariance:
     """The dense matrix."""
 
-    def __init__(self, kernel: Kernel, inputs: Floats, root_weights: Floats, noise: float) -> None:
-        self._inputs, self._noise = inputs, noise
+    def __init__(self, kernel: Kernel, inputs: Floats, row_noise: RowNoise, noise: float) -> None:
+        self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
         signal, self._slope = kernel.with_slope(inputs, inputs)
-        signal = signal.copy() if signal is self._slope else signal
-        for matrix in (signal, self._slope) if np.ptp(root_weights) > 0 else ():
-            matrix *= root_weights
-            matrix *= root_weights[:, None]
+        self._white = not row_noise.shock and bool(np.all(row_noise.weights == 1))
+        if signal is self._slope or not self._white:
+            signal = row_noise.whiten_both_sides(signal)
         self._lower = cholesky(signal, noise)
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
 
@@ -44,6 +44,9 @@ class ExactCovariance:
         # LAPACK fills one triangle, and the derivative's diagonal is zero: twice that is the sum.
         triangle = lapack.dpotri(self._lower, lower=True)[0].T
         noise_trace = self._noise * np.trace(triangle)
+        if not self._white:
+            left = self._row_noise.whiten_transposed(mirrored(triangle.T) / 2)
+            triangle = self._row_noise.whiten_transposed(left.T)
         np.fill_diagonal(triangle, 0.0)
         triangle *= self._slope
         return np.append(2 * derivative_sums(triangle, self._inputs, self._inputs), noise_trace)
@@ -51,25 +54,26 @@ class ExactCovariance:
     def directions(self, values: Floats) -> Floats:
         """∂C C⁻¹ values for each parameter."""
         solved = cholesky_solve(self._lower, values)
-        signal = derivatives_times(self._slope, self._inputs, self._inputs, solved)
-        return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
+        on_rows = self._row_noise.whiten_transposed(solved)
+        signal = derivatives_times(self._slope, self._inputs, self._inputs, on_rows)
+        return np.concatenate(
+            [self._row_noise.whiten(signal), self._noise * solved[:, None, :]], axis=1
+        )
 
 
 class LowRankCovariance:
     """The Nyström approximation on fixed pivots Z: R ≈ R[:, Z] R[Z, Z]⁻¹ R[Z, :] = FF'."""
 
     def __init__(
-        self, kernel: Kernel, inputs: Floats, root_weights: Floats, noise: float, pivots: Floats
+        self, kernel: Kernel, inputs: Floats, row_noise: RowNoise, noise: float, pivots: Floats
     ) -> None:
-        self._inputs, self._noise = inputs, noise
+        self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
         self._pivots, lower = independent_pivots(kernel, pivots)
         self._whiten = lower_inverse(lower)
         _, self._pivot_slope = kernel.with_slope(self._pivots, self._pivots)
         cross, self._slope = kernel.with_slope(inputs, self._pivots)
-        for matrix in [cross] if cross is self._slope else [cross, self._slope]:
-            matrix *= root_weights[:, None]
         self._features = times_lower_transposed(
-            cross, self._whiten, overwrite=cross is not self._slope
+            row_noise.whiten(cross), self._whiten, overwrite=True
         )
         self._lower = cholesky(blas.dsyrk(1.0, self._features.T, lower=True), noise)
         self._beyond_rank = len(inputs) - len(self._pivots)
@@ -88,8 +92,9 @@ class LowRankCovariance:
         inverse = mirrored(lapack.dpotri(self._lower, lower=True)[0])
         to_pivots = blas.dtrmm(1.0, self._whiten, inverse, lower=True, trans_a=True).T
         total = np.zeros(self._inputs.shape[1])
+        on_rows = self._row_noise.whiten_transposed(self._features)
         for part in chunks(len(self._inputs), CHUNK_ENTRIES // len(self._pivots)):
-            weighted = product(self._features[part], to_pivots)
+            weighted = product(on_rows[part], to_pivots)
             weighted *= self._slope[part]
             total += 2 * derivative_sums(weighted, self._inputs[part], self._pivots)
         inner = self._whiten - self._noise * to_pivots
@@ -103,9 +108,10 @@ class LowRankCovariance:
         coefficients = self._coefficients(values)
         solved = (values - self._features @ coefficients) / self._noise
         on_pivots = self._whiten.T @ coefficients
-        inner = derivatives_times(self._slope.T, pivots, inputs, solved)
+        on_rows = self._row_noise.whiten_transposed(solved)
+        inner = derivatives_times(self._slope.T, pivots, inputs, on_rows)
         inner -= derivatives_times(self._pivot_slope, pivots, pivots, on_pivots)
-        signal = derivatives_times(self._slope, inputs, pivots, on_pivots)
+        signal = self._row_noise.whiten(derivatives_times(self._slope, inputs, pivots, on_pivots))
         signal += apply(self._features, apply(self._whiten, inner))
         return np.concatenate([signal, self._noise * solved[:, None, :]], axis=1)
 

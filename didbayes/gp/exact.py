@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from didbayes.gp.linalg import (
     factorise,
     pair_sums,
 )
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction
 
 
@@ -27,14 +29,14 @@ class ExactSolver:
     name = "exact"
     unexplained = 0.0
 
-    def __init__(self, kernel: Kernel, inputs: Floats, points: Ints, weights: Floats) -> None:
-        self.rank, self.root_weights = len(weights), np.sqrt(weights)
+    def __init__(self, kernel: Kernel, inputs: Floats, points: Ints, row_noise: RowNoise) -> None:
+        self.rank, self.row_noise = len(row_noise), row_noise
         self.entries = 2 * self.rank**2
         self._kernel, self._all_inputs, self._inputs = kernel, inputs, inputs[points]
         self._training = kernel.correlation(self._inputs, self._inputs)
         self._others: Floats = np.empty((0, self.rank))
         self._among_others: Floats | None = None
-        self._whole = Factorisation(_Weighted(self._training, self.root_weights))
+        self._whole = Factorisation(partial(row_noise.whiten_both_sides, self._training))
 
     def followed_by(self, points: Ints) -> "ExactSolver":
         solver, training, others = (
@@ -50,19 +52,19 @@ class ExactSolver:
 
     def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
         whole = self._whole.spectrum()
-        projected = whole.vectors.T @ (self.root_weights[:, None] * values)
+        projected = whole.vectors.T @ self.row_noise.whiten(values)
         return whole.values, np.sqrt(whole.values)[:, None] * projected
 
     def smoother(
         self, noise: Floats, fold: Ints | None = None, outside: bool = False
-    ) -> "_Smoother":
+    ) -> "_ExactSmoother":
         rows = np.arange(self.rank)
         if fold is None:
-            return _Smoother(self, rows, self._whole.system(noise), noise)
+            return _ExactSmoother(self, rows, self._whole.system(noise), noise)
         if outside:
             return _Downdated(self, np.delete(rows, fold), self._whole.system(noise), noise, fold)
-        weighted = _Weighted(self._training[np.ix_(fold, fold)], self.root_weights[fold])
-        return _Smoother(self, fold, factorise(weighted(), noise), noise)
+        weighted = self.row_noise.take(fold).whiten_both_sides(self._training[np.ix_(fold, fold)])
+        return _ExactSmoother(self, fold, factorise(weighted, noise), noise)
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
         own, others = np.split(_padded(functional, at, len(self._inputs)), [self.rank])
@@ -80,7 +82,7 @@ class ExactSolver:
                 yield from dense_pieces(alike, basis.__getitem__, gains, 0.0)
 
         entries = len(noise) * sum(alike.size * alike.shape[1] for alike in members)
-        return DiagonalBlocks(pieces, entries, 1 / self.root_weights[:, None])
+        return DiagonalBlocks(pieces, entries, self.row_noise, 1.0)
 
     def correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
         """R[rows, rows], a few rows at a time: only a few rows to predict have it stored."""
@@ -108,29 +110,17 @@ class ExactSolver:
         return np.concatenate([self._training[own], self._others[others - self.rank]])
 
 
-class _Weighted:
-    """Makes W½RW½ when it is called, so that nothing has to keep a second copy."""
-
-    def __init__(self, correlation: Floats, root_weights: Floats) -> None:
-        self._correlation, self._root = correlation, root_weights
-
-    def __call__(self) -> Floats:
-        weighted = self._correlation * self._root
-        weighted *= self._root[:, None]
-        return weighted
-
-
 def _padded(values: Floats, rows: Ints, length: int) -> Floats:
     padded = np.zeros((length, *values.shape[1:]))
     padded[rows] = values
     return padded
 
 
-class _Smoother:
+class _ExactSmoother:
     def __init__(self, solver: ExactSolver, rows: Ints, system: System, noise: Floats) -> None:
         self.rows = rows
         self._solver, self._system, self._noise = solver, system, noise
-        self._root = solver.root_weights[rows]
+        self._row_noise = solver.row_noise.take(rows)
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
         solved = self._solve(values)
@@ -150,18 +140,18 @@ class _Smoother:
             for part, block in self._solver.correlations(at)
         )
         with_training = (groups @ self._solver.cross(at))[:, self.rows]
-        rotated = self._system.rotate(with_training * self._root)
+        rotated = self._system.rotate(self._row_noise.whiten(with_training.T).T)
         return prior - (rotated**2).sum(axis=0) @ self._system.gains(self._noise)
 
     def _solve(self, values: Floats) -> Floats:
-        root = self._root[:, None, None]
-        return root * self._solve_weighted(root * values)
+        noise = self._row_noise
+        return noise.whiten_transposed(self._solve_weighted(noise.whiten(values)))
 
     def _solve_weighted(self, values: Floats) -> Floats:
         return self._system.solve(values, self._noise)
 
 
-class _Downdated(_Smoother):
+class _Downdated(_ExactSmoother):
     """All training rows but a held-out set H: Q - Q[:, H] Q[H, H]⁻¹ Q[H, :], with Q = C⁻¹."""
 
     def __init__(

@@ -4,6 +4,7 @@ Rows of data refer to points by number, so rows with equal covariates cost no mo
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from didbayes.arrays import Floats, Ints, apply, chunks
 from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import CHUNK_ENTRIES, gram_matrix, lower_inverse, times_lower_transposed
 from didbayes.gp.pivots import independent_pivots
+from didbayes.gp.row_noise import RowNoise
 
 # Past this many entries F is made again whenever it is needed.
 _STORED_ENTRIES = 160_000_000
@@ -54,9 +56,9 @@ class Features:
             return self._stored[points]
         return self._whitened(self._correlation(points))
 
-    def gram(self, points: Ints, weights: Floats) -> Floats:
-        """F[points]' diag(weights) F[points]."""
-        totals = np.bincount(points, weights)
+    def gram(self, points: Ints, row_noise: RowNoise) -> Floats:
+        """F[points]' Σ⁻¹ F[points]."""
+        totals = np.bincount(points, row_noise.weights)
         used = np.flatnonzero(totals)
 
         def weighted(part: slice) -> Floats:
@@ -64,7 +66,26 @@ class Features:
             features *= np.sqrt(totals[used[part], None])
             return features
 
-        return gram_matrix(map(weighted, self.parts(used)), self.rank)
+        gram = gram_matrix(map(weighted, self.parts(used)), self.rank)
+        if not row_noise.shock:
+            return gram
+        clusters = row_noise.grouping.position
+        entries = row_noise.weights * np.sqrt(row_noise.discounts)[clusters]
+        if (
+            not clusters.any()
+        ):  # For one cluster, a sparse matrix takes longer to set up than to use.
+            return gram - np.outer(*[self.project(entries, points)] * 2)
+        return gram - gram_matrix(
+            self.sums(sparse.csr_array((entries, (clusters, points)))), self.rank
+        )
+
+    def sums(self, groups: Any) -> Iterator[Floats]:
+        """`groups` @ F for a sparse matrix over the points, a few groups at a time."""
+        for part in self.parts(np.arange(groups.shape[0])):
+            some = groups[part]
+            used = np.unique(some.indices)
+            some = some[:, used].tocsc()
+            yield np.asarray(sum(some[:, p] @ self.rows(used[p]) for p in self.parts(used)))
 
     def project(self, values: Floats, points: Ints) -> Floats:
         """F[points]' values."""

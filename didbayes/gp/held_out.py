@@ -44,9 +44,9 @@ class GaussianHeldOut:
         return Linearisation(functional[:, None] - on_residuals, contrast)
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The residuals of a cluster have covariance ν²D⁻¹, of which σ²/ω is noise."""
+        """The residuals of a cluster have covariance ν²D⁻¹, of which σ²Σ is noise."""
         prior, total = self._prior, np.einsum("im,im->m", weights, self._solve_blocks(weights))
-        noise = prior.noise * ((1 / prior.weights) @ weights**2)
+        noise = prior.noise * prior.row_noise.variance(weights)
         return prior.signal_variance * np.maximum(total - noise, 0.0), prior.signal_variance * noise
 
     def _solve_blocks(self, values: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints, chunks
 from didbayes.gp.linalg import CHUNK_ENTRIES, cholesky, cholesky_solve
+from didbayes.gp.row_noise import RowNoise
 
 # Past this many entries, the blocks' inverses are made again for each solve.
 _KEPT_ENTRIES = 50_000_000
@@ -17,27 +18,38 @@ _BATCHED_SIZE = 16
 
 
 class Piece(NamedTuple):
-    """Some clusters' rows, and the solve for their values (outcomes last)."""
+    """Some clusters' rows, and the solve for their whitened values (outcomes last).
+
+    A piece that is an `update` takes the values as they are, and gives what to add to Σ values.
+    """
 
     rows: Ints
     solve: Callable[[Floats], Floats]
+    update: bool = False
 
 
 class DiagonalBlocks:
-    """Applies `pieces()` to values, between two multiplications by `scale` (rows × outcomes)."""
+    """`pieces()` solve with the blocks of the whitened C⁻¹, up to each outcome's `scale`."""
 
     def __init__(
-        self, pieces: Callable[[], Iterator[Piece]], entries: float, scale: Floats
+        self,
+        pieces: Callable[[], Iterator[Piece]],
+        entries: float,
+        row_noise: RowNoise,
+        scale: Floats | float,
     ) -> None:
         self._pieces = partial(iter, list(pieces())) if entries <= _KEPT_ENTRIES else pieces
-        self._scale = scale
+        self._row_noise, self._scale = row_noise, scale
 
     def solve(self, values: Floats) -> Floats:
         scaled = values * self._scale
-        solution = np.empty_like(scaled)
-        for piece in self._pieces():
-            solution[piece.rows] = piece.solve(scaled[piece.rows])
-        return solution * self._scale
+        whitened, updates = self._row_noise.whiten_transposed(scaled, -1), np.zeros_like(scaled)
+        for rows, solve, update in self._pieces():
+            if update:
+                updates[rows] = solve(scaled[rows])
+            else:
+                whitened[rows] = solve(whitened[rows])
+        return self._row_noise.whiten(whitened, -1) + updates
 
 
 def by_size(clusters: Ints) -> list[Ints]:

@@ -8,6 +8,7 @@ from didbayes.arrays import Floats, chunks
 from didbayes.gp.covariance import Covariance, ExactCovariance, LowRankCovariance
 from didbayes.gp.linalg import CHUNK_ENTRIES
 from didbayes.gp.optimise import Derivatives
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.settings import GP
 
 _TINY = 1e-300
@@ -46,7 +47,7 @@ class Sample:
 
     inputs: Floats
     outcomes: Floats
-    weights: Floats
+    row_noise: RowNoise
     fixed: GP
     pivots: Floats | None = None
 
@@ -60,19 +61,19 @@ class Evaluation:
 
     def __init__(self, sample: Sample, parameters: Floats) -> None:
         rates, noise = np.exp(parameters[:-1]), float(np.exp(parameters[-1]))
-        root = np.sqrt(sample.weights)
+        row_noise = sample.row_noise
         kernel, inputs = sample.fixed.chosen_kernel(), sample.inputs * rates
         self._covariance: Covariance = (
-            ExactCovariance(kernel, inputs, root, noise)
+            ExactCovariance(kernel, inputs, row_noise, noise)
             if sample.pivots is None
-            else LowRankCovariance(kernel, inputs, root, noise, sample.pivots * rates)
+            else LowRankCovariance(kernel, inputs, row_noise, noise, sample.pivots * rates)
         )
-        outcomes = root[:, None] * sample.outcomes
+        outcomes, root = row_noise.whiten(sample.outcomes), row_noise.whiten(np.ones(len(inputs)))
         values = np.stack([outcomes, np.broadcast_to(root[:, None], outcomes.shape)], axis=1)
         self.profile = profile(self._covariance.forms(values), noise, len(root), sample.fixed)
         self._residuals = outcomes - root[:, None] * self.profile.level
         self._fixed = sample.fixed
-        determinant = self._covariance.log_determinant - 2 * np.log(root).sum()
+        determinant = self._covariance.log_determinant + row_noise.log_determinant
         self.loss = float((self.profile.loss + determinant / 2).sum())
 
     def derivatives(self) -> Derivatives:

@@ -6,6 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.gp.likelihood import profile
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import noise_bounds
 from didbayes.gp.settings import GP
 from didbayes.gp.solver import Solver
@@ -16,7 +17,7 @@ _LOG_NOISE_STEP = 0.2
 _SLACK = 4
 
 
-class Noise(NamedTuple):
+class NoiseRatios(NamedTuple):
     """Each outcome's λ and minus its log marginal likelihood, and a solver that suits them."""
 
     ratios: Floats
@@ -24,11 +25,15 @@ class Noise(NamedTuple):
     solver: Solver
 
 
-def fit_noise(space: Space, points: Ints, centred: Floats, weights: Floats, gp: GP) -> Noise:
+def fit_noise(
+    space: Space, points: Ints, centred: Floats, row_noise: RowNoise, gp: GP
+) -> NoiseRatios:
     """As `best_noise`, with finer features where the space's own prove too coarse."""
-    best = best_noise(space.solver(points, weights), centred, weights, gp)
+    best = best_noise(space.solver(points, row_noise), centred, row_noise, gp)
     if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
-        return best_noise(space.solver(points, weights, best.ratios.min()), centred, weights, gp)
+        return best_noise(
+            space.solver(points, row_noise, best.ratios.min()), centred, row_noise, gp
+        )
     return best
 
 
@@ -41,20 +46,20 @@ def at_max_rank(solver: Solver, gp: GP) -> bool:
     return solver.rank >= 0.98 * gp.max_rank
 
 
-def best_noise(solver: Solver, centred: Floats, weights: Floats, gp: GP) -> Noise:
+def best_noise(solver: Solver, centred: Floats, row_noise: RowNoise, gp: GP) -> NoiseRatios:
     """On all the training rows; after one decomposition a trial costs O(rank).
 
-    The loss leaves out a constant that depends on the weights.
+    The loss leaves out a constant that depends on the rows' noise.
     """
     rows, outcomes = centred.shape
     low, high = np.log(noise_bounds(rows, gp))
     grid = np.linspace(low, high, max(int((high - low) / _LOG_NOISE_STEP), 3))
     noise, values = np.exp(grid)[:, None], np.column_stack([centred, np.ones(rows)])
     eigenvalues, projected = solver.spectrum(values)
-    shifted = eigenvalues + noise
+    shifted, whitened = eigenvalues + noise, row_noise.whiten(values)
 
     def form(left: slice, right: slice) -> Floats:
-        total = weights @ (values[:, left] * values[:, right])
+        total = (whitened[:, left] * whitened[:, right]).sum(axis=0)
         return (total - (1 / shifted) @ (projected[:, left] * projected[:, right])) / noise
 
     own, ones = slice(-1), slice(-1, None)
@@ -65,7 +70,7 @@ def best_noise(solver: Solver, centred: Floats, weights: Floats, gp: GP) -> Nois
     # The tilt settles a flat likelihood, which rounding would otherwise decide.
     loss = profile(forms, noise, rows, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
     ratios = np.exp(np.where(centred.any(axis=0), _lowest_point(grid, loss), high))
-    return Noise(ratios, loss.min(axis=0), solver)
+    return NoiseRatios(ratios, loss.min(axis=0), solver)
 
 
 def _lowest_point(grid: Floats, loss: Floats) -> Floats:

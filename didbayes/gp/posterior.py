@@ -6,6 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Grouping, Ints, apply
 from didbayes.gp.model import Linearisation
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction, Smoother
 
 
@@ -13,7 +14,7 @@ class Prior(Protocol):
     """What a posterior needs of the fitted prior; each array ends in an axis of outcomes."""
 
     rows: int
-    weights: Floats
+    row_noise: RowNoise
     noise: Floats
     level: Floats
     residuals: Floats
@@ -68,7 +69,7 @@ class GaussianPosterior:
         through_basis = np.einsum("mab,bm->am", self._basis_covariance, gap)
         own = self._smoother.weights(functional, self._at)
         weights = own = own + np.einsum("iam,am->im", self._solved_basis, through_basis)
-        if len(own) < len(self._model.weights):
+        if len(own) < len(self._model.row_noise):
             weights = np.zeros_like(self._model.residuals)
             weights[self._rows] = own
         contrast = np.zeros((self._model.rows, weights.shape[1]))
@@ -76,11 +77,25 @@ class GaussianPosterior:
         contrast[: len(weights)] -= weights
         return Linearisation(weights, contrast)
 
+    @property
+    def has_shocks(self) -> bool:
+        return self._model.row_noise.shock > 0
+
+    def shocks(self, functional: Floats) -> tuple[Floats, Floats]:
+        """`functional` @ the posterior means of the training rows' shocks, and its weights."""
+        model, rows = self._model, self._rows
+        shared = np.outer(model.row_noise.shared(functional)[rows], model.noise)
+        gap = np.einsum("iam,im->am", self._solved_basis, shared)
+        through_basis = np.einsum("iam,mab,bm->im", self._solved_basis, self._basis_covariance, gap)
+        weights = np.zeros_like(model.residuals)
+        weights[rows] = self._smoother.solve(shared) - through_basis
+        return np.einsum("im,im->m", weights, model.residuals), weights
+
     def variance(self, functional: Floats) -> Floats:
         """ℓ'Vℓ, as the squared error of the linear predictor: a sum of non-negative terms."""
         model = self._model
         weights, contrast = self.linearise(functional)
-        variance = model.noise * ((1 / model.weights) @ weights**2)
+        variance = model.noise * model.row_noise.variance(weights)
         if self._direction is not None:
             direction, scale = self._direction
             variance += (scale * (direction @ contrast)) ** 2

@@ -8,6 +8,7 @@ from didbayes.gp.likelihood import profile
 from didbayes.gp.model import Description
 from didbayes.gp.noise import at_max_rank, fit_noise, too_coarse
 from didbayes.gp.posterior import GaussianPosterior
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import Search, noise_bounds
 from didbayes.gp.settings import GP
 from didbayes.gp.solver import Prediction
@@ -21,7 +22,7 @@ class GaussianRegression:
     ----------
     points
         Each row's point in `space`; the training rows come first.
-    outcomes, weights
+    outcomes, row_noise
         Of the training rows.
     found
         The length-scales, and a noise ratio that is kept if `own_search` says that it was found
@@ -35,28 +36,28 @@ class GaussianRegression:
         space: Space,
         points: Ints,
         outcomes: Floats,
-        weights: Floats,
+        row_noise: RowNoise,
         gp: GP,
         found: Search,
         *,
         own_search: bool,
         flat_level: bool,
     ) -> None:
-        self.rows, self.weights = len(points), weights
+        self.rows, self.row_noise = len(points), row_noise
         self.flat_level = flat_level and gp.mean is None
-        offset = prior_offset(outcomes, weights, gp)
-        centred, (training, others) = outcomes - offset, np.split(points, [len(weights)])
-        low, high = noise_bounds(len(weights), gp)
+        offset = prior_offset(outcomes, row_noise.weights, gp)
+        centred, (training, others) = outcomes - offset, np.split(points, [len(row_noise)])
+        low, high = noise_bounds(len(row_noise), gp)
         if own_search or low == high:
             self.noise: Floats = np.full(outcomes.shape[1], found.noise if own_search else low)
-            self.solver = space.solver(training, weights)
+            self.solver = space.solver(training, row_noise)
         else:
-            self.noise, _, self.solver = fit_noise(space, training, centred, weights, gp)
+            self.noise, _, self.solver = fit_noise(space, training, centred, row_noise, gp)
         self.solver = self.solver.followed_by(others)
         self._smoother = self.solver.smoother(self.noise)
         values = np.stack([centred, np.ones_like(centred)], axis=1)
         whole = self._smoother.predict(values, np.arange(self.rows))
-        fitted = profile(whole.forms, self.noise, len(weights), gp)
+        fitted = profile(whole.forms, self.noise, len(row_noise), gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
         self.level: Floats = offset + fitted.level
         self.residuals: Floats = centred - fitted.level

@@ -63,7 +63,7 @@ def rate_bounds(lengthscales: Floats) -> tuple[Floats, Floats]:
 
 def search(samples: list[Sample], lengthscales: Floats) -> Search:
     """Maximise the samples' marginal likelihood over λ and the `lengthscales` that are NaN."""
-    gp, rows = samples[0].fixed, max(len(sample.weights) for sample in samples)
+    gp, rows = samples[0].fixed, max(len(sample.inputs) for sample in samples)
     outcomes = sum(sample.outcomes.shape[1] for sample in samples)
     low_noise, high_noise = noise_bounds(rows, gp)
     lower, upper = rate_bounds(lengthscales)
@@ -75,7 +75,7 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
     for size in sizes:
         start = np.clip(start, lower, upper)
         stage = [_with_pivots(_subsample(sample, size), start) for sample in samples]
-        work = sum(len(s.weights) * len(s.pivots) ** 2 for s in stage if s.pivots is not None)
+        work = sum(len(s.inputs) * len(s.pivots) ** 2 for s in stage if s.pivots is not None)
         if found is not None and work > _MOST_WORK and gp.max_rank <= GP.max_rank:
             break
         tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
@@ -104,8 +104,10 @@ def _stage_sizes(rows: int, columns: int) -> list[int]:
 
 def _subsample(sample: Sample, size: int) -> Sample:
     # A fixed order keeps the hyperparameters free of the user's seed.
-    rows = np.sort(np.random.default_rng(0).permutation(len(sample.weights))[:size])
-    return Sample(sample.inputs[rows], sample.outcomes[rows], sample.weights[rows], sample.fixed)
+    rows = np.sort(np.random.default_rng(0).permutation(len(sample.inputs))[:size])
+    return Sample(
+        sample.inputs[rows], sample.outcomes[rows], sample.row_noise.take(rows), sample.fixed
+    )
 
 
 def _pivots_at(sample: Sample, parameters: Floats, margin: float) -> Ints | None:
@@ -144,10 +146,10 @@ def _found_signal(optimum: Optimum, stage: list[Sample]) -> bool:
     """Whether the fit beats white noise clearly. If not, its optimum is a poor place to start."""
     white = []
     for sample in stage:
-        rows, weights = len(sample.weights), sample.weights
-        centred = sample.outcomes - np.average(sample.outcomes, axis=0, weights=weights)
-        variance = np.maximum(weights @ centred**2 / rows, 1e-300)
-        white.extend((rows * (1 + np.log(2 * np.pi * variance)) - np.log(weights).sum()) / 2)
+        rows, noise = len(sample.inputs), sample.row_noise
+        centred = sample.outcomes - np.average(sample.outcomes, 0, noise.precision(np.ones(rows)))
+        variance = np.maximum((noise.whiten(centred) ** 2).mean(axis=0), 1e-300)
+        white.extend((rows * (1 + np.log(2 * np.pi * variance)) + noise.log_determinant) / 2)
     return bool(sum(white) - optimum.loss > (len(optimum.parameters) + 4) * len(white))
 
 

@@ -1,6 +1,6 @@
 """The interface that the exact and the low-rank solver share.
 
-With S the rows that a smoother is trained on and W their weights, C = R[S, S] + λW⁻¹.
+With S the rows that a smoother is trained on and Σ = (L'L)⁻¹ their noise, C = R[S, S] + λΣ.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -52,9 +52,9 @@ class Solver(Protocol):
         """The same solver and factorisations, with these rows to predict after its own."""
 
     def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
-        """Eigenvalues Λ of W½RW½, and a column t for each column v of the training values.
+        """Eigenvalues Λ of LRL', and a column t for each column v of the training values.
 
-        Then v'C⁻¹u = (v'Wu - Σ tᵥtᵤ/(Λ + λ))/λ for any λ.
+        Then v'C⁻¹u = (v'Σ⁻¹u - Σ tᵥtᵤ/(Λ + λ))/λ for any λ.
         """
 
     def smoother(self, noise: Floats, fold: Ints | None = None, outside: bool = False) -> Smoother:

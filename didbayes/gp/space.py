@@ -10,6 +10,7 @@ from didbayes.gp.exact import ExactSolver
 from didbayes.gp.features import Features
 from didbayes.gp.low_rank import LowRankSolver
 from didbayes.gp.pivots import pivots_if_cheaper
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.settings import GP
 from didbayes.gp.solver import Solver
 
@@ -58,17 +59,17 @@ class Space:
         self._features, self._solvers = Cache(), Cache()
         self.entries = 50 * inputs.size
 
-    def solver(self, points: Ints, weights: Floats, noise: float = np.inf) -> Solver:
+    def solver(self, points: Ints, row_noise: RowNoise, noise: float = np.inf) -> Solver:
         """For these training rows, and fine enough for a smaller `noise` than the space's own."""
         steps = int(np.ceil(np.log(max(self._noise / noise, 1.0)) / np.log(_NOISE_STEP)))
 
         def make() -> Solver:
             features = self._features.get(steps, lambda: self._make_features(steps))
             if features is None:
-                return ExactSolver(self._gp.chosen_kernel(), self._inputs, points, weights)
-            return LowRankSolver(features, points, weights)
+                return ExactSolver(self._gp.chosen_kernel(), self._inputs, points, row_noise)
+            return LowRankSolver(features, points, row_noise)
 
-        key = (steps, points.tobytes(), weights.tobytes())
+        key = (steps, points.tobytes(), row_noise.key)
         return self._solvers.get(key, make) if self._shared else make()
 
     def _make_features(self, steps: int) -> Features | None:

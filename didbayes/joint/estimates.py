@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, ratio
+from didbayes.arrays import Flags, Floats, Grouping, Ints, ratio
 
 
 class ByCluster(NamedTuple):
@@ -17,6 +17,9 @@ class ByCluster(NamedTuple):
     def squares(self) -> Floats:
         """The variance of Σⱼ Zⱼ valuesⱼ, for each cell."""
         return np.einsum("jm,jm->m", self.values, self.values)
+
+    def subset(self, kept: Flags) -> "ByCluster":
+        return ByCluster(self.clusters[kept], self.values[kept])
 
     def times(self, factors: Floats | float) -> "ByCluster":
         return ByCluster(self.clusters, self.values * factors)
@@ -56,8 +59,8 @@ def pooled_part(parts: list[VariancePart]) -> VariancePart:
     if len(parts) == 1:
         return parts[0]
     total = np.sum([part.variance for part in parts], axis=0)
-    wobble = np.sum([ratio(part.variance, total) ** 2 / part.dof for part in parts], axis=0)
-    return VariancePart(total, np.where(total > 0, ratio(1.0, wobble), parts[-1].dof))
+    inverse_dof = np.sum([ratio(part.variance, total) ** 2 / part.dof for part in parts], axis=0)
+    return VariancePart(total, np.where(total > 0, ratio(1.0, inverse_dof), parts[-1].dof))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +72,7 @@ class Estimates:
     Attributes
     ----------
     parts
-        The variance by group: the target's, and then each comparison's.
+        The variance by group: the target's, and then the comparisons'.
     normal
         Adds Σ Zⱼ valuesⱼ, with normals that all cells share.
     own_variance

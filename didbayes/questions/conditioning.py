@@ -1,6 +1,5 @@
 """The cells, given that the leads are truly zero (Chen, Sant'Anna and Xie)."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,14 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from didbayes.arrays import Floats, Ints
-from didbayes.errors import DataError, count
+from didbayes.errors import count
 from didbayes.joint.cells import Cells
 from didbayes.joint.estimates import VariancePart
 from didbayes.joint.law import Joint
-from didbayes.joint.pretrend import Restrictions, restrictions_on
-
-# A slope that is estimated on d degrees of freedom costs about 1/d of the variance.
-_DOF_PER_SLOPE = 20
+from didbayes.joint.leads import Candidate, Restrictions, finest_supported
 
 
 class Conditioned(NamedTuple):
@@ -29,7 +25,7 @@ class Conditioned(NamedTuple):
 def condition(cells: Cells) -> Conditioned:
     """Regress the later cells on the finest combinations of leads that the clusters support."""
     leads, joint = cells.leads, cells.joint
-    used, found, is_every_lead = _choose(cells, leads)
+    used, found = _choose(cells, leads)
     number, kept = found.weights.shape[1], np.delete(np.arange(len(cells.times)), leads)
     placing = sparse.eye(len(joint.estimates), format="csc")
     weights = sparse.hstack(
@@ -41,7 +37,7 @@ def condition(cells: Cells) -> Conditioned:
     # Estimated slopes overfit, which both hides variance and adds some.
     spare = max(found.dof - number, 3.0)
     stretch = np.sqrt((spare + number) / spare * (spare + number - 1) / (spare - 1))
-    if is_every_lead and joint.normal:  # The published estimator, with its standard errors.
+    if used.weights.shape[1] == len(leads) and joint.normal:  # The published estimator.
         stretch = 1.0
 
     def residual(values: Floats) -> Floats:
@@ -64,36 +60,15 @@ def condition(cells: Cells) -> Conditioned:
         target=VariancePart(*(field[kept] for field in cells.target)),
         comparisons=VariancePart(*(field[kept] for field in cells.comparisons)),
     )
-    return Conditioned(left, kept, used)
+    return Conditioned(left, kept, used.name)
 
 
-def _choose(cells: Cells, leads: Ints) -> tuple[str, Restrictions, bool]:
-    for name, weights in _candidates(cells, leads):
-        found = restrictions_on(cells, leads, weights)
-        number = found.weights.shape[1]
-        if number == 0:
-            raise DataError("The leads have no sampling variation to condition on.")
-        if number == 1 or (found.dof >= _DOF_PER_SLOPE * number and not found.strained):
-            return name, found, weights.shape[1] == len(leads)
-    raise AssertionError("The last candidate is a single average.")
-
-
-def _candidates(cells: Cells, leads: Ints) -> Iterator[tuple[str, Floats]]:
+def _choose(cells: Cells, leads: Ints) -> tuple[Candidate, Restrictions]:
     every, cohorts = count(len(leads), "lead"), cells.cohort_index[leads]
-    most = min(cells.clusters, cells.joint.scale_dof()) / _DOF_PER_SLOPE
-    if len(leads) <= max(most, 1):
-        yield every, np.eye(len(leads))
     # Each cohort counts as it does in the overall effect.
     later = np.bincount(cells.cohort_index, cells.event_times >= 0)
-    mass = (cells.sizes * np.maximum(later, 1))[cohorts]
-    events, position = np.unique(cells.event_times[leads], return_inverse=True)
-    if 2 < len(events) <= most:
-        averages = (position[:, None] == np.arange(len(events))) * mass[:, None]
-        yield f"{len(events)} event-time averages of {every}", averages
-    mean = mass / np.bincount(cohorts)[cohorts]
-    if len(events) > 1:
-        yield (
-            f"the mean and the latest of {every}",
-            np.column_stack([mean, mass * (position == len(events) - 1)]),
-        )
-    yield f"the mean of {every}", mean[:, None]
+    mass, events = (cells.sizes * np.maximum(later, 1))[cohorts], cells.event_times[leads]
+    mean, latest = mass / np.bincount(cohorts)[cohorts], mass * (events == events.max())
+    both = Candidate(f"the mean and the latest of {every}", np.column_stack([mean, latest]))
+    coarse = [both] * bool(np.ptp(events)) + [Candidate(f"the mean of {every}", mean[:, None])]
+    return finest_supported(cells, every, mass, coarse)

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from didbayes.arrays import Floats, Ints, covariance_root, ratio
 from didbayes.joint.cells import Cells
-from didbayes.joint.pretrend import DOF_PER_RESTRICTION, restrictions_on
+from didbayes.joint.leads import DOF_PER_RESTRICTION, restrictions_on
 
 # Dated waves count as evenly spaced while no gap is this many times another, as 35 days are to 28.
 _NEARLY_EVEN = 1.3

@@ -13,12 +13,12 @@ from didbayes.errors import DataError, DidBayesWarning, count, examples, show
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
 from didbayes.questions.event_path import EventPath
-from didbayes.results import plots
 from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
-from didbayes.results.markup import Grid
+from didbayes.results.plots import estimates as plots
 from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
 from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitivity
+from didbayes.results.text.markup import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

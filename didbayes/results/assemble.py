@@ -12,12 +12,12 @@ from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import Options
 from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
-from didbayes.questions.variation import make_splitter
-from didbayes.results.describe import Context, describe_fit
+from didbayes.questions.splitting import make_splitter
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
-from didbayes.results.notices import cell_notices
-from didbayes.results.variation import thin_levels
+from didbayes.results.text.describe import Context, describe_fit
+from didbayes.results.text.notices import cell_notices
+from didbayes.results.varying import thin_levels
 
 
 def report_cells(
@@ -35,6 +35,12 @@ def report_cells(
             f"Some cells do without the control cohorts {listing(names)}, which have too few "
             "eligible or ineligible units."
         )
+    shared = [plan.supported_levels(membership) for membership in plan.all_memberships()]
+    if data.absorbed is not None and any(own.any() for own in shared) > all(map(np.all, shared)):
+        notices.append(
+            f"In some cells a level of {listing(data.absorbed.terms)} has treated units and nobody "
+            "to compare them with, so those cells do without its fixed effects."
+        )
     if fitted.messages:
         notices.append(f"A scikit-learn learner warned: {listing(fitted.messages, 2)}")
     references = {
@@ -44,7 +50,7 @@ def report_cells(
     }
     splitter = None
     if plan.basis is not None:
-        blocks = [b.unit_effects for b in fitted.estimated if b.unit_effects is not None]
+        blocks = [b.moments for b in fitted.estimated if b.moments is not None]
         splitter = make_splitter(plan.basis, blocks, cells, estimator.options.seed)
         notices += thin_levels(splitter)
     context = Context(data, plan.spec, estimator.options, estimator.inference, fitted.used)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from didbayes import limits
 from didbayes.errors import check_choice, check_integer, is_number, nearest
-from didbayes.results import plots
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
-from didbayes.results.markup import Document, Grid
-from didbayes.results.printing import number_format, percent
-from didbayes.results.row_order import merged_terms, term_keys
+from didbayes.results.plots import estimates as plots
 from didbayes.results.sensitivity import Sensitivity
+from didbayes.results.text.markup import Document, Grid
+from didbayes.results.text.printing import number_format, percent
+from didbayes.results.text.row_order import merged_terms, term_keys
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -32,6 +32,8 @@ class Diagnostics:
     by_cohort: bool
     columns: list[str]
     blocks: list[BlockOverlap]
+    absorbed: tuple[str, ...] = ()
+    """The columns that stand for fixed effects, and so are not balanced."""
 
     @cached_property
     def estimated(self) -> pd.DataFrame:
@@ -73,7 +75,9 @@ class Diagnostics:
             "std_diff_before": ratio(treated - control, sd),
             "std_diff_after": ratio(treated - weighted, sd),
         }
-        return pd.DataFrame(figures, pd.MultiIndex.from_frame(pd.DataFrame(index)))
+        table = pd.DataFrame(figures, pd.MultiIndex.from_frame(pd.DataFrame(index)))
+        table[table.index.isin(self.absorbed, level="covariate")] = np.nan
+        return table
 
     def short_balance(self) -> pd.DataFrame:
         table, cells = self.balance_table(), self.estimated
@@ -83,7 +87,9 @@ class Diagnostics:
         rows = {"level": table.index.names[1:], "sort": False}
         mass /= mass.groupby(**rows).transform("sum")
         largest = table["std_diff_after"].abs().groupby(**rows).max()
-        return table.mul(mass, axis=0).groupby(**rows).sum().assign(largest_after=largest)
+        return (
+            table.mul(mass, axis=0).groupby(**rows).sum(min_count=1).assign(largest_after=largest)
+        )
 
 
 def tabulate_regression(sizes: Sizes) -> Diagnostics:
@@ -112,7 +118,8 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
         add(f"lengthscale[{name}]", [None if own is None else own[number] for own in lengthscales])
     table = pd.DataFrame(columns).set_axis(pd.Index(terms, name="term"))
     overlaps = [BlockOverlap(block.cells, block.overlaps) for block in fitted.estimated]
-    return Diagnostics(table, plan.data.design.staggered, names, overlaps)
+    absorbed = tuple(names[k] for k in plan.data.absorbed.columns) if plan.data.absorbed else ()
+    return Diagnostics(table, plan.data.design.staggered, names, overlaps, absorbed)
 
 
 def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:

@@ -9,10 +9,10 @@ import pandas as pd
 from didbayes.arrays import Floats
 from didbayes.errors import is_number, nearest
 from didbayes.joint.law import Joint
-from didbayes.results import plots
 from didbayes.results.about import About, Model
-from didbayes.results.markup import Document, Grid, printable
-from didbayes.results.printing import effect_grid, summarise
+from didbayes.results.plots import estimates as plots
+from didbayes.results.text.markup import Document, Grid, printable
+from didbayes.results.text.printing import effect_grid, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

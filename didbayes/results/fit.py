@@ -15,14 +15,14 @@ from didbayes.joint.cells import Cells
 from didbayes.joint.law import Joint
 from didbayes.joint.pretrend import PretrendTest, check_pretrend
 from didbayes.questions.conditioning import condition
-from didbayes.questions.variation import Splitter
-from didbayes.results import plots
+from didbayes.questions.splitting import Splitter
 from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
-from didbayes.results.markup import Grid
-from didbayes.results.variation import Varying, split_average
+from didbayes.results.plots import estimates as plots
+from didbayes.results.text.markup import Grid
+from didbayes.results.varying import Varying, split_average
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

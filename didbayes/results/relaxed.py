@@ -9,10 +9,10 @@ from didbayes.arrays import Floats
 from didbayes.errors import DataError, count, is_number
 from didbayes.questions.event_path import EventPath
 from didbayes.questions.random_walk import Walk, relax
-from didbayes.results import trend_plots
 from didbayes.results.effects import Effects, check_alpha
-from didbayes.results.markup import Grid
+from didbayes.results.plots import trends
 from didbayes.results.sensitivity import path_notes
+from didbayes.results.text.markup import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ class RelaxedEventStudy(Effects):
         joints = self._usual._joint, self._joint
         about, keys = self._about, self._keys
         reference = max(about.reference_events().values())
-        return trend_plots.relaxed(keys, reference, *joints, self._violation, about, alpha, ax)
+        return trends.relaxed(keys, reference, *joints, self._violation, about, alpha, ax)
 
     plot.__doc__ = Effects.plot.__doc__
 

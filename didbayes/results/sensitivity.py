@@ -12,10 +12,10 @@ from didbayes.errors import check_choice, is_number, listed
 from didbayes.joint.law import Joint
 from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
 from didbayes.questions.event_path import EventPath
-from didbayes.results import trend_plots
 from didbayes.results.about import About
-from didbayes.results.markup import Document, Grid, printable
-from didbayes.results.printing import number_format, percent, summarise
+from didbayes.results.plots import trends
+from didbayes.results.text.markup import Document, Grid, printable
+from didbayes.results.text.printing import number_format, percent, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +104,7 @@ class Sensitivity:
         """
         label, alpha = _RESTRICTIONS[self._question.restriction][0], self._question.alpha
         table = self._table.to_numpy()
-        return trend_plots.bounds(table, self._usual, self.breakdown, label, self._about, alpha, ax)
+        return trends.bounds(table, self._usual, self.breakdown, label, self._about, alpha, ax)
 
     def __repr__(self) -> str:
         return printable(f"<Sensitivity: {self._verdict()}>")

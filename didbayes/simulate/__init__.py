@@ -12,15 +12,15 @@ from didbayes.simulate.designs import (
     weak_signal,
 )
 from didbayes.simulate.monte_carlo import monte_carlo
-from didbayes.simulate.other_designs import (
-    cross_sections,
-    paper_cross_sections,
-    triple_differences,
-    varying_effect,
-)
 from didbayes.simulate.panels import few_treated, staggered
 from didbayes.simulate.paper import paper_dgp
 from didbayes.simulate.placebo_law import placebo
+from didbayes.simulate.surveys_and_triples import (
+    cross_sections,
+    paper_cross_sections,
+    triple_differences,
+)
+from didbayes.simulate.varying_effects import varying_effect
 
 __all__ = [
     "cross_sections",

@@ -9,7 +9,7 @@ from didbayes.arrays import Floats, Ints
 
 
 def as_frame(
-    covariates: Floats, others: dict[str, Any], outcome: str, true_effect: float, **columns: str
+    covariates: Floats, others: dict[str, Any], outcome: str, true_effect: float, **columns: Any
 ) -> pd.DataFrame:
     """A design's frame, with covariates x1, x2, ... and the attrs that describe it."""
     names = [f"x{number + 1}" for number in range(covariates.shape[1])]

@@ -15,10 +15,10 @@ from didbayes import limits
 from didbayes.api import did_bayes
 from didbayes.errors import DataError, DidBayesWarning, check_integer
 from didbayes.parallel import Workers
+from didbayes.recording import recorded_warnings, warning_guard
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
 from didbayes.simulate.checkpoint import BOOKKEEPING, FIELDS, FORMAT, Checkpoint, format_of
-from didbayes.threads import recorded_warnings, warning_guard
 
 Simulator = Callable[..., pd.DataFrame]
 Estimator = Mapping[str, Any] | Callable[[pd.DataFrame, int], Effects]

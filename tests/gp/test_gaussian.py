@@ -1,10 +1,12 @@
 """The Gaussian process against scikit-learn, finite differences and dense algebra."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
@@ -14,6 +16,7 @@ from didbayes.gp.likelihood import Evaluation, Sample
 from didbayes.gp.optimise import Derivatives, gains_from_lowering
 from didbayes.gp.pivots import choose_pivots
 from didbayes.gp.regression import GaussianRegression
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import Search, search
 from didbayes.gp.space import Space
 
@@ -25,6 +28,7 @@ OUTCOMES = np.sin(INPUTS[:TRAINING, :1] * [1, 2]) + [0.3, 0.6] * rng.standard_no
 WEIGHTS = rng.uniform(0.3, 2, TRAINING)
 WEIGHTS /= WEIGHTS.mean()
 FOLDS = np.arange(TRAINING) % 3
+CLUSTERS = np.repeat(np.arange(8), [1, 1, 2, 2, 3, 5, 6, 40])
 EVERYONE = np.arange(len(INPUTS))
 PEERS = {
     "squared_exponential": RBF,
@@ -49,14 +53,16 @@ def scikit_learn(
     return model.fit(INPUTS[rows], OUTCOMES[rows, outcome] - mean)
 
 
-def regression(inputs, outcomes, weights, gp, found, *, own_search=False, flat_level=True):
+def regression(
+    inputs, outcomes, weights, gp, found, *, own_search=False, flat_level=True, shared=()
+):
     scaled, rows = inputs / found.lengthscales, len(inputs)
     space = Space(scaled, found.noise, gp, len(weights), rows, shared=False)
     return GaussianRegression(
         space,
         np.arange(rows),
         outcomes,
-        weights,
+        RowNoise(weights, *shared),
         gp,
         found,
         own_search=own_search,
@@ -150,7 +156,7 @@ def test_a_cluster_larger_than_the_rank_is_left_out_exactly():
 
 
 def test_marginal_likelihood_matches_scikit_learn():
-    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], WEIGHTS, GP())
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], RowNoise(WEIGHTS), GP())
     evaluation = Evaluation(sample, np.log([*1 / LENGTHSCALES, 0.09]))
     signal_sd, level = evaluation.profile.signal_variance[0] ** 0.5, evaluation.profile.level[0]
 
@@ -174,8 +180,9 @@ def test_marginal_likelihood_matches_scikit_learn():
         GP(kernel="matern32"),
     ],
 )
-def test_gradient_matches_finite_differences(pivots, fixed):
-    sample = Sample(INPUTS[:TRAINING], OUTCOMES, WEIGHTS, fixed, pivots)
+@pytest.mark.parametrize("shock", [0.0, 0.7])
+def test_gradient_matches_finite_differences(pivots, fixed, shock):
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES, RowNoise(WEIGHTS, CLUSTERS, shock), fixed, pivots)
     point, step = np.array([0.2, -0.6, -1.5]), 1e-5
     numeric = [
         (Evaluation(sample, point + step * e).loss - Evaluation(sample, point - step * e).loss)
@@ -189,7 +196,7 @@ def test_gradient_matches_finite_differences(pivots, fixed):
 
 @pytest.mark.parametrize("fixed", [GP(), GP(signal_sd=2.0), GP(noise_sd=0.5)])
 def test_search_reaches_the_optimum_of_a_general_optimiser(fixed):
-    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], WEIGHTS, fixed)
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], RowNoise(WEIGHTS), fixed)
     found = search([sample], np.full(2, np.nan))
     best = minimize(lambda x: Evaluation(sample, x).loss, np.zeros(3), bounds=[(-9, 3)] * 3)
     assert found.converged
@@ -203,7 +210,8 @@ def test_a_linear_truth_is_fitted_as_well_as_by_least_squares(rows):
     truth = inputs @ [30, 15, -15]
     outcome, weights = (truth[:rows] + rng.standard_normal(rows))[:, None], np.ones(rows)
     found = search(
-        [Sample(inputs[:rows], outcome - outcome.mean(), weights, GP())], np.full(3, np.nan)
+        [Sample(inputs[:rows], outcome - outcome.mean(), RowNoise(weights), GP())],
+        np.full(3, np.nan),
     )
     assert found.lengthscales.min() > 50
     for own_search in (True, False):
@@ -251,7 +259,7 @@ def test_duplicate_rows_and_a_constant_outcome():
 def test_each_outcomes_noise_ratio_maximises_its_own_likelihood(solver):
     noise = ours(GP(solver=solver), OUTCOMES).noise
     for outcome in (0, 1):
-        sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, [outcome]], WEIGHTS, GP())
+        sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, [outcome]], RowNoise(WEIGHTS), GP())
         best = minimize(lambda x, s=sample: Evaluation(s, np.r_[-np.log(LENGTHSCALES), x]).loss, 0)
         assert np.log(noise[outcome]) == pytest.approx(best.x[0], abs=0.01)
 
@@ -280,8 +288,27 @@ def test_rows_that_share_a_point_count_as_they_would_apart(stored, monkeypatch):
     gp, found = GP(solver="low_rank"), Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
     space = Space(INPUTS[:25] / LENGTHSCALES, 1e-8, gp, TRAINING, 90, shared=True)
     collapsed = GaussianRegression(
-        space, points, OUTCOMES, WEIGHTS, gp, found, own_search=False, flat_level=True
+        space, points, OUTCOMES, RowNoise(WEIGHTS), gp, found, own_search=False, flat_level=True
     )
     apart = regression(INPUTS[points], OUTCOMES, WEIGHTS, GP(solver="exact"), found)
     for take in (lambda m: m.posterior(EVERYONE).mean, lambda m: m.held_out(clusters).residuals):
         np.testing.assert_allclose(take(collapsed), take(apart), atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["exact", "low_rank"])
+@pytest.mark.parametrize("lengthscale", [1.0, 30.0])
+def test_a_shock_by_cluster_matches_dense_algebra(solver, lengthscale):
+    gp, scales = GP(solver=solver, signal_sd=1.0, noise_sd=0.4), np.full(2, lengthscale)
+    found, y = Search(scales, 1e-8, TRAINING, 0, True), OUTCOMES[:, 0]
+    model = regression(INPUTS, OUTCOMES[:, :1], WEIGHTS, gp, found, shared=(CLUSTERS, 0.7))
+    prior = RBF(scales)(INPUTS[:TRAINING])
+    total = prior + 0.16 * (np.diag(1 / WEIGHTS) + 0.7 * (CLUSTERS[:, None] == CLUSTERS))
+    for own in (cluster == CLUSTERS for cluster in range(8)):
+        fitted = (prior + 1e6)[own][:, ~own] @ np.linalg.solve(
+            (total + 1e6)[~own][:, ~own], y[~own]
+        )
+        residuals = model.held_out(CLUSTERS).residuals[own, 0]
+        np.testing.assert_allclose(residuals, y[own] - fitted, atol=1e-4)
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES[:, :1], model.row_noise, replace(gp, mean=0.0))
+    loss = Evaluation(sample, np.log([*1 / scales, 0.16])).loss
+    assert -loss == pytest.approx(multivariate_normal(cov=total).logpdf(y))

@@ -6,6 +6,7 @@ from sklearn.gaussian_process.kernels import RBF
 from didbayes import GP
 from didbayes.arrays import Grouping
 from didbayes.gp.linalg import Cholesky, Spectrum, rotated_squares
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.space import Space
 
 
@@ -26,7 +27,7 @@ def test_summed_variances_of_many_rows_are_those_of_scikit_learn(work, tolerance
     rng, training, rows = np.random.default_rng(0), 200, np.arange(20_200)
     inputs, shares = rng.standard_normal((len(rows), 2)), rng.lognormal(size=20_000)
     space = Space(inputs, 1e-3, GP(solver="low_rank"), training, len(rows), shared=False)
-    solver = space.solver(rows[:training], np.ones(training)).followed_by(rows[training:])
+    solver = space.solver(rows[:training], RowNoise(np.ones(training))).followed_by(rows[training:])
     summed = solver.smoother(np.array([0.5])).summed_variance(
         Grouping(rows[training:]).matrix(shares), rows[training:]
     )

@@ -171,16 +171,33 @@ def test_the_slope_weighs_the_units():
 
 def test_a_curves_band_allows_for_what_smoothing_erased():
     """Waves this faint are mostly smoothed away, and what is left of the error is mostly that."""
-    squares = []
-    for seed in range(30):
-        data = long_panel(400, [1, 2], (0, 2), effect=0.0, seed=seed)
-        dose = np.random.default_rng(seed).uniform(1, 2, 400)[data["id"]] * (data["g"] > 0)
-        data = data.assign(d=dose, y=data["y"] + data["on"] * 0.4 * np.sin(15 * dose))
-        curve = did_bayes("y ~ 1", data, dose="d", **LONG).dose_response()
-        bend = np.diff(np.eye(25)[::4], 2, axis=0)
-        errors = bend @ (curve.params - 0.4 * np.sin(15 * curve.tidy()["at"].to_numpy()))
-        squares.append(errors**2 / np.diag(bend @ curve.cov_params().to_numpy() @ bend.T))
-    assert 0.5 < np.median(np.mean(squares, axis=1)) < 1.5
+    held = []
+    for seed in range(50):
+        data = simulate.varying_effect("flat", 400, seed=seed)
+        data["y"] += (data["cohort"] == data["time"]) * 0.35 * np.sin(4 * data["x1"])
+        curve = quietly(
+            did_bayes, "y ~ x1 + x2", data, **data.attrs["columns"], draws=500
+        ).heterogeneity()
+        truth, band = (
+            1 + 0.35 * np.sin(4 * curve.tidy()["at"].values),
+            curve.conf_int(simultaneous=True),
+        )
+        held.append(((band[0] <= truth) & (truth <= band[1])).all())
+    assert np.mean(held) >= 0.86
+
+
+def test_the_equality_check_sees_a_straight_line_at_its_stated_size():
+    found = []
+    for seed in range(60):
+        data = long_panel(300, [1, 2], (0, 2), seed=seed)
+        data["z"] = np.random.default_rng([seed, 1]).normal(size=300)[data["id"]]
+        for slope in (0.0, 0.4):
+            tilted = data.assign(y=data["y"] + slope * data["on"] * data["z"])
+            curve = quietly(did_bayes, "y ~ 1", tilted, by="z", **LONG).heterogeneity()
+            found.append([curve.equality_test().pvalue, curve.slope.pvalues.item()])
+    (size, _), (power, slope_power) = (np.reshape(found, (60, 2, 2)) < 0.05).mean(axis=0)
+    assert size <= 0.1
+    assert power >= 0.75 * slope_power > 0.4
 
 
 def test_didhetero_vignette(shared):

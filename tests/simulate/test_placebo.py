@@ -63,5 +63,5 @@ def test_really_treated_rows_can_be_left_out():
 def test_panels_that_cannot_carry_a_law():
     with pytest.raises(DataError, match="duplicate"):
         law("y ~ 1", pd.concat([REAL[:220], REAL[:1]]))
-    with pytest.raises(DataError, match="needs ten"):
+    with pytest.raises(DataError, match="needs 8"):
         law("y ~ 1", REAL[:55])

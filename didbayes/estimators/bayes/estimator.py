@@ -7,16 +7,16 @@ import numpy as np
 
 from didbayes.arrays import Floats, ratio
 from didbayes.cells.block import Block
+from didbayes.cells.group_effects import with_clusters_as_levels, without_group_effects
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
-from didbayes.estimators.bayes.cross_fit import Counterfactual, Standing, cross_fit
+from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave_out
+from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
-from didbayes.estimators.bayes.questions import keep_unit_effects
 from didbayes.estimators.bayes.robust import RobustInference
-from didbayes.estimators.bayes.shared_clusters import with_target
 from didbayes.estimators.bayes.sharing import SharedKernel, SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
 from didbayes.estimators.shared import figures
@@ -27,6 +27,8 @@ from didbayes.estimators.shared.options import BayesOptions
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.gp.families import FAMILIES
+from didbayes.gp.model import HeldOut
+from didbayes.gp.regression import GaussianRegression
 from didbayes.joint.estimates import pooled_part
 
 _INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
@@ -54,9 +56,11 @@ class BayesEstimator:
 
     def prepared(self, plan: Plan) -> "BayesEstimator":
         gp = self.options.gp
-        if gp.pooling == "cell" or sum(len(own.cells) for own in plan.all_lineups()) == 1:
+        if gp.pooling == "cell" or sum(len(own.cells) for own in plan.all_memberships()) == 1:
             return self
-        return replace(self, shared=SharedProcess(plan, gp, self.lengthscales))
+        clustered = self.inference.knows_clusters
+        shared = SharedProcess(plan, gp, self.lengthscales, self._centred, clustered=clustered)
+        return replace(self, shared=shared)
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
         fits, messages = [], list[str]()
@@ -64,8 +68,15 @@ class BayesEstimator:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
             else:
-                fits += self._fit_block(block, messages)
+                fits += self._fit_block(self._centred(block), messages)
         return CohortFit(fits, messages)
+
+    def _centred(self, block: Block) -> Block:
+        """Without the levels that its groups share."""
+        robust = self.inference.knows_clusters
+        if robust and block.target.covariates.size and len(block.comparisons) > 1:
+            block = with_clusters_as_levels(block)
+        return without_group_effects(block, with_target=robust)
 
     def _obstacle_after_trimming(self, block: Block) -> str | None:
         options = self.options
@@ -129,24 +140,24 @@ class BayesEstimator:
             options.gp,
             self.lengthscales,
             flat_level=self.inference.flat_level,
+            clustered=self.inference.knows_clusters,
             family=options.family,
             shared=kernel,
         )
         pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
-        sharing = with_target(block)
-        # A level holds its cluster's fixed effect, which no other cluster can predict.
-        left_out = np.arange(pair.n_control) if any(sharing) else pair.clusters[pair.controls]
-        standing = Standing(block.comparisons[number].role, sharing[number])
-        return cross_fit(pair, standing, weighting, model, model.held_out(left_out), pilot)
+        clusters = clusters_to_leave_out(pair.clusters[pair.controls])
+        held_out: HeldOut = model.held_out(clusters)
+        if isinstance(model, GaussianRegression) and model.flat_level:
+            held_out = LevelKept(held_out, model.row_noise, clusters)
+        sign = block.comparisons[number].role.sign
+        return cross_fit(pair, sign, weighting, model, held_out, pilot)
 
     def _record(self, block: Block, fits: list[Counterfactual], columns: list[Columns]) -> BlockFit:
-        # The other questions about a `variation` are pooled over cells later.
-        questions = range(block.target.questions.shape[1] if block.target.variation is None else 1)
-        estimates = [self.inference.estimates(block.cells, fits, q) for q in questions]
+        estimates, own_figures, moments = self.inference.answer(block, fits)
         shift = -np.sum([fit.sign * fit.pilot_shift[0] for fit in fits], axis=0)
         overall = replace(
-            self.inference.figures(fits, estimates[0]),
-            degrees_of_freedom=pooled_part(estimates[0].parts).dof,
+            own_figures,
+            degrees_of_freedom=pooled_part(estimates.parts).dof,
             pilot_shift=None if self.options.pilot == "gp" else shift,
         )
         reports = [
@@ -156,9 +167,7 @@ class BayesEstimator:
         lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]
         lengthscales[first.learnable] = fits[0].model.description.lengthscales * first.scales
         fitted = figures.fitted_block(block, estimates, reports, overall, lengthscales)
-        if block.target.variation is None:
-            return fitted
-        return replace(fitted, unit_effects=keep_unit_effects(block, fits, self.inference))
+        return replace(fitted, moments=moments)
 
     def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
         pair, fitted, has_covariates = fit.pair, fit.model.description, len(columns.learnable) > 0
@@ -181,5 +190,5 @@ class BayesEstimator:
             noise_sd=fitted.noise_sd,
         )
         scores, capped = fit.weighting.scores, fit.weighting.folds[0].riesz is not None
-        weights = fit.control_weights(0)
+        weights = fit.estimate.weights[0]
         return figures.report_pair(name, pair, columns, scores, weights, own, capped=capped)

@@ -1,14 +1,23 @@
 """What the Bayesian estimator asks of its kind of inference."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from didbayes.arrays import Floats, Ints
-from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.cross_fit import Counterfactual
+from didbayes.cells.block import Block, Pair
+from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.estimates import Estimates
 from didbayes.joint.inference import Inference
+from didbayes.variance.moments import Moments
+
+
+class Answers(NamedTuple):
+    """A block's effects, the inference's own diagnostics, and what `by` or the dose needs."""
+
+    estimates: Estimates
+    figures: Figures
+    moments: Moments | None = None
 
 
 class BayesInference(Inference):
@@ -20,6 +29,8 @@ class BayesInference(Inference):
     """The default one."""
     holds_out: ClassVar[bool]
     """Whether folds="auto" leaves out one cluster at a time, and deals no folds."""
+    knows_clusters: ClassVar[bool]
+    """Whether the process allows for a shock and a level that a cluster's units share."""
 
     @abstractmethod
     def shares(self, pair: Pair, folds: Ints) -> Floats: ...
@@ -28,9 +39,5 @@ class BayesInference(Inference):
     def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats: ...
 
     @abstractmethod
-    def estimates(self, cells: Ints, fits: list[Counterfactual], question: int) -> Estimates:
-        """The answer to one question, with the terms of its draws."""
-
-    def figures(self, fits: list[Counterfactual], estimates: Estimates) -> Figures:
-        """Diagnostics of its own."""
-        return Figures()
+    def answer(self, block: Block, fits: list[Counterfactual]) -> Answers:
+        """The block's effects, with the terms of their draws."""

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints, ratio, standardise
+from didbayes.arrays import Flags, Floats, Ints, count_distinct, ratio, standardise
 from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.noise_law import NoiseLaw
+from didbayes.estimators.bayes.cluster_noise import noise_components
 from didbayes.gp.likelihood import Sample
 from didbayes.gp.regression import prior_offset
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import LARGEST_NOISE, Search, search
 from didbayes.gp.settings import GP
 
@@ -29,6 +30,19 @@ class Controls(NamedTuple):
     covariates: Floats
     outcomes: Floats
     weights: Floats
+    clusters: Ints
+
+    @classmethod
+    def of(cls, pair: Pair, inputs: Floats, *, clustered: bool) -> "Controls":
+        """`inputs` are the pair's. Unless `clustered`, the rows count as independent."""
+        clusters = pair.clusters[pair.controls] if clustered else np.arange(pair.n_control)
+        return cls(inputs[pair.controls], settled_outcomes(pair), pair.control_weights, clusters)
+
+    def row_noise(self) -> RowNoise:
+        """The weights, and the clusters' shock (method.md, equation 2)."""
+        if self.covariates.shape[1] == 0 or count_distinct(self.clusters) == len(self.clusters):
+            return RowNoise(self.weights)
+        return RowNoise(self.weights, self.clusters, *noise_components(*self).shocks)
 
 
 def settled_outcomes(pair: Pair) -> Floats:
@@ -60,12 +74,17 @@ def spread_evenly(count: int, most: int) -> Ints:
 
 
 def as_sample(group: Controls, gp: GP) -> Sample:
-    """The group as length-scales are compared on it: centred, and under the noise that it shows."""
-    inputs, outcomes, weights = group
-    centred = outcomes - prior_offset(outcomes, weights, gp)
+    """The group as length-scales are compared on it: centred, and under the noise that it shows.
+
+    If heavy units are not as quiet as σ²/ω says, short length-scales would mimic their noise.
+    """
+    inputs, outcomes, weights, clusters = group
+    centred, components = outcomes - prior_offset(outcomes, weights, gp), noise_components(*group)
     if _reweighted(group, gp):
-        weights = _shown_precision(inputs, centred, weights)
-    return Sample(inputs, centred, weights, gp)
+        weights = 1 / components.of_rows(weights)
+    return Sample(
+        inputs, centred, RowNoise(weights / weights.mean(), clusters, *components.shocks), gp
+    )
 
 
 def find_lengthscales(
@@ -120,14 +139,3 @@ def _only(samples: list[Sample], outcomes: Flags) -> list[Sample]:
 
 def _reweighted(group: Controls, gp: GP) -> bool:
     return bool(np.ptp(group.weights) > 0) and gp.noise_sd is None
-
-
-def _shown_precision(inputs: Floats, centred: Floats, weights: Floats) -> Floats:
-    """If heavy units are not as quiet as σ²/ω says, short length-scales would mimic their noise.
-
-    So the search uses the noise that the data show, and leaves λ to be found again under ω.
-    """
-    linear = np.column_stack([np.ones(len(inputs)), inputs])
-    residuals = centred - linear @ np.linalg.lstsq(linear, centred, rcond=None)[0]
-    precision = 1 / NoiseLaw.fit(residuals, weights, np.arange(len(weights))).of_units(weights)
-    return precision / precision.mean()

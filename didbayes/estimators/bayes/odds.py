@@ -15,7 +15,7 @@ class Scores(NamedTuple):
     """Each unit's score, and the probability that the covariates' own scale is the wrong one."""
 
     values: Floats
-    doubt: float
+    misspecification: float
 
 
 def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
@@ -26,13 +26,16 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
     by_point = Grouping(pair.points)
     position, points = by_point.position, np.empty((len(by_point.distinct), inputs.shape[1]))
     points[position] = inputs
-    weights = pair.weights * _independent_units(pair) / len(pair)
+    units = _independent_units(pair)
+    weights, ridge = pair.weights * units / len(pair), RIDGE * _overstatement(pair, inputs, units)
     totals, counts = by_point.sum(weights), np.bincount(position)
     treated = ratio(by_point.sum(weights * pair.treated), totals)
-    plain, evidence, start = _fit(points, treated, totals, None)
-    rival, rival_evidence, _ = _fit(_normal_scores(points, counts), treated, totals, start)
-    doubt = float(expit(rival_evidence - evidence))
-    return Scores(((1 - doubt) * plain + doubt * rival)[position], doubt)
+    plain, evidence, start = _fit(points, treated, totals, ridge, None)
+    rival, rival_evidence, _ = _fit(_normal_scores(points, counts), treated, totals, ridge, start)
+    misspecification = float(expit(rival_evidence - evidence))
+    return Scores(
+        ((1 - misspecification) * plain + misspecification * rival)[position], misspecification
+    )
 
 
 def _independent_units(pair: Pair) -> float:
@@ -44,15 +47,31 @@ def _independent_units(pair: Pair) -> float:
     return float(effective_count(np.add(*sizes, dtype=float) if whole else pair.weights))
 
 
+def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:
+    """By how much those `units` overstate what each column is worth (method.md, equation 4).
+
+    Where clusters hold both arms, a covariate of the cluster still has one value in each.
+    """
+    arms = Grouping(2 * pair.clusters + pair.treated)
+    if len(arms.distinct) == len(pair):
+        return np.ones(inputs.shape[1])
+    shares = pair.weights / len(pair)
+    centred = inputs.copy()
+    for arm in (pair.controls, pair.target):
+        centred[arm] -= shares[arm] @ inputs[arm] / shares[arm].sum()
+    between = (arms.sum(shares[:, None] * centred) ** 2).sum(axis=0)
+    return np.maximum(units * ratio(between, shares @ centred**2), 1.0)
+
+
 def _fit(
-    inputs: Floats, treated: Floats, weights: Floats, start: Floats | None
+    inputs: Floats, treated: Floats, weights: Floats, ridge: Floats, start: Floats | None
 ) -> tuple[Floats, float, Floats]:
     """The scores, Laplace's approximation to the log marginal likelihood, and the coefficients."""
     regressors, loss = np.vstack([np.ones(len(inputs)), inputs.T]).T, logit_loss(treated)
-    (coefficients,), _ = newton(loss, regressors, weights[None], RIDGE, start)
+    (coefficients,), _ = newton(loss, regressors, weights[None], ridge, start)
     index = regressors @ coefficients
     losses, _, bend = loss(index)
-    prior = np.diag(np.append(1e-12, np.full(inputs.shape[1], RIDGE)))
+    prior = np.diag(np.append(1e-12, ridge))
     information = weighted_grams(regressors, (weights * bend)[None])[0] + prior
     misfit = 2 * weights @ losses + coefficients @ prior @ coefficients
     return expit(index), -(misfit + np.linalg.slogdet(information)[1]) / 2, coefficients

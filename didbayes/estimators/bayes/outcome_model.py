@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales, settled_outcomes
+from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales
 from didbayes.estimators.bayes.sharing import SharedKernel
 from didbayes.estimators.shared.columns import Columns
 from didbayes.gp.families import FAMILIES
@@ -25,11 +25,13 @@ def fit_outcome_model(
     fixed: Floats,
     *,
     flat_level: bool,
+    clustered: bool = False,
     family: str = "gaussian",
     shared: SharedKernel | None = None,
 ) -> Regression:
     """The prior for the comparison's mean functions. `fixed` holds given length-scales or NaN."""
-    outcomes, weights, learnable = settled_outcomes(pair), pair.control_weights, columns.learnable
+    controls = Controls.of(pair, columns.inputs, clustered=clustered)
+    outcomes, weights, learnable = controls.outcomes, controls.weights, columns.learnable
     lengthscales = fixed[learnable] / columns.scales
     # With the level as the only parameter, plugging it in would leave no uncertainty at all.
     flat_level = flat_level or len(learnable) == 0
@@ -43,12 +45,18 @@ def fit_outcome_model(
         in_data_units = shared.found.lengthscales[learnable]
         found = replace(shared.found, lengthscales=in_data_units / columns.scales, rows=0)
     else:
-        controls = Controls(columns.inputs[pair.controls], outcomes, weights)
         found = find_lengthscales([controls], gp, lengthscales)[0]
         _, first, points = np.unique(pair.points, return_index=True, return_inverse=True)
         inputs = columns.inputs[first] / found.lengthscales
         space = Space(inputs, found.noise, gp, pair.n_control, len(pair), shared=False)
     own_search = len(learnable) == 0 or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
     return GaussianRegression(
-        space, points, outcomes, weights, gp, found, own_search=own_search, flat_level=flat_level
+        space,
+        points,
+        outcomes,
+        controls.row_noise(),
+        gp,
+        found,
+        own_search=own_search,
+        flat_level=flat_level,
     )

@@ -6,9 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, chunks, ratio
-from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.cross_fit import Counterfactual, effect, target_shares, unit_effects
-from didbayes.estimators.bayes.inference import BayesInference
+from didbayes.cells.block import Block, Pair
+from didbayes.estimators.bayes.counterfactual import (
+    Counterfactual,
+    effects,
+    target_shares,
+    unit_effects,
+)
+from didbayes.estimators.bayes.inference import Answers, BayesInference
 from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.records import Figures
 from didbayes.gp.laplace import LaplacePosterior
@@ -38,7 +43,7 @@ class ModelInference(BayesInference):
     """The Bayesian bootstrap of the target, and the function's own posterior."""
 
     name = label = "model"
-    flat_level = holds_out = False
+    flat_level = holds_out = knows_clusters = False
     kernel = "squared_exponential"
 
     def target_mass(self, weights: Floats, clusters: Ints) -> Floats:
@@ -64,14 +69,18 @@ class ModelInference(BayesInference):
         signed = np.where(pair.treated[own], 1.0, -odds)[:, None] * weights[own]
         return signed * shares[own].sum(axis=0) / (treated_share * pair.weights[own].sum())
 
-    def estimates(self, cells: Ints, fits: list[Counterfactual], question: int) -> Estimates:
-        first, shares = fits[0], target_shares(fits, question)
-        effects = unit_effects(fits, [fit.posterior_mean for fit in fits])
+    def answer(self, block: Block, fits: list[Counterfactual]) -> Answers:
+        estimates = self._estimates(block.cells, fits)
+        return Answers(estimates, _figures(fits, estimates))
+
+    def _estimates(self, cells: Ints, fits: list[Counterfactual]) -> Estimates:
+        first, shares = fits[0], target_shares(fits)[:, 0]
+        gaps = unit_effects(fits, [fit.posterior_mean for fit in fits])
         clusters, labels = (
             v[first.pair.target] for v in (first.pair.clusters, first.weighting.labels)
         )
         means = [
-            _bootstrap_mean(effects, shares * (labels == fold), clusters)
+            _bootstrap_mean(gaps, shares * (labels == fold), clusters)
             for fold in np.unique(labels[shares > 0])
         ]
         own_variance = np.sum([mean.totals.squares() for mean in means], axis=0)
@@ -80,48 +89,29 @@ class ModelInference(BayesInference):
         variance, deviations = np.zeros(len(cells)), []
         rng = np.random.default_rng([self.seed, 2])
         for fit in fits:
-            weights = fit.posterior_weights[question]
-            influences.append(fit.influence(weights))
-            parts.append(VariancePart(influences[-1].squares(), fit.dof(weights)))
+            weights, pair = fit.posterior_weights[0], fit.pair
+            influences.append(_influence(fit, weights))
+            sizes = by_cluster(pair.clusters[pair.controls], np.abs(weights)).values
+            parts.append(VariancePart(influences[-1].squares(), satterthwaite_dof(sizes**2)))
             for members, posterior, functional in fit.folds:
-                own = fit.weighting.shares[members, question], fit.pair.clusters[members]
+                own = fit.weighting.shares[members, 0], fit.pair.clusters[members]
                 if isinstance(posterior, GaussianPosterior):
-                    in_fold = _function_variance(posterior, functional[:, question], *own)
+                    in_fold = _function_variance(posterior, functional[:, 0], *own)
                     variance += fit.sign**2 * in_fold
                 elif isinstance(posterior, LaplacePosterior):
-                    drawn = _function_draws(
-                        posterior, functional[:, question], *own, self.draws, rng
-                    )
+                    drawn = _function_draws(posterior, functional[:, 0], *own, self.draws, rng)
                     deviations.append(fit.sign * drawn)
         # The function's normals are correlated across cells as the controls' residuals are.
-        normal, unplaced = add_up(influences).rescaled(variance)
+        normal, remainder = add_up(influences).rescaled(variance)
         return ModelEstimates(
             cells=cells,
-            values=effect(fits, question),
+            values=effects(fits)[0],
             parts=parts,
             means=means,
             normal=normal,
-            own_variance=unplaced,
+            own_variance=remainder,
             deviations=np.sum(deviations, axis=0) if deviations else None,
         )
-
-    def figures(self, fits: list[Counterfactual], estimates: Estimates) -> Figures:
-        """The variance that the posterior gives the controls, over what their residuals show.
-
-        It falls far below one under clustering, unequal noise, or a weak signal: the paper plugs
-        in the level μ, whose share of the weights is put back here.
-        """
-        assert estimates.normal is not None
-        variance = estimates.normal.squares() + estimates.own_variance
-        if estimates.deviations is not None:
-            variance = variance + estimates.deviations.var(axis=0)
-        influences = []
-        for fit in fits:
-            weights, own = fit.control_weights(0), fit.pair.weights[fit.pair.controls]
-            through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
-            influences.append(fit.influence(weights + through_level))
-        shown = add_up(influences).squares()
-        return Figures(model_variance_share=np.where(shown > 0, ratio(variance, shown), 1.0))
 
     def join(self, layout: Layout) -> Joint:
         blocks = [block for block in layout.blocks if isinstance(block, ModelEstimates)]
@@ -139,6 +129,30 @@ class ModelInference(BayesInference):
             if block.deviations is not None:
                 draws[:, block.cells] += block.deviations
         return Joint(centre, draws)
+
+
+def _influence(fit: Counterfactual, weights: Floats) -> ByCluster:
+    clusters = fit.pair.clusters[fit.pair.controls]
+    return by_cluster(clusters, fit.sign * weights * fit.held_out.residuals)
+
+
+def _figures(fits: list[Counterfactual], estimates: Estimates) -> Figures:
+    """The variance that the posterior gives the controls, over what their residuals show.
+
+    It falls far below one under clustering, unequal noise, or a weak signal: the paper plugs in
+    the level μ, whose share of the weights is put back here.
+    """
+    assert estimates.normal is not None
+    variance = estimates.normal.squares() + estimates.own_variance
+    if estimates.deviations is not None:
+        variance = variance + estimates.deviations.var(axis=0)
+    influences = []
+    for fit in fits:
+        weights, own = fit.estimate.weights[0], fit.pair.weights[fit.pair.controls]
+        through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
+        influences.append(_influence(fit, weights + through_level))
+    sampling = add_up(influences).squares()
+    return Figures(model_variance_share=np.where(sampling > 0, ratio(variance, sampling), 1.0))
 
 
 def _bootstrap_mean(effects: Floats, shares: Floats, clusters: Ints) -> BootstrapMean:

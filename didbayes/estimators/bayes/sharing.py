@@ -1,6 +1,6 @@
 """What the cells of a fit share: the search for length-scales, and the kernel's features."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,6 @@ from didbayes.estimators.bayes.lengthscales import (
     Controls,
     as_sample,
     find_lengthscales,
-    settled_outcomes,
     signal_strength,
     spread_evenly,
     with_missed_signals,
@@ -55,9 +54,18 @@ class SharedKernel:
 class SharedProcess:
     """The first of `kernels` was searched on all the outcomes, and any rivals on a few."""
 
-    def __init__(self, plan: Plan, gp: GP, fixed: Floats) -> None:
-        self._gp, points = gp, _Points(plan)
-        groups, learnable = _groups_to_search(plan)
+    def __init__(
+        self,
+        plan: Plan,
+        gp: GP,
+        fixed: Floats,
+        prepare: Callable[[Block], Block],
+        *,
+        clustered: bool,
+    ) -> None:
+        """`prepare` makes a block's outcomes those that the process will see."""
+        self._gp, self._clustered, points = gp, clustered, _Points(plan)
+        groups, learnable = _groups_to_search(plan, prepare, clustered=clustered)
         spreads = [group.covariates.std(axis=0) for group in groups]
         scales = np.max([points.covariates.std(axis=0), *spreads], axis=0)
         own = scales[learnable]
@@ -87,16 +95,15 @@ class SharedProcess:
 
     def _choose(self, pair: Pair, columns: Columns) -> Ints:
         """Each cell's kernel, by the marginal likelihood of all its controls."""
-        inputs, outcomes = columns.inputs[pair.controls], settled_outcomes(pair)
-        sample = as_sample(Controls(inputs, outcomes, pair.control_weights), self._gp)
-        data = sample.outcomes, sample.weights, self._gp
+        sample = as_sample(Controls.of(pair, columns.inputs, clustered=self._clustered), self._gp)
+        data = sample.outcomes, sample.row_noise, self._gp
         shared, *rivals = (kernel.space(columns.learnable) for kernel in self.kernels)
         points = self.kernels[0].points(pair)[pair.controls]
         losses = [fit_noise(shared, points, *data).loss]
         # A rival that misses a covariate would ask for ever finer features, to make up for it.
         for rival in rivals:
             losses.append(
-                best_noise(rival.solver(points, sample.weights), *data).loss + _HEAD_START
+                best_noise(rival.solver(points, sample.row_noise), *data).loss + _HEAD_START
             )
         return np.where(pair.flat_controls, 0, np.argmin(losses, axis=0))
 
@@ -114,7 +121,9 @@ class _Points:
         self.covariates = covariates - self.centre
 
 
-def _groups_to_search(plan: Plan) -> tuple[list[Controls], Ints]:
+def _groups_to_search(
+    plan: Plan, prepare: Callable[[Block], Block], *, clustered: bool
+) -> tuple[list[Controls], Ints]:
     """Groups spread over the cells, with their outcomes in the cells that use them."""
     if not plan.data.column_names:
         return [], np.zeros(0, dtype=int)
@@ -126,15 +135,17 @@ def _groups_to_search(plan: Plan) -> tuple[list[Controls], Ints]:
         chosen = with_missed_signals(chosen, np.column_stack(strength))
     controls, learnable = [], []
     for own in (uses[number] for number in chosen):
-        group, pair = plan.comparison_group(own), plan.block(own[0].lineup).pairs[own[0].position]
+        block = prepare(plan.block(own[0].membership))
+        pair = block.pairs[own[0].position]
+        # Fixed effects are taken out block by block, so the other blocks' outcomes are not at hand.
+        group = plan.comparison_group(own) if pair.levels is None else block.groups[own[0].position]
         varying = np.ptp(group.outcomes, axis=0) > plan.data.resolution
-        controls.append(
-            Controls(group.covariates, group.outcomes[:, varying], pair.control_weights)
-        )
+        found = Controls.of(pair, pair.covariates, clustered=clustered)
+        controls.append(found._replace(outcomes=group.outcomes[:, varying]))
         learnable.append(sort_columns(pair).learnable)
     return controls, np.unique(np.concatenate(learnable))
 
 
 def _some_of(uses: list[Use]) -> list[Use]:
-    values = len(uses[0].members.units) * max(len(use.lineup.cells) for use in uses)
+    values = len(uses[0].members.units) * max(len(use.membership.cells) for use in uses)
     return [uses[number] for number in spread_evenly(len(uses), max(_MOST_VALUES // values, 1))]

@@ -36,14 +36,14 @@ class Weighting:
     """`labels` gives each unit's fold, and `shares` is w̄ (units × questions).
 
     With `by_cluster` there is one fold, whose pilot predicts each control from outside its cluster.
-    `doubt` is the probability that the odds are wrong, and one where nothing speaks for them.
+    `misspecification` is the probability that the odds are wrong: one, if nothing speaks for them.
     """
 
     labels: Ints
     folds: list[Fold]
     shares: Floats
     scores: Floats
-    doubt: float
+    misspecification: float
     by_cluster: bool
 
 
@@ -59,12 +59,12 @@ def make_weighting(
     """Fit the scores. With an `adjustment` of None they are a diagnostic, and correct nothing."""
     scores: Floats
     shares, scores, folds = rule.shares(pair, labels), np.empty(len(pair)), []
-    doubt = 0.0 if pair.scores is not None and adjustment is not None else 1.0
+    misspecification = 0.0 if pair.scores is not None and adjustment is not None else 1.0
     for number in range(labels.max() + 1):
         own = np.flatnonzero(labels == number)
         train = own if labels.max() == 0 else np.flatnonzero(labels != number)
         if by_cluster and learner.choice == "logit" and adjustment is not None:
-            scores, doubt = averaged_logits(pair, learner.inputs)
+            scores, misspecification = averaged_logits(pair, learner.inputs)
         elif by_cluster:
             scores = held_out_scores(pair, learner)
         else:
@@ -75,7 +75,7 @@ def make_weighting(
         odds = odds_of(scores[own])
         direction = _prior_direction(pair, own, odds, adjustment) if adjustment > 0 else None
         folds.append(Fold(own, rule.riesz(pair, shares, odds, own, train), direction))
-    return Weighting(labels, folds, shares, scores, doubt, by_cluster)
+    return Weighting(labels, folds, shares, scores, misspecification, by_cluster)
 
 
 def _prior_direction(pair: Pair, own: Ints, odds: Floats, adjustment: float) -> Floats | None:

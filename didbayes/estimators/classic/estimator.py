@@ -8,6 +8,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, count_distinct
 from didbayes.cells.block import Block
+from didbayes.cells.group_effects import without_group_effects
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.classic.cross_sections import PooledSample
@@ -28,7 +29,7 @@ from didbayes.joint.estimates import Estimates, VariancePart, add_up, by_cluster
 _CLUSTERS_FOR_PRECISION = 20
 
 
-class _Comparison(NamedTuple):
+class _ComparisonFit(NamedTuple):
     """One comparison's weights in the estimate, and its pair's scores."""
 
     weights: Floats
@@ -41,7 +42,7 @@ class _CellsFit(NamedTuple):
 
     values: Floats
     influence: list[Floats]
-    comparisons: list[_Comparison]
+    comparisons: list[_ComparisonFit]
     refit: Refit
 
 
@@ -76,6 +77,7 @@ class ClassicEstimator:
         return CohortFit(fits, messages)
 
     def _fit_block(self, block: Block, messages: list[str]) -> BlockFit:
+        block = without_group_effects(block, with_target=False)
         columns = [sort_columns(pair) for pair in block.pairs]
         if self.pooled:
             fit = _fit_pooled(block, columns, self.options.method)
@@ -98,7 +100,7 @@ class ClassicEstimator:
         estimates = self.inference.complete(
             _analytic(block, fit), fit.refit, sum(map(len, block.groups))
         )
-        return figures.fitted_block(block, [estimates], reports, Figures())
+        return figures.fitted_block(block, estimates, reports, Figures())
 
     def _fit_pairs(
         self, block: Block, columns: list[Columns], messages: list[str]
@@ -130,7 +132,7 @@ def _add_signed(block: Block, fits: list[PairFit]) -> _CellsFit:
     return _CellsFit(
         np.sum([sign * fit.values for sign, fit in signed], axis=0),
         influence,
-        [_Comparison(fit.weights, fit.scores, fit.figures) for fit in fits],
+        [_ComparisonFit(fit.weights, fit.scores, fit.figures) for fit in fits],
         refit,
     )
 
@@ -178,7 +180,7 @@ def _fit_pooled(block: Block, columns: list[Columns], method: str) -> _CellsFit:
         )
         scores = logit_scores(pair, own.standardised) if sample.method == "or" else scores
         own_figures = Figures(converged=point.converged, controls_excluded=excluded)
-        comparisons.append(_Comparison(weights[rows], scores, own_figures))
+        comparisons.append(_ComparisonFit(weights[rows], scores, own_figures))
 
     def refit(batch: Floats) -> Floats:
         return sample.fit(batch[:, sample.clusters] * sample.weights, point.propensity).values[

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from didbayes.arrays import Flags, Floats, ratio
+from didbayes.arrays import Flags, Floats
 from didbayes.cells.block import Pair
+from didbayes.estimators.classic.influence import GroupFit, influence, normalised
 from didbayes.estimators.classic.pair_fit import (
     NO_MATCH,
     NO_WEIGHT_LEFT,
@@ -46,7 +47,7 @@ def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
         raise NotEstimable(NO_MATCH)
     if method != "or" and not point.control_weights.any():
         raise NotEstimable(NO_WEIGHT_LEFT)
-    terms, weights = influence(method, pair, regressors, point)
+    terms, weights = _influence(method, pair, regressors, point)
     excluded = None if chosen == "or" else count_excluded(pair, point.scores[0])
 
     def refit(batch: Floats) -> Floats:
@@ -90,7 +91,7 @@ def fit_linear(
 ) -> LinearFit:
     """Estimate under each row of `weights`; `start` is a guess at the propensity coefficients."""
     treated, outcomes = pair.treated.astype(float), pair.outcomes - pair.outcomes[0]
-    treated_weights = _normalised(weights * treated)
+    treated_weights = normalised(weights * treated)
     control_weights, regression_weights = np.zeros_like(weights), weights * (1 - treated)
     propensity, scores, converged = None, control_weights, True
     if method != "or":
@@ -98,10 +99,10 @@ def fit_linear(
         propensity, converged = newton(loss, regressors, weights, start=start)
         scores = expit(propensity @ regressors.T)
         tilted, usable = regression_weights * odds_of(scores, CAP), scores < CONTROL_SCORE_LIMIT
-        control_weights = _normalised(tilted * usable)
+        control_weights = normalised(tilted * usable)
     if method == "dr_improved":
         # As in R's DRDID, the regression keeps every control, and the rest are not scaled up.
-        regression_weights = _normalised(tilted)
+        regression_weights = normalised(tilted)
         control_weights = regression_weights * usable
     contrast = treated_weights - control_weights
     coefficients = np.zeros((len(weights), regressors.shape[1], outcomes.shape[1]))
@@ -122,33 +123,24 @@ def fit_linear(
     )
 
 
-def influence(method: str, pair: Pair, regressors: Floats, fit: LinearFit) -> tuple[Floats, Floats]:
-    """Each unit's share of the estimation error, and the weights that the outcomes get in all."""
-    residuals = pair.outcomes - pair.outcomes[0] - regressors @ fit.coefficients[0]
+def _influence(
+    method: str, pair: Pair, regressors: Floats, fit: LinearFit
+) -> tuple[Floats, Floats]:
+    outcomes, coefficients, own = (
+        pair.outcomes - pair.outcomes[0],
+        fit.coefficients[0],
+        pair.controls,
+    )
     on_treated, on_controls = fit.treated_weights[0], fit.control_weights[0]
-    from_controls = on_controls[:, None] * (residuals - on_controls @ residuals)
-    terms = on_treated[:, None] * (residuals - on_treated @ residuals) - from_controls
-    total_weights = on_controls.copy()
-    if method == "dr_improved":
-        # Both models' first-order conditions make the effects of estimating them vanish.
-        estimate = (on_treated - on_controls) @ residuals
-        terms = (on_treated - on_controls)[:, None] * residuals - np.outer(on_treated, estimate)
-        return terms, total_weights
-    if method != "ipw":
-        gram = weighted_grams(regressors, fit.regression_weights)
-        gap = (on_treated - on_controls) @ regressors
-        through_regression = fit.regression_weights[0] * (
-            regressors @ solve_each(gram, gap[None])[0]
-        )
-        terms -= through_regression[:, None] * residuals
-        total_weights += through_regression
-    if method in ("dr", "ipw"):
-        scores = fit.scores[0]
-        information = weighted_grams(regressors, (pair.weights * scores * (1 - scores))[None])
-        response = solve_each(information, from_controls.T @ regressors)
-        terms -= (pair.weights * (pair.treated - scores))[:, None] * (regressors @ response.T)
-    return terms, total_weights
-
-
-def _normalised(weights: Floats) -> Floats:
-    return ratio(weights, weights.sum(axis=1, keepdims=True))
+    in_regression = None if method == "ipw" else fit.regression_weights[0, own]
+    groups = [
+        GroupFit(slice(0, pair.n_control), -1.0, on_controls[own], in_regression, coefficients),
+        GroupFit(pair.target, 1.0, on_treated[pair.target], None, 0 * coefficients),
+    ]
+    sample = outcomes, regressors, pair.treated, pair.weights, fit.scores[0]
+    terms, weights = influence(method, groups, *sample)
+    if method != "dr_improved":
+        return terms, weights
+    # Where controls were excluded, R's DRDID centres their terms on the treated.
+    left = on_controls @ (outcomes - regressors @ coefficients)
+    return terms + np.outer(on_treated - on_controls, left), on_controls

@@ -8,7 +8,7 @@ import numpy as np
 from didbayes.arrays import Floats, Ints
 from didbayes.errors import DataError
 from didbayes.estimators.learners import sklearn_models
-from didbayes.threads import recorded_warnings
+from didbayes.recording import recorded_warnings
 
 _HELD_OUT_FOLDS = 5
 # A row must be out of bag in this share of the trees; fewer would make a poor forest.

@@ -77,14 +77,14 @@ def report_pair(
         extreme_scores=extreme,
         scores_capped=extreme * capped,
         effective_controls=effective_count(np.abs(control_weights)),
-        constant_controls=pair.flat_controls,
+        constant_controls=pair.flat_controls & (pair.n_control > 1),
     )
     return PairReport(figures, overlap)
 
 
 def fitted_block(
     block: Block,
-    estimates: list[Estimates],
+    estimates: Estimates,
     reports: list[PairReport],
     figures: Figures,
     lengthscales: Floats | None = None,

@@ -49,14 +49,18 @@ def tilting_loss(treated: Floats) -> Loss:
 
 
 def newton(
-    loss: Loss, regressors: Floats, weights: Floats, ridge: float = 0.0, start: Floats | None = None
+    loss: Loss,
+    regressors: Floats,
+    weights: Floats,
+    ridge: Floats | float = 0.0,
+    start: Floats | None = None,
 ) -> tuple[Floats, bool]:
     """Coefficients for each row of `weights`, and whether all converged.
 
     The first column of `regressors` is the intercept, which has no ridge.
     """
-    penalty = np.full(regressors.shape[1], ridge)
-    penalty[0] = 0.0
+    penalty = np.zeros(regressors.shape[1])
+    penalty[1:] = ridge
     coefficients = np.zeros((len(weights), regressors.shape[1])) + (0.0 if start is None else start)
 
     def evaluate(trial: Floats) -> tuple[Floats, Floats, Floats]:

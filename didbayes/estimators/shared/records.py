@@ -13,7 +13,7 @@ from didbayes.cells.sizes import Sizes
 from didbayes.estimators.shared.options import Options
 from didbayes.joint.estimates import Estimates
 from didbayes.joint.inference import Inference
-from didbayes.joint.unit_effects import UnitEffects
+from didbayes.variance.moments import Moments
 
 SCORE_BINS = np.linspace(0, 1, 41)
 # One value for the whole block, or an array with one per cell; None where it does not apply.
@@ -85,16 +85,16 @@ class Overlap:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockFit:
-    """Some cells, fitted or `skipped` for a reason. There are `estimates` for each question."""
+    """Some cells, fitted or `skipped` for a reason."""
 
     cells: Ints
     sizes: Sizes
     skipped: str | None = None
-    estimates: list[Estimates] = field(default_factory=list)
+    estimates: Estimates | None = None
     figures: Figures = field(default_factory=Figures)
     overlaps: list[Overlap] = field(default_factory=list)
     lengthscales: Floats | None = None
-    unit_effects: UnitEffects | None = None
+    moments: Moments | None = None
     target_units: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     comparison_units: list[Ints] = field(default_factory=list)
 

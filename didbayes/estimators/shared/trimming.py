@@ -19,7 +19,7 @@ def trim_plan(plan: Plan, options: Options, workers: Workers) -> list[str]:
     if options.trim is None:
         return []
     task = partial(_kept, options, 1 - options.trim)
-    results = list(workers.map(task, plan.blocks(), len(plan.all_lineups()), "block"))
+    results = list(workers.map(task, plan.blocks(), len(plan.all_memberships()), "block"))
     plan.trim(kept for kept, _ in results)
     return [message for _, messages in results for message in messages]
 

@@ -9,16 +9,21 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from didbayes import GP, did_bayes
-from didbayes.estimators.bayes.noise_law import NoiseLaw
+from didbayes.estimators.bayes.cluster_noise import noise_components
+from didbayes.variance.components import fit_components
 
 Y, D, X = literal.sample(240)
 X = np.column_stack([X[:, 0], np.exp(X[:, 1] / 2)])
 TREATED, CLUSTERS = D == 1, np.repeat(np.arange(48), [2, 5, 8] * 16)
+CLUSTERS = np.where(TREATED, CLUSTERS // 6 * 6, CLUSTERS)  # Some clusters hold both arms.
+Y = Y + 0.7 * np.random.default_rng(2).normal(size=48)[CLUSTERS]
 WEIGHTS = np.exp(X[:, 0] / 2) * np.random.default_rng(1).uniform(0.5, 2, len(Y))
 WEIGHTS /= WEIGHTS.mean()
-FOLDS = CLUSTERS // 3 % 3
+FOLDS = CLUSTERS // 6 % 3
 DATA = pd.DataFrame({"y": Y, "d": D, "x1": X[:, 0], "x2": X[:, 1], "c": CLUSTERS, "w": WEIGHTS})
-PAIR = literal.Pair(X, TREATED, WEIGHTS, CLUSTERS)
+CONTROLS = [values[~TREATED] for values in (X, Y[:, None], WEIGHTS, CLUSTERS)]
+(SHOCK,) = noise_components(*CONTROLS).shocks
+PAIR = literal.Pair(X, TREATED, WEIGHTS, CLUSTERS, SHOCK)
 
 
 def fit(solver="exact", **options):
@@ -28,9 +33,9 @@ def fit(solver="exact", **options):
     return quietly(did_bayes, "y ~ x1 + x2", DATA, gp=gp, draws=100_000, **columns, **options)
 
 
-def logit(inputs, weights):
+def logit(inputs, weights, ridge):
     """Scores, and Laplace's approximation to the log marginal likelihood."""
-    inputs = stats.zscore(inputs)
+    inputs = stats.zscore(inputs) / np.sqrt(ridge)
     model = LogisticRegression(tol=1e-12, max_iter=1000).fit(inputs, D, sample_weight=weights)
     scores, regressors = model.predict_proba(inputs)[:, 1], np.c_[np.ones(len(D)), inputs]
     information = regressors.T * weights * scores * (1 - scores) @ regressors + np.diag([0, 1, 1])
@@ -38,26 +43,21 @@ def logit(inputs, weights):
     return scores, fitted - np.linalg.slogdet(information)[1] / 2
 
 
-def assert_matches(result, weights, pilot, doubt, shift=0.0):
-    assert result.params.item() == pytest.approx((PAIR.shares() - weights) @ Y + shift, abs=2e-4)
-    residuals = PAIR.held_out_residuals(Y)[:, None]
-    law = NoiseLaw.fit(residuals, WEIGHTS[~TREATED], CLUSTERS[~TREATED])
-    noise = np.diag(law.of_units(WEIGHTS)) + law.shock * (CLUSTERS[:, None] == CLUSTERS)
-    controls = PAIR.comparison_variance(Y, weights, doubt) + shift**2
-    variance = PAIR.target_variance(Y, pilot, noise) + controls
-    # Treated and controls share clusters, which adds a covariance.
-    shares, held_out = PAIR.shares(), Y - PAIR.held_out_smoother() @ Y
-    effects = Y - pilot @ Y
-    own = np.bincount(CLUSTERS, shares * (effects - shares @ effects))
-    other = np.bincount(CLUSTERS, weights * held_out)
+def assert_matches(result, weights, pilot, wrong_odds, shift=0.0):
+    coefficients = PAIR.shares() - weights
+    assert SHOCK > 0.1
+    assert result.params.item() == pytest.approx(coefficients @ Y + shift, abs=2e-4)
+    gaps = Y - np.where(TREATED, pilot @ Y, PAIR.held_out_smoother() @ Y)
+    centred = gaps[~TREATED] - np.average(gaps[~TREATED], weights=WEIGHTS[~TREATED])
+    noise = fit_components(centred[:, None], WEIGHTS[~TREATED], [CLUSTERS[~TREATED]])
+    covariance = np.diag(noise.of_rows(WEIGHTS)) + noise.shocks[0] * (CLUSTERS[:, None] == CLUSTERS)
+    imbalance = PAIR.imbalance(Y, weights, wrong_odds) + shift**2
+    variance = literal.variance_rule(
+        coefficients, gaps, WEIGHTS, CLUSTERS, D, covariance, imbalance
+    )
     law, scale = result._joint, result._joint.scale_root(np.ones((1, 1)))
-    cross = -2 * own @ other * np.sqrt(controls / (other @ other))
-    tolerance = (
-        0.08 * abs(cross) + 1e-3 * variance
-    )  # The target's part of it is stretched a little.
-    assert (scale**2).sum() == pytest.approx(variance + cross, abs=tolerance)
-    expected = np.sqrt((scale**2).sum() * law.dof / (law.dof - 2))
-    assert result.bse.item() == pytest.approx(expected, rel=0.02)
+    assert (scale**2).sum() == pytest.approx(variance, rel=3e-3)
+    assert result.bse.item() == pytest.approx(np.sqrt(variance * law.dof / (law.dof - 2)), rel=0.02)
     balance = result.balance()["weighted_control_mean"]
     np.testing.assert_allclose(balance, weights @ X / weights.sum(), atol=1e-3)
 
@@ -66,15 +66,19 @@ def assert_matches(result, weights, pilot, doubt, shift=0.0):
 def test_the_default(solver):
     effective = WEIGHTS * WEIGHTS.sum() / (WEIGHTS @ WEIGHTS)
     normal_scores = stats.norm.ppf((stats.rankdata(X, axis=0) - 0.5) / len(X))
-    (plain, evidence), (rival, against) = logit(X, effective), logit(normal_scores, effective)
-    doubt = 1 / (1 + np.exp(evidence - against))
-    assert 0.1 < doubt < 0.9
-    assert_matches(fit(solver), *PAIR.by_cluster((1 - doubt) * plain + doubt * rival), doubt)
+    arms = pd.DataFrame(stats.zscore(X)).groupby(D)
+    within = arms.transform(lambda x: x - np.average(x, weights=WEIGHTS[x.index]))
+    between = (within.mul(WEIGHTS, axis=0).groupby([CLUSTERS, D]).sum() ** 2).sum()
+    ridge = np.maximum(effective.mean() * between / (WEIGHTS @ within**2), 1).to_numpy()
+    (plain, evidence), (rival, against) = (logit(x, effective, ridge) for x in (X, normal_scores))
+    wrong = 1 / (1 + np.exp(evidence - against))
+    assert 0.1 < wrong < 0.9
+    assert_matches(fit(solver), *PAIR.by_cluster((1 - wrong) * plain + wrong * rival), wrong)
 
 
 def test_outcome_regression():
-    smoother = PAIR.smoother(~TREATED)
-    assert_matches(fit(method="or"), PAIR.shares() @ smoother, smoother, 1.0)
+    weights = PAIR.shares() @ PAIR.smoother(~TREATED, with_shocks=True)
+    assert_matches(fit(method="or"), weights, PAIR.smoother(~TREATED), 1.0)
 
 
 def test_known_scores_are_capped_and_trusted():

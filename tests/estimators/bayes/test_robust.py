@@ -9,9 +9,6 @@ from helpers import fit_design, quietly
 from scipy import stats
 
 from didbayes import GP, DidBayesWarning, did_bayes, simulate
-from didbayes.estimators.bayes.noise_law import NoiseLaw
-from didbayes.estimators.bayes.target_noise import TargetNoise, noise_ratios
-from didbayes.joint.estimates import ByCluster
 
 
 @pytest.mark.parametrize("inference", ["robust", "model"])
@@ -27,6 +24,16 @@ def test_no_covariates_give_the_weighted_difference_of_means(inference, n):
     assert fit.bse["ATT"] == pytest.approx(np.sqrt(variance), rel=0.06)
 
 
+def test_a_large_sample_has_the_efficient_standard_deviation():
+    data = simulate.smooth(20_000)
+    treated, odds = data["treat"], np.exp(data["x1"])
+    influence = (treated - (1 - treated) * odds) * (
+        data["dy"] - np.sin(data["x1"]) - data["x2"] / 2
+    )
+    efficient = np.sqrt((influence**2).sum()) / treated.sum()
+    assert fit_design(data, draws=20_000).bse.item() == pytest.approx(efficient, rel=0.05)
+
+
 def test_a_shock_that_treated_and_controls_share_cancels():
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(400), 4)
@@ -34,13 +41,6 @@ def test_a_shock_that_treated_and_controls_share_cancels():
     data["dy"] = 3 * rng.standard_normal(400)[cluster] + rng.standard_normal(1600)
     fit = did_bayes("dy ~ 1", data, treat="treat", cluster="cluster")
     assert fit.bse["ATT"] == pytest.approx(np.sqrt(2 / 800), rel=0.2)  # Ignoring it gives 0.22.
-
-
-def test_noise_law_tells_averages_from_equally_noisy_units():
-    rng = np.random.default_rng(0)
-    weights, noise, units = rng.lognormal(size=500), rng.standard_normal((500, 1)), np.arange(500)
-    assert NoiseLaw.fit(noise, weights, units).rho < 0.05
-    assert NoiseLaw.fit(noise / np.sqrt(weights[:, None]), weights, units).rho > 0.8
 
 
 @pytest.mark.parametrize("shock", [0.0, 0.5])
@@ -60,7 +60,7 @@ def rare_events(treated_events, control_events):
 
 def test_no_events_among_few_treated_units_borrow_the_controls_tail():
     fit, variance = rare_events(0, 15), 0.03 * 0.97
-    prior = 2 + 2 * 0.94**2 / variance
+    prior = 2 + stats.bernoulli(14 / 500).stats("s") ** 2  # One event does not count.
     expected = np.sqrt(variance * (prior / (prior + 29) / 30 + 1 / 500))
     assert fit.bse.item() == pytest.approx(expected, rel=0.03)
     assert fit.pvalues.item() > 0.2
@@ -71,27 +71,13 @@ def test_an_outcome_too_rare_for_either_arm_warns():
     assert "very rare or skewed" in warning
 
 
-def test_cohorts_learn_how_noisy_they_are_from_the_others():
-    def noise(own, dof):
-        one = np.zeros(1, int)
-        loadings = (ByCluster(one, np.sqrt([[v, 1.0]])) for v in (own, 1.0))
-        return TargetNoise(next(loadings), dof, next(loadings), np.full(2, 3.0))
-
-    noises, columns = [noise(0, 0), noise(9, 4), noise(1, 2)], np.arange(6).reshape(3, 2)
-    ratios = noise_ratios(noises, list(columns), np.repeat([0, 1, 2], 2), np.tile([1, 0], 3))
-    np.testing.assert_allclose(ratios[::2], [(10 + 36 + 2) / 16, 1, (10 + 36) / 14])
-    np.testing.assert_allclose(ratios[1::2], 1)
-
-
 def test_few_clusters_give_students_interval():
     rng = np.random.default_rng(3)
     noise = rng.standard_normal(6)
     data = pd.DataFrame({"dy": np.r_[noise, noise], "treat": np.arange(12) < 6})
     fit = quietly(did_bayes, "dy ~ 1", data, treat="treat", draws=100_000)
-    # The controls' held-out residuals are a little too large, and so raise the target's variance.
     plain = noise.var(ddof=1) / 6
-    share = 5 / (5 + 2 + 2 * stats.skew(noise) ** 2)
-    own, control = share * plain, plain + (1 - share) * 6 / 5 * plain
+    own, control = 5 / 7 * plain, plain + 2 / 7 * plain
     dof = 7 * (own + control) ** 2 / (own**2 + control**2) - 2
     expected = stats.t.ppf(0.975, dof) * np.sqrt(own + control)
     assert fit.conf_int().loc["ATT", 1] == pytest.approx(expected, rel=0.015)

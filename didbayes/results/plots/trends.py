@@ -7,7 +7,7 @@ import numpy as np
 from didbayes.arrays import Floats
 from didbayes.joint.law import Joint
 from didbayes.results.about import About
-from didbayes.results.plot_style import (
+from didbayes.results.plots.style import (
     AFTER,
     BEFORE,
     REFERENCE,
@@ -17,7 +17,7 @@ from didbayes.results.plot_style import (
     new_axes,
     plain,
 )
-from didbayes.results.printing import percent
+from didbayes.results.text.printing import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

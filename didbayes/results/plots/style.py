@@ -7,7 +7,7 @@ import numpy as np
 from didbayes.arrays import Flags, Floats
 from didbayes.data.periods.clock import period_name
 from didbayes.results.about import About
-from didbayes.results.printing import percent
+from didbayes.results.text.printing import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

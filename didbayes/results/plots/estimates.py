@@ -9,7 +9,7 @@ from didbayes.arrays import Floats
 from didbayes.estimators.shared.records import SCORE_BINS
 from didbayes.joint.law import Joint
 from didbayes.results.about import About
-from didbayes.results.plot_style import (
+from didbayes.results.plots.style import (
     AFTER,
     BEFORE,
     MARKERS,
@@ -23,7 +23,7 @@ from didbayes.results.plot_style import (
     plain,
     pyplot,
 )
-from didbayes.results.printing import percent
+from didbayes.results.text.printing import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

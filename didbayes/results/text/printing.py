@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes.results.about import About
-from didbayes.results.markup import Document, Grid
+from didbayes.results.text.markup import Document, Grid
 
 
 def percent(share: float) -> str:

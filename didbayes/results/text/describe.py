@@ -235,9 +235,16 @@ def _notes(context: Context, figures: Any) -> list[str]:
         notes.append(
             "With staggered adoption and effects that vary, TWFE need not estimate the ATT."
         )
-    columns = len(data.column_names)
+    absorbed = [] if data.absorbed is None else data.absorbed.columns.tolist()
+    if data.absorbed is not None:
+        notes.append(
+            f"{listing(data.absorbed.terms)} stands for fixed effects: each level is compared with "
+            "itself, as differences over time do in a panel."
+        )
+    columns = len(data.column_names) - len(absorbed)
     if figures.covariates_used is not None and (most := figures.covariates_used.max()) < columns:
         constant = ~varies(data.covariates[~np.isnan(data.covariates).any(axis=1)])
+        constant[absorbed] = False
         names = listing(np.array(data.column_names)[constant])
         notes.append(
             f"{most:.0f} of {columns} design columns are used; the rest are constant among the "

@@ -9,17 +9,17 @@ import pandas as pd
 
 from didbayes import limits
 from didbayes.arrays import Floats, Ints, effective_count, ratio
-from didbayes.cells.questions import Basis, into_levels
+from didbayes.cells.basis import Basis, into_levels
 from didbayes.data.periods.clock import plain_number
 from didbayes.errors import DataError, count, examples, is_number, listed, listing, nearest, show
 from didbayes.joint.aggregate import average_cells
 from didbayes.joint.estimates import by_cluster
 from didbayes.joint.law import Joint
-from didbayes.questions.variation import Splitter, Treated
-from didbayes.results import variation_plots
+from didbayes.questions.splitting import Splitter, Treated
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.effects import Effects, check_alpha
-from didbayes.results.markup import Grid
+from didbayes.results.plots import curves
+from didbayes.results.text.markup import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,8 @@ class EqualityTest:
     statistic : float
         The largest gap between a term and the mean of the terms, in its own s.d.s.
     pvalue : float
-        The share of draws in which noise alone makes one as large.
+        The share of draws in which noise alone makes as unusual a gap or, along numbers, as
+        unusual a straight line.
     """
 
     statistic: float
@@ -60,6 +61,7 @@ class Varying(Effects):
     _staggered: bool
     _treated: Treated
     _slope: Effects | None
+    _line: Joint | None
 
     @property
     def overall(self) -> Effects:
@@ -93,9 +95,11 @@ class Varying(Effects):
                 for v in (self._joint.estimates, self._joint.draws)
             )
         )
-        statistic = float(np.abs(gaps.z()).max())
-        noise = np.abs(ratio(gaps.draws - gaps.estimates, gaps.sd())).max(axis=1)
-        return EqualityTest(statistic, float(((noise >= statistic).sum() + 1) / (gaps.count + 1)))
+        largest = _largest_deviations(gaps)
+        evidence = _tail_shares(largest)
+        if self._line is not None:
+            evidence = np.minimum(evidence, _tail_shares(_largest_deviations(self._line)))
+        return EqualityTest(float(largest[0]), float(np.mean(evidence <= evidence[0])))
 
     def event_study(
         self,
@@ -141,7 +145,7 @@ class Varying(Effects):
         keys, members = averages.keys[sizes > 0], [averages.members[k] for k in sizes.nonzero()[0]]
         # All the levels are drawn, so that their event studies share one set of draws.
         whole = averages.joint.select(slice(len(sizes)))
-        every = splitter.split(whole, averages.members, np.eye(basis.size))
+        every = splitter.split(whole, averages.members)
         columns = sizes.nonzero()[0] * basis.size + position
         joint, counted = Joint(every.estimates[columns], every.draws[:, columns]), keys >= 0
         if counted.any():
@@ -159,12 +163,10 @@ class Varying(Effects):
             labels = [
                 f"{at}\n({n:,})" for at, n in zip(index["at"], index["n_treated"], strict=True)
             ]
-            return variation_plots.levels(labels, self._joint, *rest)
+            return curves.levels(labels, self._joint, *rest)
         if len(index) == 1:
             return super().plot(ax, alpha=alpha)
-        return variation_plots.curve(
-            index["at"].to_numpy(), self._joint, self._treated.values, *rest
-        )
+        return curves.curve(index["at"].to_numpy(), self._joint, self._treated.values, *rest)
 
     plot.__doc__ = Effects.plot.__doc__
 
@@ -178,6 +180,17 @@ class Varying(Effects):
 
     def _summary_notes(self) -> list[str]:
         return [*([f"{self.equality_test()}."] if len(self._terms) > 1 else []), *self._notes]
+
+
+def _largest_deviations(joint: Joint) -> Floats:
+    """In s.d.s, from zero for the estimates, and then from the estimates for each draw."""
+    noise = ratio(joint.draws - joint.estimates, joint.sd())
+    return np.abs(np.vstack([joint.z(), noise])).max(axis=1)
+
+
+def _tail_shares(values: Floats) -> Floats:
+    """For each value, the share that are at least as large."""
+    return 1 - np.searchsorted(np.sort(values), values) / len(values)
 
 
 def split_average(
@@ -206,14 +219,25 @@ def split_average(
         raise ValueError("at= repeats a value.")
     notes += [_DOSE_NOTE] * variation.is_dose
     # Drawing the coefficients makes every choice of `at` a view of the same draws.
-    coefficients = splitter.split(whole._joint, members, np.eye(basis.size))
+    coefficients = splitter.split(whole._joint, members)
     slope, weights = None, _slope_weights(basis, treated)
     if weights is not None:
         caption = "Average slope" if variation.is_dose else "Slope of the best straight line"
         law = coefficients.linear(weights[:, None])
         slope = Effects(law, pd.DataFrame(index=["slope"]), whole._about, caption, notes)
     joint: Joint = coefficients.linear(basis.at(points).T)
-    parts = {"splitter": splitter, "whole": whole, "staggered": staggered, "treated": treated}
+    line = None
+    if weights is not None:
+        positions = index["at"].to_numpy(dtype=float)
+        line = joint.linear((positions - positions.mean())[:, None])
+        line = coefficients.linear(_best_line(basis, treated)[:, None]) if at is None else line
+    parts = {
+        "splitter": splitter,
+        "line": line,
+        "whole": whole,
+        "staggered": staggered,
+        "treated": treated,
+    }
     caption = f"Effects by {variation.name}"
     return Varying(joint, index, whole._about, caption, notes, slope=slope, **parts)
 
@@ -269,21 +293,30 @@ def _curve_terms(name: str, points: Any) -> list[str]:
     return [f"ATT({name}={point:.{digits}g})" for point in points]
 
 
+def _numbers(basis: Basis, positions: Any) -> Floats:
+    if basis.knots is not None:
+        return np.asarray(positions)
+    return np.array(basis.labels, dtype=float)[positions.astype(int)]
+
+
+def _best_line(basis: Basis, treated: Treated) -> Floats:
+    """Its slope, as a combination of the coefficients."""
+    centred = _numbers(basis, treated.values)
+    centred = centred - treated.weights @ centred
+    return (treated.weights * centred) @ basis.at(treated.values) / (treated.weights @ centred**2)
+
+
 def _slope_weights(basis: Basis, treated: Treated) -> Floats | None:
     """The slope as a combination of the coefficients."""
     variation, values = basis.variation, treated.values
     if np.ptp(values) == 0 or not all(map(is_number, basis.labels)):
         return None
-    if basis.knots is None:
-        values = np.array(basis.labels, dtype=float)[values.astype(int)]
-    design = basis.at(treated.values)
     if not variation.is_dose:
-        centred = values - treated.weights @ values
-        return (treated.weights * centred) @ design / (treated.weights @ centred**2)
+        return _best_line(basis, treated)
     if basis.knots is not None:
         return treated.weights @ basis.at(values, 1)
     # Between each dose and the next lower one, weighted by the units at the higher.
-    masses = treated.weights @ design
+    masses = treated.weights @ basis.at(values)
     seen = np.flatnonzero(masses)
-    rises = np.diff(np.eye(basis.size)[seen], axis=0) / np.diff(np.unique(values))[:, None]
+    rises = np.diff(np.eye(basis.size)[seen], axis=0) / np.diff(_numbers(basis, seen))[:, None]
     return masses[seen[1:]] @ rises / masses[seen[1:]].sum()

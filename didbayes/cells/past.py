@@ -1,0 +1,49 @@
+"""How noisy each cluster's outcome was before any treatment (method.md, equation 11)."""
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Grouping, ratio
+from didbayes.data.dataset import Dataset
+
+
+def past_variance(data: Dataset, anticipation: int, reference: int) -> Floats:
+    """By cluster, the variance of its mean's steps up to this period; NaN with fewer than two.
+
+    In triple differences they are the steps of its gap between the eligible and the rest. A steady
+    drift is left out, so that a unit's own pre-trend does not excuse itself.
+    """
+    if reference < 2 or data.groups is None:
+        return np.full(data.clusters.max() + 1, np.nan)
+    untreated = data.periods[reference] + anticipation < data.cohorts
+    sides = [untreated] if data.eligible is None else [data.eligible, ~data.eligible]
+    first, *second = (_steps(data, reference, side & untreated) for side in sides)
+    steps = first - sum(second)
+    known, steps = ~np.isnan(steps), np.nan_to_num(steps)
+    for axis in (0, 1):
+        means = ratio(steps.sum(axis, keepdims=True), known.sum(axis, keepdims=True))
+        steps = known * (steps - means)
+    counts = known.sum(axis=1)
+    return np.where(counts > 1, ratio(np.einsum("jt,jt->j", steps, steps), counts - 1), np.nan)
+
+
+def _steps(data: Dataset, reference: int, counted: Flags) -> Floats:
+    """Clusters × steps, for the `counted` units."""
+    periods, clusters = reference + 1, data.clusters.max() + 1
+    rows = data.rows[:, reference if data.seen_in is None else 0]
+    weights: Floats = np.nan_to_num(data.weights[rows]) * (counted & (rows >= 0))
+    if data.seen_in is not None:
+        place, size = data.clusters * len(data.periods) + data.seen_in, clusters * len(data.periods)
+        sums: Floats
+        totals: Floats
+        sums, totals = (
+            1.0 * np.bincount(place, own, size).reshape(clusters, -1)[:, :periods]
+            for own in (weights * data.outcomes[:, 0], weights)
+        )
+        return np.diff(np.where(totals > 0, ratio(sums, totals), np.nan))
+    steps = np.diff(data.outcomes[:, :periods])
+    mass = weights[:, None] * ~np.isnan(steps)
+    if data.spells is not None:
+        mass *= np.diff(data.spells[:, :periods]) == 0
+    by_cluster = Grouping(data.clusters)
+    sums, totals = by_cluster.sum(mass * np.nan_to_num(steps)), by_cluster.sum(mass)
+    return np.where(totals > 0, ratio(sums, totals), np.nan)

@@ -1,0 +1,79 @@
+"""What the process is told about the clusters, and how it leaves one out."""
+
+import numpy as np
+
+from didbayes.arrays import Floats, Grouping, Ints, count_distinct, ratio, standardise
+from didbayes.gp.model import HeldOut, Linearisation
+from didbayes.gp.row_noise import RowNoise
+from didbayes.variance.components import Components, fit_components
+
+_FOLDS = 5
+# A shock that adds less than this share to a cluster mean's variance changes no fit.
+_NEGLIGIBLE_SHOCK = 0.1
+
+
+def noise_components(
+    inputs: Floats, outcomes: Floats, weights: Floats, clusters: Ints
+) -> Components:
+    """Those of a linear fit's residuals, with the shock rounded so that cells share their work."""
+    grouping = Grouping(clusters)
+    count = len(grouping.distinct)
+    if count == 1 or count == len(clusters):
+        grouping, count = Grouping(np.arange(len(clusters))), len(clusters)
+        if np.ptp(weights) == 0:
+            return Components(0.0, 1.0, (0.0,))
+    residuals = _cross_validated(standardise(inputs), outcomes, grouping.position % _FOLDS, count)
+    components = fit_components(residuals, weights, [grouping.position])
+    (shock,) = components.shocks
+    if shock * len(clusters) < _NEGLIGIBLE_SHOCK * count:
+        return components._replace(shocks=(0.0,))
+    return components._replace(shocks=(2.0 ** round(np.log2(shock)),))
+
+
+def _cross_validated(inputs: Floats, outcomes: Floats, folds: Ints, clusters: int) -> Floats:
+    """In-sample residuals would credit a cluster's dummy or covariate with its shock."""
+    design, residuals = np.column_stack([np.ones(len(inputs)), inputs]), outcomes - outcomes[0]
+    ridge = np.diag(np.append(0.0, np.full(inputs.shape[1], len(inputs) / clusters)))
+    gram, moments = design.T @ design + ridge, design.T @ residuals
+    for fold in np.unique(folds):
+        own, values = design[folds == fold], residuals[folds == fold]
+        slopes = np.linalg.solve(gram - own.T @ own, moments - own.T @ values)
+        residuals[folds == fold] = values - own @ slopes
+    return residuals
+
+
+def clusters_to_leave_out(clusters: Ints) -> Ints:
+    """A group that lies in one cluster can only leave out a row at a time."""
+    return clusters if count_distinct(clusters) > 1 else np.arange(len(clusters))
+
+
+class LevelKept:
+    """Held-out predictions whose level is that of all the clusters (method.md, equation 6).
+
+    Without a heavy cluster the level would be far off, which would move the estimate. And a level
+    that a cluster shares with the target cancels only if all residuals are centred alike.
+    """
+
+    def __init__(self, held_out: HeldOut, noise: RowNoise, clusters: Ints) -> None:
+        self._held_out, self._noise, self._clusters = held_out, noise, Grouping(clusters)
+        precision = noise.precision(np.ones(len(noise)))
+        self._shares = ratio(precision, precision.sum())[:, None]
+        self.residuals: Floats = held_out.residuals - self._summed(
+            self._shares * held_out.residuals
+        )
+
+    def linearise(self, functional: Floats) -> Linearisation:
+        direct = self._shares * self._summed(functional[:, None])
+        weights, contrast = self._held_out.linearise(functional - direct[:, 0])
+        return Linearisation(weights + direct, contrast)
+
+    def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        """As the variance rule sees them, once it has restored what the level hides."""
+        level = self._shares * self._summed(weights)
+        reduced = weights - level / (1 + np.sqrt(np.abs(1 - self._summed(self._shares))))
+        in_residuals, noise = self._held_out.expected_squares(reduced)
+        whole = noise * ratio(self._noise.variance(weights), self._noise.variance(reduced))
+        return np.maximum(in_residuals + noise - whole, 0.0), whole
+
+    def _summed(self, values: Floats) -> Floats:
+        return self._clusters.sum(values)[self._clusters.position]

@@ -1,0 +1,196 @@
+"""One comparison's part of the counterfactual, as a linear function of its outcomes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from didbayes.arrays import Floats, Ints
+from didbayes.cells.block import Pair
+from didbayes.estimators.bayes.weighting import Fold, Weighting
+from didbayes.estimators.learners import Learner
+from didbayes.gp.model import HeldOut, Posterior, Regression
+from didbayes.gp.posterior import GaussianPosterior
+
+
+class Linear(NamedTuple):
+    """An estimate of a weighted mean of m. Axes are questions, any rows, and cells.
+
+    `weights` are those of the controls' outcomes in it. `imbalance` says how the latent function
+    at each of the pair's units enters its error.
+    """
+
+    values: Floats
+    weights: Floats
+    imbalance: Floats
+
+    def plus(self, *others: "Linear") -> "Linear":
+        return Linear(*(sum(parts[1:], parts[0]) for parts in zip(self, *others, strict=True)))
+
+
+class FoldPosterior(NamedTuple):
+    """A fold's units, the posterior on them, and its weights ℓ = w̄ - g (units × questions)."""
+
+    members: Ints
+    posterior: Posterior
+    functional: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counterfactual:
+    """The mean of one comparison's m over the target, which enters the effect with `sign`.
+
+    Attributes
+    ----------
+    estimate, posterior_weights
+        The whole of it, and the controls' weights through m̄ alone.
+    pilot_shift
+        What a pilot other than the process added to its values.
+    posterior_mean, pilot_mean
+        m̄ and the process's m̂ at each unit, from its own fold's fits.
+    held_out
+        Each control's prediction from outside its cluster.
+    """
+
+    estimate: Linear
+    posterior_weights: Floats
+    pilot_shift: Floats
+    posterior_mean: Floats
+    pilot_mean: Floats
+    held_out: HeldOut
+    sign: float
+    pair: Pair
+    weighting: Weighting
+    model: Regression
+    folds: list[FoldPosterior]
+
+
+def cross_fit(
+    pair: Pair,
+    sign: float,
+    weighting: Weighting,
+    model: Regression,
+    held_out: HeldOut,
+    pilot: Learner,
+) -> Counterfactual:
+    """The sum over folds of (w̄ - g)'m̄ + g'm̂ (method.md, equation 5)."""
+    folds = [_fold_posterior(pair, weighting, model, fold) for fold in weighting.folds]
+    corrected = weighting.folds[0].riesz is not None
+    first, *others = (_posterior_term(pair, model, fold, corrected=corrected) for fold in folds)
+    through_posterior, posterior_mean = first.plus(*others), np.empty(pair.outcomes.shape)
+    for fold in folds:
+        posterior_mean[fold.members] = fold.posterior.mean
+    pilot_mean: Floats
+    pilot_mean, pilot_terms, shift = posterior_mean.copy(), [], np.zeros_like(first.values)
+    for own in weighting.folds if corrected else []:
+        assert own.riesz is not None
+        if weighting.by_cluster:
+            term, pilot_mean = _held_out_term(pair, model, held_out, own.riesz)
+        else:
+            controls = _controls_of(pair, weighting, own)
+            outside = model.posterior(own.members, controls, outside=True)
+            term, pilot_mean[own.members] = (
+                _linear(pair, outside, outside.mean, own.riesz),
+                outside.mean,
+            )
+            if pilot.choice != "gp":
+                shift += own.riesz.T @ (_learnt(pair, pilot, controls, own.members) - outside.mean)
+        pilot_terms.append(term)
+    estimate = through_posterior.plus(*pilot_terms)
+    return Counterfactual(
+        estimate=estimate._replace(values=estimate.values + shift),
+        posterior_weights=through_posterior.weights,
+        pilot_shift=shift,
+        posterior_mean=posterior_mean,
+        pilot_mean=pilot_mean,
+        held_out=held_out,
+        sign=sign,
+        pair=pair,
+        weighting=weighting,
+        model=model,
+        folds=folds,
+    )
+
+
+def target_shares(fits: list[Counterfactual]) -> Floats:
+    """w̄ (units × questions), which is the same in every pair."""
+    return fits[0].weighting.shares[fits[0].pair.target]
+
+
+def effects(fits: list[Counterfactual]) -> Floats:
+    """τ̂ = w̄'y - Σ sign × counterfactual, for each question and cell (equation 1)."""
+    observed = target_shares(fits).T @ fits[0].pair.outcomes[fits[0].pair.target]
+    return observed - sum(fit.sign * fit.estimate.values for fit in fits)
+
+
+def unit_effects(fits: list[Counterfactual], means: list[Floats]) -> Floats:
+    """y - Σ sign × m at each of the target's units, given each comparison's m on its pair."""
+    fitted = sum(fit.sign * mean[fit.pair.target] for fit, mean in zip(fits, means, strict=True))
+    return fits[0].pair.outcomes[fits[0].pair.target] - fitted
+
+
+def _controls_of(pair: Pair, weighting: Weighting, fold: Fold) -> Ints | None:
+    return fold.members[~pair.treated[fold.members]] if len(weighting.folds) > 1 else None
+
+
+def _fold_posterior(
+    pair: Pair, weighting: Weighting, model: Regression, fold: Fold
+) -> FoldPosterior:
+    controls = _controls_of(pair, weighting, fold)
+    posterior = model.posterior(fold.members, controls, direction=fold.direction)
+    functional = weighting.shares[fold.members] - (0.0 if fold.riesz is None else fold.riesz)
+    return FoldPosterior(fold.members, posterior, functional)
+
+
+def _posterior_term(
+    pair: Pair, model: Regression, fold: FoldPosterior, *, corrected: bool
+) -> Linear:
+    """(w̄ - g)'m̄."""
+    members, posterior, functional = fold
+    controls = members[~pair.treated[members]]
+    on_outcomes, smoothed = np.zeros((pair.n_control, functional.shape[1])), functional.copy()
+    if corrected:  # The prior is adjusted for the ATT alone, so other questions take y as m̄.
+        on_outcomes[controls, 1:], smoothed[: len(controls), 1:] = (
+            functional[: len(controls), 1:],
+            0,
+        )
+    weights = np.repeat(on_outcomes.T[..., None], pair.outcomes.shape[1], axis=2)
+    values, imbalance = on_outcomes.T @ pair.outcomes[pair.controls], np.zeros(1)
+    if isinstance(posterior, GaussianPosterior) and posterior.has_shocks:
+        # A control's m̄ holds its cluster's shock, and a target unit's the controls' mean shock.
+        on_shocks = np.outer(pair.control_weights, smoothed[len(controls) :].sum(axis=0))
+        on_shocks /= pair.n_control
+        on_shocks[controls] += smoothed[: len(controls)]
+        shock_values, shock_weights = map(
+            np.array, zip(*map(posterior.shocks, on_shocks.T), strict=True)
+        )
+        values, weights = values + shock_values, weights + shock_weights
+        imbalance = -np.pad(shock_weights, ((0, 0), (0, len(pair) - pair.n_control), (0, 0)))
+    return _linear(pair, posterior, posterior.mean, smoothed).plus(
+        Linear(values, weights, imbalance)
+    )
+
+
+def _held_out_term(
+    pair: Pair, model: Regression, held_out: HeldOut, riesz: Floats
+) -> tuple[Linear, Floats]:
+    """g'm̂ and m̂, where each control is predicted from outside its cluster."""
+    on_target = model.posterior(np.arange(len(pair))[pair.target])
+    on_controls = pair.outcomes[pair.controls] - held_out.residuals
+    term = _linear(pair, on_target, on_target.mean, riesz[pair.target])
+    term = term.plus(_linear(pair, held_out, on_controls, riesz[pair.controls]))
+    return term, np.concatenate([on_controls, on_target.mean])
+
+
+def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
+    questions, cells = functional.shape[1], pair.outcomes.shape[1]
+    weights = np.zeros((questions, pair.n_control, cells))
+    imbalance = np.zeros((questions, len(pair), cells))
+    for question in np.flatnonzero(functional.any(axis=0)):
+        weights[question], imbalance[question] = fit.linearise(functional[:, question])
+    return Linear(functional.T @ mean, weights, imbalance)
+
+
+def _learnt(pair: Pair, pilot: Learner, left_out: Ints | None, at: Ints) -> Floats:
+    train = np.delete(np.arange(pair.n_control), [] if left_out is None else left_out)
+    return np.column_stack([pilot.predict(y, train, at) for y in pair.outcomes.T])

@@ -1,0 +1,37 @@
+"""The variance that the weights' imbalance in m adds (method.md, equation 15)."""
+
+import numpy as np
+
+from didbayes.arrays import Floats
+from didbayes.estimators.bayes.counterfactual import Counterfactual
+from didbayes.estimators.shared.figures import explained_share
+from didbayes.joint.estimates import by_cluster
+
+# Below this share of the noise, the process's error is not worth the cost of finding the treated's.
+_NEGLIGIBLE = 0.01
+# The process can overstate its error in the tails, so it may take off no more than this share.
+_MOST_SURPLUS = 0.25
+
+
+def imbalance_variance(fit: Counterfactual, question: int) -> Floats:
+    """The prior variance E of the imbalance, less the part R that the residuals hold already."""
+    pair, weights = fit.pair, fit.estimate.weights[question]
+    if len(fit.model.description.lengthscales) == 0:
+        return np.zeros(weights.shape[1])
+    error = fit.model.prior_variance(fit.estimate.imbalance[question])
+    in_residuals, noise = fit.held_out.expected_squares(weights)
+    if np.any(np.maximum(error, in_residuals) > _NEGLIGIBLE * noise):
+        on_target = fit.model.posterior(np.arange(len(pair))[pair.target])
+        shares = fit.weighting.shares[pair.target, question]
+        in_residuals = in_residuals + on_target.spread(shares, pair.clusters[pair.target])
+    squares = by_cluster(pair.clusters[pair.controls], weights * fit.held_out.residuals).squares()
+    surplus = np.clip(in_residuals - error, 0.0, _MOST_SURPLUS * squares)
+    # Under wrong odds the error is a bias, which does not show in the residuals at all.
+    signal = np.clip(np.nan_to_num(explained_share(pair, fit.held_out.residuals)), 0.0, 1.0)
+    wrong_odds = fit.weighting.misspecification * signal
+    bias = np.minimum(np.minimum(error, in_residuals), squares)
+    variance = (
+        np.maximum(error - in_residuals, 0.0) - (1 - wrong_odds) * surplus + wrong_odds * bias
+    )
+    # Another learner has no weights to trace its error through, so all that it moved counts.
+    return fit.sign**2 * (variance + fit.pilot_shift[question] ** 2)

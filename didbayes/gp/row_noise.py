@@ -1,0 +1,110 @@
+"""The shape of the training rows' noise: their weights, and a shock that a cluster shares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from didbayes.arrays import Floats, Grouping, Ints
+
+
+@dataclass(frozen=True)
+class RowNoise:
+    """The noise has covariance σ²Σ, with Σ = W⁻¹ + θZZ' (method.md, equation 2).
+
+    W holds the `weights`, Z the dummies of the `clusters`, and θ is `shock`. Solvers work on values
+    that are whitened by L, where L'L = Σ⁻¹. All methods act along the first axis.
+    """
+
+    weights: Floats
+    clusters: Ints | None = None
+    shock: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def take(self, rows: Ints) -> "RowNoise":
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, weights=self.weights[rows], clusters=clusters)
+
+    @property
+    def key(self) -> tuple[bytes, bytes, float]:
+        clusters = self.grouping.position.tobytes() if self.shock else b""
+        return self.weights.tobytes(), clusters, self.shock
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(np.arange(len(self)) if self.clusters is None else self.clusters)
+
+    def whiten(self, values: Floats, power: int = 1) -> Floats:
+        """L values, or L⁻¹ values for a `power` of -1."""
+        if power == 1:
+            return self._damp_means(_scaled(self._root, values), 1)
+        return _scaled(1 / self._root, self._damp_means(values, -1))
+
+    def whiten_transposed(self, values: Floats, power: int = 1) -> Floats:
+        """L' values, or its inverse."""
+        if power == 1:
+            return _scaled(self._root, self._damp_means(values, 1))
+        return self._damp_means(_scaled(1 / self._root, values), -1)
+
+    def whiten_both_sides(self, matrix: Floats) -> Floats:
+        """L matrix L' for a symmetric matrix, as a new array."""
+        if self.shock:
+            return self.whiten(self.whiten(matrix).T)
+        whitened = matrix * self._root
+        whitened *= self._root[:, None]
+        return whitened
+
+    def precision(self, values: Floats) -> Floats:
+        """Σ⁻¹ values."""
+        weighted = _scaled(self.weights, values)
+        if self.shock:
+            shared = _scaled(self.discounts, self.grouping.sum(weighted))
+            weighted -= _scaled(self.weights, shared[self.grouping.position])
+        return weighted
+
+    def shared(self, values: Floats) -> Floats:
+        """θZZ' values."""
+        return self.shock * self.grouping.sum(values)[self.grouping.position]
+
+    def variance(self, coefficients: Floats) -> Floats:
+        """The form c'Σc for each column c."""
+        own = (1 / self.weights) @ coefficients**2
+        if not self.shock:
+            return own
+        return own + self.shock * (self.grouping.sum(coefficients) ** 2).sum(axis=0)
+
+    @cached_property
+    def discounts(self) -> Floats:
+        """By cluster, the d in Σ⁻¹ = W - WZ diag(d) Z'W."""
+        return self.shock / self._inflation
+
+    @property
+    def log_determinant(self) -> float:
+        shared = np.log(self._inflation).sum() if self.shock else 0.0
+        return float(shared - np.log(self.weights).sum())
+
+    @cached_property
+    def _root(self) -> Floats:
+        return np.sqrt(self.weights)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self.grouping.sum(self.weights)
+
+    @property
+    def _inflation(self) -> Floats:
+        return 1 + self.shock * self._totals
+
+    def _damp_means(self, values: Floats, power: int) -> Floats:
+        """The partial demeaning of random-effects regression, on values that are weighted."""
+        if not self.shock:
+            return values
+        sums = self.grouping.sum(_scaled(self._root, values))
+        removed = _scaled((1 - self._inflation ** (-power / 2)) / self._totals, sums)
+        return values - _scaled(self._root, removed[self.grouping.position])
+
+
+def _scaled(factors: Floats, values: Floats) -> Floats:
+    return factors.reshape(-1, *[1] * (values.ndim - 1)) * values

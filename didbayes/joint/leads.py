@@ -1,0 +1,103 @@
+"""Which combinations of the leads the clusters can support."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from didbayes.arrays import Floats, Ints, ratio
+from didbayes.errors import DataError, count
+from didbayes.joint.cells import Cells
+
+# With fewer degrees of freedom for each, heavy tails leave a check short of its size, and
+# estimated slopes cost over a twentieth of the variance apiece.
+DOF_PER_RESTRICTION = 20
+# Hotelling's approximation fails where one cohort carries restrictions with fewer than this each.
+_LEAST_DOF = 4
+
+
+class Candidate(NamedTuple):
+    """Weights (leads × combinations), and the degrees of freedom that each combination needs."""
+
+    name: str
+    weights: Floats
+    needs: float = DOF_PER_RESTRICTION
+
+
+class Restrictions(NamedTuple):
+    """Combinations (columns) of the law's columns, with unit covariance and this `dof`."""
+
+    weights: Floats
+    dof: float
+    strained: bool
+
+
+def finest_supported(
+    cells: Cells, every: str, mass: Floats, coarse: list[Candidate], least_dof: float = 0.0
+) -> tuple[Candidate, Restrictions]:
+    """`every` lead, their event-time averages by `mass`, or the first of the `coarse` that holds.
+
+    One or two combinations are taken to have at least `least_dof`.
+    """
+    for candidate in (*_fine_candidates(cells, every, mass), *coarse):
+        found = restrictions_on(cells, cells.leads, candidate.weights)
+        number = found.weights.shape[1]
+        if number == 0:
+            raise DataError("The pre-treatment cells have no sampling variation to work with.")
+        if candidate.weights.shape[1] <= 2 and least_dof:
+            found = found._replace(dof=max(found.dof, least_dof), strained=False)
+        if number == 1 or (found.dof >= candidate.needs * number and not found.strained):
+            return candidate, found
+    raise AssertionError("The last candidate is a single combination.")
+
+
+def _fine_candidates(cells: Cells, every: str, mass: Floats) -> Iterator[Candidate]:
+    most = min(cells.clusters, cells.joint.scale_dof()) / DOF_PER_RESTRICTION
+    if len(mass) <= max(most, 1):
+        yield Candidate(every, np.eye(len(mass)))
+    events, position = np.unique(cells.event_times[cells.leads], return_inverse=True)
+    if len(events) <= most:
+        averages = (position[:, None] == np.arange(len(events))) * mass[:, None]
+        yield Candidate(f"{count(len(events), 'event-time average')} of {every}", averages)
+
+
+def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
+    """Whiten some combinations of the leads, and find how well their covariance is known.
+
+    That covariance is a sum of independent estimates, one per cohort and one for the controls, and
+    a Wishart law is matched to it (Krishnamoorthy and Yu, 2004). It is `strained` if one of them
+    carries more restrictions than it has clusters for.
+    """
+
+    def covariance_of(columns: Ints, combinations: Floats) -> Floats:
+        root = cells.joint.scale_root(_on_columns(cells, columns, combinations))
+        return root.T @ root
+
+    whitened = weights @ _whitening(covariance_of(leads, weights))
+    number, target = whitened.shape[1], cells.target
+    share = ratio(target.variance, target.variance + cells.comparisons.variance)[leads]
+    cohorts, parts = cells.cohort_index[leads], []
+    for own in (cohorts == cohort for cohort in np.unique(cohorts)):
+        part = covariance_of(leads[own], whitened[own] * np.sqrt(share[own, None]))
+        parts.append((part, np.median(target.dof[leads[own]])))
+    rest = np.eye(number) - sum(part for part, _ in parts)
+    parts.append((rest, np.median(cells.comparisons.dof[leads])))
+    # A covariance that comes from draws has their simulation error too.
+    variability = number * (number + 1) / cells.joint.scale_dof()
+    variability += sum((np.trace(part) ** 2 + (part**2).sum()) / df for part, df in parts)
+    strained = any(np.trace(part) > df / _LEAST_DOF for part, df in parts)
+    dof = float(ratio(number * (number + 1), variability))
+    return Restrictions(_on_columns(cells, leads, whitened).toarray(), dof, strained)
+
+
+def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:
+    placing = sparse.eye(len(cells.joint.estimates), format="csc")[:, columns]
+    return sparse.csr_array(placing @ sparse.csr_array(combinations))
+
+
+def _whitening(covariance: Floats) -> Floats:
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(sd, sd)))
+    kept = values > 1e-9 * max(values[-1], 1.0)
+    return ratio(vectors[:, kept] / np.sqrt(values[kept]), sd[:, None])

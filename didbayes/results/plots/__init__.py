@@ -1,0 +1,1 @@
+"""What results draw. Matplotlib is imported only when a plot is asked for."""

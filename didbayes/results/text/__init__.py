@@ -1,0 +1,1 @@
+"""What results say: summaries, warnings, and tables as text, Markdown, HTML and LaTeX."""

@@ -1,0 +1,117 @@
+"""Join the variances of several blocks: their shared normals, and one Student scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from didbayes.arrays import Floats, Ints, count_distinct, ratio
+from didbayes.joint.estimates import ByCluster, add_up
+from didbayes.joint.factors import Factor, Placed, cluster_factor
+from didbayes.variance.rule import Variance
+
+# Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
+_LEAST_DOF = 5.0
+# The belief that the treated are as noisy as the controls is worth this many treated clusters.
+_AS_NOISY = 10.0
+
+
+class Source(NamedTuple):
+    """A variance and the `columns` that it adds to. Those of one `cohort` borrow the same noise.
+
+    Each column has a `subgroup` of the treated, which learns how noisy it is from the other
+    subgroups with that `kind` of column. Effects that vary add noise only after treatment.
+    """
+
+    columns: Ints
+    variance: Variance
+    cohort: int
+    subgroups: Ints
+    kinds: Ints
+
+
+class Pooled:
+    """`own` and `borrowed` are scaled so that their squares add up (method.md, equation 12)."""
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._sources, self._own, self._borrowed = sources, [], []
+        for source, noisier in zip(sources, noise_ratios(sources), strict=True):
+            variance = source.variance
+            share = variance.own_share(noisier)
+            self._own.append(variance.own.times(np.sqrt(share)))
+            self._borrowed.append(variance.borrowed.times(np.sqrt((1 - share) * noisier)))
+
+    def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
+        """Independent factors; `others` are more terms on the clusters' own normals."""
+        shared, borrowed = list(others), dict[int, list[Placed]]()
+        for source, own, modelled in zip(self._sources, self._own, self._borrowed, strict=True):
+            shared += [Placed(source.columns, term) for term in (source.variance.controls, own)]
+            borrowed.setdefault(source.cohort, []).append(Placed(source.columns, modelled))
+            if len(source.variance.remainder.clusters):
+                borrowed.setdefault(-1, []).append(
+                    Placed(source.columns, source.variance.remainder)
+                )
+        factors = map(cluster_factor, [shared, *borrowed.values()])
+        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+
+    def dof(self, weights: Floats) -> Floats:
+        """Welch's, for each combination (column) of the law's columns (equation 14)."""
+        cohorts: dict[int, list[tuple[ByCluster, ByCluster, Floats, Floats]]] = {}
+        controls, inverses, masses, clusters = [], [], [], []
+        for source, own, modelled in zip(self._sources, self._own, self._borrowed, strict=True):
+            variance, part = source.variance, weights[source.columns]
+            if part.any():
+                masses.append(part.sum(axis=0))
+                terms = (
+                    own.combined(part),
+                    modelled.combined(part),
+                    variance.own_dof @ part,
+                    masses[-1],
+                )
+                cohorts.setdefault(source.cohort, []).append(terms)
+                controls.append(variance.controls.combined(part))
+                inverses.append([1 / variance.controls_dof @ part, masses[-1] / variance.model_dof])
+                clusters += [own.clusters, variance.controls.clusters]
+        variances, dofs, borrowed = [], [], np.zeros(weights.shape[1])
+        for members in cohorts.values():
+            owns, borrowings, own_dofs, own_masses = zip(*members, strict=True)
+            variances.append(add_up(list(owns)).squares())
+            dofs.append(ratio(sum(own_dofs), sum(own_masses)))
+            borrowed = borrowed + add_up(list(borrowings)).squares()
+        # What is borrowed rests on the controls' residuals, so the two err together.
+        variances.append(add_up(controls).squares() + borrowed)
+        share = ratio(variances[-1] - borrowed, variances[-1]) ** 2
+        of_controls, of_model = ratio(np.sum(inverses, axis=0), sum(masses))
+        dofs.append(ratio(1.0, share * of_controls + (1 - share) * of_model))
+        shares = ratio(variances, sum(variances))
+        most = max(count_distinct(np.concatenate(clusters)) - 1, 1)
+        welch = ratio(1.0, (shares**2 / (np.array(dofs) + 2)).sum(axis=0)) - 2
+        # Welch's figure is noisy, so only a want of clusters takes it below the least.
+        least = np.clip(np.sum(dofs[:-1], axis=0) + ratio(1.0, of_model), 1.0, _LEAST_DOF)
+        return np.where(shares.any(axis=0), np.minimum(np.maximum(welch, least), most), most)
+
+
+def student_tails(dof: float) -> tuple[float, float]:
+    """The degrees of freedom to draw with, and a stretch that restores the 95% quantile."""
+    drawn = max(dof, _LEAST_DOF)
+    return drawn, float(stdtrit(dof, 0.975) / stdtrit(drawn, 0.975))
+
+
+def noise_ratios(sources: list[Source]) -> list[Floats]:
+    """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
+    fields = [
+        (subgroups, kinds, variance.own.squares(), variance.borrowed.squares(), variance.own_dof)
+        for _, variance, _, subgroups, kinds in sources
+    ]
+    subgroups, kinds, own, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
+    dof = dof * (borrowed > 0)
+    shape = (subgroups.max() + 1, kinds.max() + 1)
+    place = np.ravel_multi_index((subgroups, kinds), shape)
+
+    def of_the_others(values: Floats) -> Floats:
+        sums, counts = (np.bincount(place, v, shape[0] * shape[1]) for v in (values, None))
+        means = ratio(sums, counts).reshape(shape)
+        return (_AS_NOISY + means.sum(axis=0) - means).ravel()[place]
+
+    ratios = of_the_others(dof * ratio(own, borrowed)) / of_the_others(dof)
+    return np.split(ratios, np.cumsum([len(source.columns) for source in sources])[:-1])

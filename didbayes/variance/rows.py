@@ -1,0 +1,66 @@
+"""What the variance rule is told about some linear estimates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Grouping, Ints
+from didbayes.joint.estimates import ByCluster
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """Estimate (k, m) is Σᵢ cᵢₖₘ yᵢₘ, for question k about outcome m.
+
+    Attributes
+    ----------
+    coefficients
+        Rows × questions × outcomes; the last axis may have length one.
+    residuals
+        Rows × outcomes. Within a group they are y - `basis` @ `smoother`' y.
+    basis, smoother
+        Rows × functions. For a group's mean they are ones and the rows' shares of its weight.
+    groups
+        Numbered from zero. A group's rows lie together.
+    treated
+        The rows whose noise the treatment may have changed.
+    past
+        How noisy each row's cluster used to be, or NaN.
+    """
+
+    coefficients: Floats
+    residuals: Floats
+    basis: Floats
+    smoother: Floats
+    weights: Floats
+    clusters: Ints
+    groups: Ints
+    treated: Flags
+    past: Floats
+
+    @cached_property
+    def by_cluster(self) -> Grouping:
+        return Grouping(self.clusters)
+
+    @cached_property
+    def by_cluster_and_group(self) -> Grouping:
+        return Grouping(self.by_cluster.position * (self.groups[-1] + 1) + self.groups)
+
+    @cached_property
+    def treated_clusters(self) -> Flags:
+        """For each cluster, whether it holds a treated row."""
+        return np.bincount(self.by_cluster.position, self.treated) > 0
+
+    def influence(self, coefficients: Floats) -> ByCluster:
+        """uⱼ = Σ cᵢeᵢ over all the groups in cluster j (method.md, equation 8)."""
+        terms = (coefficients * self.residuals[:, None]).reshape(len(self.residuals), -1)
+        return ByCluster(self.by_cluster.distinct, self.by_cluster.sum(terms))
+
+    @cached_property
+    def fit_by_group(self) -> Floats:
+        """`basis` and `smoother` with columns for each group, which are zero outside its rows."""
+        rows = len(self.groups)
+        spread = np.zeros((2, rows, self.groups[-1] + 1, self.basis.shape[1]))
+        spread[:, np.arange(rows), self.groups] = self.basis, self.smoother
+        return spread.reshape(2, rows, -1)

@@ -1,0 +1,110 @@
+"""From coefficients, residuals, weights and clusters to the terms of an estimate's variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, covariance_root, effective_count, ratio
+from didbayes.joint.estimates import ByCluster, VariancePart
+from didbayes.variance.rows import Rows
+from didbayes.variance.working import WorkingModel
+
+# Beside the clusters' own estimate of their variance, the model's is worth this many.
+_MODEL_DOF = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variance:
+    """Loadings on one normal per cluster, with a column for each question and outcome.
+
+    Attributes
+    ----------
+    own, borrowed
+        Two estimates for the treated clusters: theirs, on `own_dof`, and the working model's.
+    controls
+        The other clusters' part, with the imbalance, on `controls_dof`.
+    remainder
+        The same where they have no residuals to carry it, on normals of its own.
+    """
+
+    own: ByCluster
+    own_dof: Floats
+    borrowed: ByCluster
+    controls: ByCluster
+    controls_dof: Floats
+    remainder: ByCluster
+    model_dof: float
+    model_worth: float
+    skewness: Floats
+
+    def own_share(self, noisier: Floats | float = 1.0) -> Floats:
+        """The weight of `own`, if `borrowed` is to be `noisier` times more (equation 12).
+
+        A one-sided tail of skewness γ shows once in about γ² clusters. Treated clusters that have
+        missed it have both too low a mean and too low a variance, so there the model counts more.
+        """
+        would_raise = self.own.squares() < noisier * self.borrowed.squares()
+        worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
+        return self.own_dof / (self.own_dof + worth)
+
+    def parts(self) -> list[VariancePart]:
+        """The treated clusters' and the others'."""
+        share = self.own_share()
+        treated = share * self.own.squares() + (1 - share) * self.borrowed.squares()
+        inverse_dof = ratio(share**2, self.own_dof) + (1 - share) ** 2 / self.model_dof
+        return [
+            VariancePart(treated, 1 / inverse_dof),
+            VariancePart(self.controls.squares() + self.remainder.squares(), self.controls_dof),
+        ]
+
+
+def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Variance:
+    """The rule of method.md, equations 8 to 13. `imbalance` is questions × outcomes."""
+    coefficients, outcomes = rows.coefficients.mean(axis=2), rows.residuals.shape[1]
+    influence, treated = rows.influence(rows.coefficients), rows.treated_clusters
+    variances, expected = model.covariance.expected_squares(rows, coefficients)
+
+    def own_estimate(clusters: Flags) -> tuple[ByCluster, Floats]:
+        """Their influence, stretched for what fitting hides, and its degrees of freedom."""
+        visible = ratio(expected[clusters].sum(axis=0), variances[clusters].sum(axis=0))
+        visible = np.where(visible > 1e-7, visible, 0.0)
+        dof = effective_count(variances[clusters]) * np.minimum(visible, 1.0)
+        stretch, dof = np.repeat([np.sqrt(ratio(1.0, visible)), dof], outcomes, axis=1)
+        return influence.subset(clusters).times(stretch), dof
+
+    own, own_dof = own_estimate(treated)
+    controls, controls_dof = own_estimate(~treated)
+    # The controls have their own estimate wherever they have any: under heavy weights the model's
+    # would be too low.
+    modelled = np.outer(variances[~treated].sum(axis=0), model.scale.squares()).ravel()
+    variance = np.where(controls_dof > 0, controls.squares(), modelled)
+    # Comparisons that share clusters can each take off more than is left of their sum.
+    variance = np.maximum(variance + imbalance.ravel(), variance / 2)
+    controls, left = controls.rescaled(variance)
+    remainder = ByCluster(own.clusters[:0], own.values[:0])
+    if left.any():
+        clusters, pattern = modelled_loadings(rows, model, coefficients)
+        remainder = ByCluster(clusters, pattern + ~pattern.any(axis=0)).rescaled(left)[0]
+    return Variance(
+        own=own,
+        own_dof=own_dof,
+        borrowed=modelled_loadings(
+            rows, model, coefficients * treated[rows.by_cluster.position, None]
+        ),
+        controls=controls,
+        controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
+        remainder=remainder,
+        model_dof=model.dof,
+        model_worth=min(_MODEL_DOF, model.dof) if model.independent else 1e-6,
+        skewness=np.tile(model.skewness, coefficients.shape[1]),
+    )
+
+
+def modelled_loadings(rows: Rows, model: WorkingModel, coefficients: Floats) -> ByCluster:
+    """Across questions they have the working covariance, and across outcomes the residuals'."""
+    loadings, _ = model.covariance.loadings(rows, coefficients)
+    root, (clusters, scale) = covariance_root(loadings.T @ loadings), model.scale
+    return ByCluster(
+        (len(root) * clusters[:, None] + np.arange(len(root))).ravel(),
+        np.einsum("kl,jm->jklm", root, scale).reshape(len(root) * len(scale), -1),
+    )

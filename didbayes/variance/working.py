@@ -1,0 +1,144 @@
+"""The working model of the noise: what fitting hides, and what few clusters can borrow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import softmax
+
+from didbayes.arrays import Flags, Floats, Grouping, Ints, ratio
+from didbayes.joint.estimates import ByCluster
+from didbayes.variance.components import fit_components
+from didbayes.variance.rows import Rows
+
+_POWER_GRID = np.linspace(0, 1, 11)
+# A past without any variation does not make a cluster noiseless.
+_QUIETEST_PAST = 0.01
+_MOST_CLUSTERS_FOR_POWER = 2_000
+
+
+@dataclass(frozen=True)
+class WorkingCovariance:
+    """Up to scale, the covariance of the rows' noise (method.md, equation 9).
+
+    A row has variance `own`. It shares `group_shock` with its group's rows in its cluster, and
+    `cluster_shock` with the whole cluster. `by_past` multiplies all three, for each cluster.
+    """
+
+    own: Floats
+    group_shock: float
+    cluster_shock: float
+    by_past: Floats
+
+    def loadings(self, rows: Rows, values: Floats) -> tuple[Floats, Ints]:
+        """Those of Σᵢ valuesᵢ noiseᵢ on independent standard normals, and each one's cluster."""
+        cluster = rows.by_cluster.position
+        values = values * np.sqrt(self.by_past)[cluster, None]
+        loadings, clusters = [np.sqrt(self.own)[:, None] * values], [cluster]
+        if self.group_shock:
+            parts = rows.by_cluster_and_group
+            loadings.append(np.sqrt(self.group_shock) * parts.sum(values))
+            clusters.append(parts.distinct // (rows.groups[-1] + 1))
+        if self.cluster_shock:
+            loadings.append(np.sqrt(self.cluster_shock) * rows.by_cluster.sum(values))
+            clusters.append(np.arange(len(self.by_past)))
+        return np.concatenate(loadings), np.concatenate(clusters)
+
+    def variances(self, rows: Rows, coefficients: Floats) -> Floats:
+        """Clusters × questions: the variance vⱼ of Σ cᵢ noiseᵢ."""
+        loadings, clusters = self.loadings(rows, coefficients)
+        return Grouping(clusters).sum(loadings**2)
+
+    def expected_squares(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Those, and the same for Σ cᵢ residualᵢ, where fitting hides some (equation 10)."""
+        basis, smoother = rows.fit_by_group
+        own, clusters = self.loadings(rows, coefficients)
+        fitted, _ = self.loadings(rows, smoother)
+        by_cluster, fit_covariance = Grouping(clusters), fitted.T @ fitted
+        variances = by_cluster.sum(own**2)
+        expected = variances.copy()
+        for question, column in enumerate(coefficients.T):
+            on_fit = rows.by_cluster.sum(column[:, None] * basis)
+            with_fit = by_cluster.sum(own[:, [question]] * fitted)
+            expected[:, question] += np.einsum(
+                "jl,jl->j", on_fit, on_fit @ fit_covariance - 2 * with_fit
+            )
+        return variances, expected
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """A working covariance, and its scale as the untreated clusters show it.
+
+    `scale` has a row per such cluster, and its squares sum to each outcome's scale. They have `dof`
+    degrees of freedom, and are `independent` of the treated clusters unless there are no others.
+    """
+
+    covariance: WorkingCovariance
+    scale: ByCluster
+    dof: float
+    independent: bool
+    skewness: Floats
+
+    @classmethod
+    def fit(cls, rows: Rows, forecasts: Flags) -> "WorkingModel":
+        """`forecasts` marks the outcomes that lie after the past, and so can show its worth."""
+        untreated, parts = ~rows.treated, rows.by_cluster_and_group
+        nesting = [parts.position[untreated], rows.clusters[untreated]]
+        components = fit_components(rows.residuals[untreated], rows.weights[untreated], nesting)
+        group_shock, cluster_shock = components.shocks
+        if (
+            not cluster_shock
+        ):  # With one group to a cluster, its shock is taken to be the cluster's.
+            group_shock, cluster_shock = 0.0, group_shock
+        own, ones = components.of_rows(rows.weights), np.ones(len(rows.treated_clusters))
+        covariance = WorkingCovariance(own, group_shock, cluster_shock, ones)
+
+        # Each cluster's own contrast between its groups is a sample of one cluster's noise.
+        signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
+        contrast = (signs * rows.weights / parts.sum(rows.weights)[parts.position])[:, None]
+        variances, lenders = covariance.variances(rows, contrast)[:, 0], ~rows.treated_clusters
+        independent = bool(np.count_nonzero(lenders) > 1)
+        if not independent:
+            contrast = contrast * untreated[:, None]
+            variances = covariance.variances(rows, contrast)[:, 0]
+            lenders = variances > 0
+        sums = rows.influence(contrast[:, None]).subset(lenders)
+        later = sums.values[:, forecasts] if forecasts.any() else sums.values
+        by_past = _by_past(rows, variances, lenders, later)
+        covariance, variances = replace(covariance, by_past=by_past), variances * by_past
+        expected = covariance.expected_squares(rows, contrast)[1][lenders, 0] / variances[lenders]
+        scale = sums.times(np.sqrt(ratio(1.0, expected.sum() * variances[lenders]))[:, None])
+        # One outlier makes any sample look skewed, even where the tails are symmetric.
+        ordinary = scale.values.copy()
+        ordinary[np.abs(ordinary).argmax(axis=0), np.arange(ordinary.shape[1])] = 0.0
+        return cls(
+            covariance, scale, max(len(ordinary) - 1.0, 1.0), independent, skewness_of(ordinary)
+        )
+
+
+def skewness_of(values: Floats) -> Floats:
+    """Of each column, about zero."""
+    squares = values * values
+    return np.sqrt(len(values)) * ratio(
+        np.einsum("jm,jm->m", squares, values), squares.sum(0) ** 1.5
+    )
+
+
+def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Floats:
+    """(past / its typical value)^κ, with κ the posterior mean on the lenders (equation 11)."""
+    past: Floats = np.empty(len(variances))
+    past[rows.by_cluster.position] = rows.past
+    past = ratio(past, variances)
+    known = ~np.isnan(past) & (variances > 0)
+    if not (past[known & lenders] > 0).any() or not sums.any():
+        return np.ones(len(past))
+    logs = np.log(past / past[known & lenders].mean() + _QUIETEST_PAST)
+    logs = np.where(known, logs - logs[known & lenders].mean(), 0.0)
+    some = slice(None, None, 1 + len(sums) // _MOST_CLUSTERS_FOR_POWER)
+    squares = sums[some] ** 2 / variances[lenders][some, None]
+    squares = ratio(squares, squares.sum(axis=0)).sum(axis=1)
+    log_factors = np.outer(_POWER_GRID, logs[lenders][some])
+    misfit = len(squares) * np.log(np.exp(-log_factors) @ squares + 1e-300) + log_factors.sum(
+        axis=1
+    )
+    return np.exp(softmax(-misfit / 2) @ _POWER_GRID * logs)
