@@ -13,16 +13,14 @@ def with_clusters_as_levels(block: Block) -> Block:
 
     That takes one that varies mostly between clusters, and clusters that lie in several groups.
     """
-    counts = np.bincount(np.concatenate([np.unique(group.clusters) for group in block.groups]))
+    groupings = [Grouping(group.clusters) for group in block.groups]
+    counts = np.bincount(np.concatenate([clusters.distinct for clusters in groupings]))
     if block.target.levels is not None or (counts == 1).any():
         return block
     total, between = np.zeros((2, block.target.covariates.shape[1]))
-    for group in block.groups:
-        centred, clusters = (
-            group.covariates - group.covariates.mean(axis=0),
-            Grouping(group.clusters),
-        )
-        total += (centred**2).sum(axis=0)
+    for group, clusters in zip(block.groups, groupings, strict=True):
+        centred = group.covariates - np.full(len(group), 1 / len(group)) @ group.covariates
+        total += np.einsum("ik,ik->k", centred, centred)
         between += 1 / np.bincount(clusters.position) @ clusters.sum(centred) ** 2
     if not np.any(between > total / 2):
         return block

@@ -69,15 +69,11 @@ class Features:
         gram = gram_matrix(map(weighted, self.parts(used)), self.rank)
         if not row_noise.shock:
             return gram
-        clusters = row_noise.grouping.position
-        entries = row_noise.weights * np.sqrt(row_noise.discounts)[clusters]
-        if (
-            not clusters.any()
-        ):  # For one cluster, a sparse matrix takes longer to set up than to use.
+        clusters, entries = row_noise.grouping.position, row_noise.discounted_weights
+        if not clusters.any():  # For one cluster a sparse matrix is slower to set up than to use.
             return gram - np.outer(*[self.project(entries, points)] * 2)
-        return gram - gram_matrix(
-            self.sums(sparse.csr_array((entries, (clusters, points)))), self.rank
-        )
+        over_points = sparse.csr_array((entries, (clusters, points)))
+        return gram - gram_matrix(self.sums(over_points), self.rank)
 
     def sums(self, groups: Any) -> Iterator[Floats]:
         """`groups` @ F for a sparse matrix over the points, a few groups at a time."""

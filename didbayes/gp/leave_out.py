@@ -54,9 +54,12 @@ class DiagonalBlocks:
 
 def by_size(clusters: Ints) -> list[Ints]:
     """For each size of cluster, the rows as clusters × size: there can be a million clusters."""
-    order = np.argsort(clusters, kind="stable")
-    sizes = np.bincount(clusters)[clusters[order]]
-    return [order[sizes == size].reshape(-1, size) for size in np.flatnonzero(np.bincount(sizes))]
+    sizes = np.bincount(clusters)
+    rank = np.argsort(np.argsort(sizes, kind="stable")).astype(np.min_scalar_type(len(sizes)))
+    order, counts = np.argsort(rank[clusters], kind="stable"), np.bincount(sizes)
+    present = np.flatnonzero(counts[1:]) + 1
+    parts = np.split(order, np.cumsum(present * counts[present])[:-1])
+    return [part.reshape(-1, size) for part, size in zip(parts, present, strict=True)]
 
 
 def dense_pieces(

@@ -93,11 +93,9 @@ class LowRankSolver:
         """By Woodbury's identity, through the system of the rows outside the cluster."""
         outside = self._gram - self._gram_of(rows)
         factors = [factor_block(outside, ratio) for ratio in noise]
-        return Piece(rows, partial(self._through_outside, self.points[rows], factors), update=True)
-
-    def _through_outside(self, points: Ints, factors: list[Floats], values: Floats) -> Floats:
-        coefficients = solve_each(factors, self.features.project(values, points))
-        return self.features.evaluate(coefficients, points)
+        points = Grouping(self.points[rows])
+        features = self.features.rows(points.distinct)
+        return Piece(rows, partial(_through_outside, points, features, factors), update=True)
 
     def _gram_of(self, rows: Ints) -> Floats:
         """Kept for other cells, as long as they all take less room than the rows' features."""
@@ -148,6 +146,12 @@ class _LowRankSmoother:
 
     def _coefficients(self, values: Floats, points: Ints) -> Floats:
         return self._system.solve(self._features.project(values, points), self._noise)
+
+
+def _through_outside(
+    points: Grouping, features: Floats, factors: list[Floats], values: Floats
+) -> Floats:
+    return (features @ solve_each(factors, features.T @ points.sum(values)))[points.position]
 
 
 def _sketch(groups: int) -> Any:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints
+from didbayes.arrays import Floats, Grouping, Ints, apply
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class RowNoise:
         return len(self.weights)
 
     def take(self, rows: Ints) -> "RowNoise":
+        if len(rows) == len(self) and np.all(rows[1:] > rows[:-1]):
+            return self
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, weights=self.weights[rows], clusters=clusters)
 
@@ -60,8 +63,7 @@ class RowNoise:
         """Σ⁻¹ values."""
         weighted = _scaled(self.weights, values)
         if self.shock:
-            shared = _scaled(self.discounts, self.grouping.sum(weighted))
-            weighted -= _scaled(self.weights, shared[self.grouping.position])
+            weighted -= apply(self._discounted.T, apply(self._discounted, values))
         return weighted
 
     def shared(self, values: Floats) -> Floats:
@@ -76,9 +78,17 @@ class RowNoise:
         return own + self.shock * (self.grouping.sum(coefficients) ** 2).sum(axis=0)
 
     @cached_property
-    def discounts(self) -> Floats:
-        """By cluster, the d in Σ⁻¹ = W - WZ diag(d) Z'W."""
-        return self.shock / self._inflation
+    def discounted_weights(self) -> Floats:
+        """The entries of U (clusters × rows) in Σ⁻¹ = W - U'U."""
+        return self.weights * np.sqrt(self.shock / self._inflation)[self.grouping.position]
+
+    @cached_property
+    def _discounted(self) -> Any:
+        return self.grouping.matrix(self.discounted_weights)
+
+    @property
+    def entries(self) -> int:
+        return 8 * len(self)
 
     @property
     def log_determinant(self) -> float:
@@ -107,4 +117,4 @@ class RowNoise:
 
 
 def _scaled(factors: Floats, values: Floats) -> Floats:
-    return factors.reshape(-1, *[1] * (values.ndim - 1)) * values
+    return np.einsum("i,i...->i...", factors, values)

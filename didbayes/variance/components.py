@@ -10,7 +10,7 @@ from didbayes.arrays import Floats, Grouping, Ints, ratio
 _LOGIT_GRID = np.linspace(-7, 5, 13)
 _LOG_SHOCK_GRID = np.linspace(-10, 10, 21)
 # Three ratios are known well enough from this much of the data.
-_MOST_CLUSTERS, _MOST_OUTCOMES = 2_000, 6
+_MOST_CLUSTERS, _MOST_OUTCOMES = 2_000, 5
 
 
 class Components(NamedTuple):
@@ -42,7 +42,7 @@ def fit_components(residuals: Floats, weights: Floats, nesting: list[Ints]) -> C
         levels.append(level if len(level.distinct) < len(parents) else None)
         members = level.position[members] if levels[-1] else members
     logits = _LOGIT_GRID if np.ptp(weights) > 0 else _LOGIT_GRID[:1]
-    values = residuals[kept, :: 1 + residuals.shape[1] // _MOST_OUTCOMES]
+    values = some_outcomes(residuals)[kept]
     standard: Floats = ratio(values, np.sqrt((values**2).sum(axis=0)))
     precisions = (1 / Components(r, typical, ()).of_rows(weights[kept]) for r in expit(logits))
     used = [level for level in levels if level]
@@ -51,6 +51,10 @@ def fit_components(residuals: Floats, weights: Floats, nesting: list[Ints]) -> C
     means = iter([float((mass * grid).sum()) for grid in grids])
     rho = float(expit(next(means)))
     return Components(rho, typical, tuple(np.exp(next(means)) if own else 0.0 for own in levels))
+
+
+def some_outcomes(outcomes: Floats) -> Floats:
+    return outcomes[:, :: -(-outcomes.shape[1] // _MOST_OUTCOMES)]
 
 
 def _log_likelihood(values: Floats, precision: Floats, levels: list[Grouping]) -> Floats:

@@ -44,8 +44,18 @@ class Rows:
         return Grouping(self.clusters)
 
     @cached_property
-    def by_cluster_and_group(self) -> Grouping:
+    def parts(self) -> Grouping:
+        """A part is one group's rows in one cluster."""
         return Grouping(self.by_cluster.position * (self.groups[-1] + 1) + self.groups)
+
+    @cached_property
+    def parts_by_cluster(self) -> Grouping:
+        return Grouping(self.parts.distinct // len(self.group_slices))
+
+    @cached_property
+    def group_slices(self) -> list[slice]:
+        ends = np.searchsorted(self.groups, np.arange(self.groups[-1] + 2))
+        return list(map(slice, ends[:-1], ends[1:]))
 
     @cached_property
     def treated_clusters(self) -> Flags:
@@ -57,10 +67,9 @@ class Rows:
         terms = (coefficients * self.residuals[:, None]).reshape(len(self.residuals), -1)
         return ByCluster(self.by_cluster.distinct, self.by_cluster.sum(terms))
 
-    @cached_property
-    def fit_by_group(self) -> Floats:
-        """`basis` and `smoother` with columns for each group, which are zero outside its rows."""
-        rows = len(self.groups)
-        spread = np.zeros((2, rows, self.groups[-1] + 1, self.basis.shape[1]))
-        spread[:, np.arange(rows), self.groups] = self.basis, self.smoother
-        return spread.reshape(2, rows, -1)
+    def side_by_side(self, values: Floats) -> Floats:
+        """From a row for each part, one for each cluster, with columns for each group."""
+        groups = len(self.group_slices)
+        spread = np.zeros((len(self.treated_clusters) * groups, values.shape[1]))
+        spread[self.parts.distinct] = values
+        return spread.reshape(-1, groups * values.shape[1])

@@ -62,7 +62,8 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
     """The rule of method.md, equations 8 to 13. `imbalance` is questions × outcomes."""
     coefficients, outcomes = rows.coefficients.mean(axis=2), rows.residuals.shape[1]
     influence, treated = rows.influence(rows.coefficients), rows.treated_clusters
-    variances, expected = model.covariance.expected_squares(rows, coefficients)
+    variances = model.covariance.variances(rows, coefficients)
+    expected = variances - model.covariance.hidden(rows, coefficients)
 
     def own_estimate(clusters: Flags) -> tuple[ByCluster, Floats]:
         """Their influence, stretched for what fitting hides, and its degrees of freedom."""
@@ -102,8 +103,8 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
 
 def modelled_loadings(rows: Rows, model: WorkingModel, coefficients: Floats) -> ByCluster:
     """Across questions they have the working covariance, and across outcomes the residuals'."""
-    loadings, _ = model.covariance.loadings(rows, coefficients)
-    root, (clusters, scale) = covariance_root(loadings.T @ loadings), model.scale
+    root = covariance_root(model.covariance.between_questions(rows, coefficients))
+    clusters, scale = model.scale
     return ByCluster(
         (len(root) * clusters[:, None] + np.arange(len(root))).ravel(),
         np.einsum("kl,jm->jklm", root, scale).reshape(len(root) * len(scale), -1),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints, ratio
+from didbayes.arrays import Flags, Floats, ratio
 from didbayes.joint.estimates import ByCluster
 from didbayes.variance.components import fit_components
 from didbayes.variance.rows import Rows
@@ -29,40 +29,49 @@ class WorkingCovariance:
     cluster_shock: float
     by_past: Floats
 
-    def loadings(self, rows: Rows, values: Floats) -> tuple[Floats, Ints]:
-        """Those of Σᵢ valuesᵢ noiseᵢ on independent standard normals, and each one's cluster."""
-        cluster = rows.by_cluster.position
-        values = values * np.sqrt(self.by_past)[cluster, None]
-        loadings, clusters = [np.sqrt(self.own)[:, None] * values], [cluster]
-        if self.group_shock:
-            parts = rows.by_cluster_and_group
-            loadings.append(np.sqrt(self.group_shock) * parts.sum(values))
-            clusters.append(parts.distinct // (rows.groups[-1] + 1))
-        if self.cluster_shock:
-            loadings.append(np.sqrt(self.cluster_shock) * rows.by_cluster.sum(values))
-            clusters.append(np.arange(len(self.by_past)))
-        return np.concatenate(loadings), np.concatenate(clusters)
+    def between_questions(self, rows: Rows, coefficients: Floats) -> Floats:
+        """The covariance of the sums Σ cᵢ noiseᵢ over all the rows."""
+        own, totals, shared = self._terms(rows, coefficients)
+        return coefficients.T @ own + totals.T @ shared
 
     def variances(self, rows: Rows, coefficients: Floats) -> Floats:
-        """Clusters × questions: the variance vⱼ of Σ cᵢ noiseᵢ."""
-        loadings, clusters = self.loadings(rows, coefficients)
-        return Grouping(clusters).sum(loadings**2)
+        """Clusters × questions: the variance vⱼ of that sum within each cluster."""
+        own, totals, shared = self._terms(rows, coefficients)
+        return rows.by_cluster.sum(coefficients * own) + rows.parts_by_cluster.sum(totals * shared)
 
-    def expected_squares(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Those, and the same for Σ cᵢ residualᵢ, where fitting hides some (equation 10)."""
-        basis, smoother = rows.fit_by_group
-        own, clusters = self.loadings(rows, coefficients)
-        fitted, _ = self.loadings(rows, smoother)
-        by_cluster, fit_covariance = Grouping(clusters), fitted.T @ fitted
-        variances = by_cluster.sum(own**2)
-        expected = variances.copy()
-        for question, column in enumerate(coefficients.T):
-            on_fit = rows.by_cluster.sum(column[:, None] * basis)
-            with_fit = by_cluster.sum(own[:, [question]] * fitted)
-            expected[:, question] += np.einsum(
-                "jl,jl->j", on_fit, on_fit @ fit_covariance - 2 * with_fit
-            )
-        return variances, expected
+    def hidden(self, rows: Rows, coefficients: Floats) -> Floats:
+        """How much less the variance is with residuals in the place of noise (equation 10)."""
+        parts, smoother, hidden = rows.parts, rows.smoother, []
+        scale = self.by_past[rows.parts_by_cluster.position, None]
+        totals = parts.sum(smoother)
+        weighted = smoother * self._own(rows)
+        by_group = [smoother[own].T @ weighted[own] for own in rows.group_slices]
+        between = rows.side_by_side(totals).T @ rows.side_by_side(scale * totals)
+        of_fit, size = self.cluster_shock * between, smoother.shape[1]
+        for group, own in enumerate(by_group):
+            block = (slice(group * size, (group + 1) * size),) * 2
+            of_fit[block] += own + self.group_shock * between[block]
+        _, _, shared = self._terms(rows, coefficients)
+        for column, shocks in zip(coefficients.T[..., None], shared.T[..., None], strict=True):
+            on_fit = rows.side_by_side(parts.sum(column * rows.basis))
+            with_fit = rows.side_by_side(parts.sum(column * weighted) + shocks * totals)
+            hidden.append(np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit))
+        return np.column_stack(hidden)
+
+    def _own(self, rows: Rows) -> Floats:
+        return (self.own * self.by_past[rows.by_cluster.position])[:, None]
+
+    def _terms(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
+        """A sum's covariance with each row's noise; its parts' totals; that with their shocks."""
+        totals, clusters = rows.parts.sum(coefficients), rows.parts_by_cluster
+        shared = (
+            self.group_shock * totals + self.cluster_shock * clusters.sum(totals)[clusters.position]
+        )
+        return (
+            self._own(rows) * coefficients,
+            totals,
+            self.by_past[clusters.position, None] * shared,
+        )
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,7 @@ class WorkingModel:
     @classmethod
     def fit(cls, rows: Rows, forecasts: Flags) -> "WorkingModel":
         """`forecasts` marks the outcomes that lie after the past, and so can show its worth."""
-        untreated, parts = ~rows.treated, rows.by_cluster_and_group
+        untreated, parts = ~rows.treated, rows.parts
         nesting = [parts.position[untreated], rows.clusters[untreated]]
         components = fit_components(rows.residuals[untreated], rows.weights[untreated], nesting)
         group_shock, cluster_shock = components.shocks
@@ -106,7 +115,7 @@ class WorkingModel:
         later = sums.values[:, forecasts] if forecasts.any() else sums.values
         by_past = _by_past(rows, variances, lenders, later)
         covariance, variances = replace(covariance, by_past=by_past), variances * by_past
-        expected = covariance.expected_squares(rows, contrast)[1][lenders, 0] / variances[lenders]
+        expected = 1 - covariance.hidden(rows, contrast)[lenders, 0] / variances[lenders]
         scale = sums.times(np.sqrt(ratio(1.0, expected.sum() * variances[lenders]))[:, None])
         # One outlier makes any sample look skewed, even where the tails are symmetric.
         ordinary = scale.values.copy()

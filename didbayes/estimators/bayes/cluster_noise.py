@@ -5,7 +5,7 @@ import numpy as np
 from didbayes.arrays import Floats, Grouping, Ints, count_distinct, ratio, standardise
 from didbayes.gp.model import HeldOut, Linearisation
 from didbayes.gp.row_noise import RowNoise
-from didbayes.variance.components import Components, fit_components
+from didbayes.variance.components import Components, fit_components, some_outcomes
 
 _FOLDS = 5
 # A shock that adds less than this share to a cluster mean's variance changes no fit.
@@ -22,7 +22,10 @@ def noise_components(
         grouping, count = Grouping(np.arange(len(clusters))), len(clusters)
         if np.ptp(weights) == 0:
             return Components(0.0, 1.0, (0.0,))
-    residuals = _cross_validated(standardise(inputs), outcomes, grouping.position % _FOLDS, count)
+    outcomes = some_outcomes(outcomes)
+    residuals = _cross_validated(
+        standardise(np.asfortranarray(inputs)), outcomes, grouping.position % _FOLDS, count
+    )
     components = fit_components(residuals, weights, [grouping.position])
     (shock,) = components.shocks
     if shock * len(clusters) < _NEGLIGIBLE_SHOCK * count:
@@ -32,14 +35,14 @@ def noise_components(
 
 def _cross_validated(inputs: Floats, outcomes: Floats, folds: Ints, clusters: int) -> Floats:
     """In-sample residuals would credit a cluster's dummy or covariate with its shock."""
-    design, residuals = np.column_stack([np.ones(len(inputs)), inputs]), outcomes - outcomes[0]
+    design, residuals = np.vstack([np.ones(len(inputs)), inputs.T]).T, outcomes - outcomes[0]
     ridge = np.diag(np.append(0.0, np.full(inputs.shape[1], len(inputs) / clusters)))
     gram, moments = design.T @ design + ridge, design.T @ residuals
-    for fold in np.unique(folds):
-        own, values = design[folds == fold], residuals[folds == fold]
-        slopes = np.linalg.solve(gram - own.T @ own, moments - own.T @ values)
-        residuals[folds == fold] = values - own @ slopes
-    return residuals
+    slopes = np.zeros((_FOLDS, *moments.shape))
+    for fold in range(folds.max() + 1):
+        own = design.T * (folds == fold)
+        slopes[fold] = np.linalg.solve(gram - own @ design, moments - own @ residuals)
+    return residuals - (design @ slopes)[folds, np.arange(len(folds))]
 
 
 def clusters_to_leave_out(clusters: Ints) -> Ints:

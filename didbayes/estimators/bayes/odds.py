@@ -56,11 +56,15 @@ def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:
     if len(arms.distinct) == len(pair):
         return np.ones(inputs.shape[1])
     shares = pair.weights / len(pair)
-    centred = inputs.copy()
-    for arm in (pair.controls, pair.target):
-        centred[arm] -= shares[arm] @ inputs[arm] / shares[arm].sum()
-    between = (arms.sum(shares[:, None] * centred) ** 2).sum(axis=0)
-    return np.maximum(units * ratio(between, shares @ centred**2), 1.0)
+    masses, totals, arm = (
+        arms.sum(shares),
+        arms.matrix(shares) @ inputs,
+        Grouping(arms.distinct % 2),
+    )
+    means = arm.sum(totals) / arm.sum(masses)[:, None]
+    between = ((totals - masses[:, None] * means[arm.position]) ** 2).sum(axis=0)
+    within_arms = np.einsum("i,ik,ik->k", shares, inputs, inputs) - arm.sum(masses) @ means**2
+    return np.maximum(units * ratio(between, within_arms * (within_arms > 1e-12)), 1.0)
 
 
 def _fit(

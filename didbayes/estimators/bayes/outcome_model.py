@@ -54,7 +54,7 @@ def fit_outcome_model(
         space,
         points,
         outcomes,
-        controls.row_noise(),
+        controls.row_noise() if shared is None else shared.row_noise(controls),
         gp,
         found,
         own_search=own_search,

@@ -1,11 +1,12 @@
 """What the cells of a fit share: the search for length-scales, and the kernel's features."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, count_distinct
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.plan import Plan, Use
 from didbayes.estimators.bayes.lengthscales import (
@@ -18,6 +19,7 @@ from didbayes.estimators.bayes.lengthscales import (
 )
 from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.gp.noise import best_noise, fit_noise
+from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import Search, first_rates
 from didbayes.gp.settings import GP
 from didbayes.gp.space import Cache, Space
@@ -36,7 +38,8 @@ class SharedKernel:
     """`found` has a length-scale for every design column, in the data's units."""
 
     def __init__(self, points: "_Points", found: Search, gp: GP) -> None:
-        self.found, self._points, self._gp, self._spaces = found, points, gp, Cache()
+        self.found, self._points, self._gp = found, points, gp
+        self._spaces, self._noises = Cache(), Cache()
 
     def space(self, columns: Ints) -> Space:
         """The kernel on the columns that a cell can learn from."""
@@ -46,6 +49,13 @@ class SharedKernel:
             return Space(inputs, self.found.noise, self._gp, *self._points.sizes, shared=True)
 
         return self._spaces.get(columns.tobytes(), make)
+
+    def row_noise(self, controls: Controls) -> RowNoise:
+        """A survey's cells have the same groups over and over."""
+        if count_distinct(controls.clusters) == len(controls.clusters):
+            return controls.row_noise()
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in controls))
+        return self._noises.get(digest.digest(), controls.row_noise)
 
     def points(self, pair: Pair) -> Ints:
         return self._points.number[pair.points]

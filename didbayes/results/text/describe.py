@@ -243,7 +243,7 @@ def _notes(context: Context, figures: Any) -> list[str]:
         )
     columns = len(data.column_names) - len(absorbed)
     if figures.covariates_used is not None and (most := figures.covariates_used.max()) < columns:
-        constant = ~varies(data.covariates[~np.isnan(data.covariates).any(axis=1)])
+        constant = np.array([not varies(own[~np.isnan(own)]) for own in data.covariates.T])
         constant[absorbed] = False
         names = listing(np.array(data.column_names)[constant])
         notes.append(

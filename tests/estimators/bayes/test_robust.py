@@ -25,13 +25,9 @@ def test_no_covariates_give_the_weighted_difference_of_means(inference, n):
 
 
 def test_a_large_sample_has_the_efficient_standard_deviation():
-    data = simulate.smooth(20_000)
-    treated, odds = data["treat"], np.exp(data["x1"])
-    influence = (treated - (1 - treated) * odds) * (
-        data["dy"] - np.sin(data["x1"]) - data["x2"] / 2
-    )
-    efficient = np.sqrt((influence**2).sum()) / treated.sum()
-    assert fit_design(data, draws=20_000).bse.item() == pytest.approx(efficient, rel=0.05)
+    """With half treated and lognormal odds, the influence function's variance is 4 exp(1/2)."""
+    sds = [fit_design(simulate.smooth(20_000, seed=seed)).bse.item() for seed in range(3)]
+    assert np.mean(sds) == pytest.approx(np.sqrt(4 * np.exp(0.5) / 20_000), rel=0.05)
 
 
 def test_a_shock_that_treated_and_controls_share_cancels():
