@@ -82,21 +82,76 @@ WEIGHTED, BY_TURNS = (
 )
 # By heuristic: the design's name, the design, and the name and value that switch it off.
 HEURISTICS = {
-    "Scaling by the past": ("One noisy unit", ONE_NOISY, "variance.working._POWER_GRID", np.zeros(1)),
+    "Scaling by the past": (
+        "One noisy unit",
+        ONE_NOISY,
+        "variance.working._POWER_GRID",
+        np.zeros(1),
+    ),
     "Borrowing beside an own estimate": ("A 3% flag", FLAG, "variance.rule._MODEL_DOF", 1e-6),
-    "More of it under skewness": ("A 3% flag", FLAG, "variance.working.skewness_of", constant(np.zeros(1))),
-    "Learning from other cohorts": ("Noisy cohorts of three", NOISY_COHORTS, "variance.pooling._AS_NOISY", 1e12),
-    "De-noised cohort shares": ("Cohorts of one", SINGLE_COHORTS, f"{BAYES}.robust.RobustInference.borrows_noise", False),
+    "More of it under skewness": (
+        "A 3% flag",
+        FLAG,
+        "variance.working.skewness_of",
+        constant(np.zeros(1)),
+    ),
+    "Learning from other cohorts": (
+        "Noisy cohorts of three",
+        NOISY_COHORTS,
+        "variance.pooling._AS_NOISY",
+        1e12,
+    ),
+    "De-noised cohort shares": (
+        "Cohorts of one",
+        SINGLE_COHORTS,
+        f"{BAYES}.robust.RobustInference.borrows_noise",
+        False,
+    ),
     "The surplus": ("DGP 3, n = 500", DGP3, f"{BAYES}.imbalance._MOST_SURPLUS", 0.0),
-    "The treated's part of R": ("DGP 3, n = 100", small_sample, f"{BAYES}.imbalance._NEGLIGIBLE", np.inf),
-    "The bias under wrong odds": ("DGP 5, n = 500", DGP5, f"{BAYES}.imbalance.explained_share", constant(0.0)),
-    "The rival logit": ("DGP 5, n = 500", DGP5, f"{BAYES}.odds._normal_scores", lambda points, _: 0 * points),
-    "The process's cluster shock": ("State covariates", state_covariates, f"{BAYES}.cluster_noise._NEGLIGIBLE_SHOCK", np.inf),
-    "State effects beside a state's covariate": ("A survey", state_survey, f"{BAYES}.estimator.with_clusters_as_levels", lambda block: block),
-    "Searching under the noise shown": ("Skewed weights", WEIGHTED, f"{BAYES}.lengthscales._reweighted", constant(False)),
-    "Searching on missed signals": ("One period's covariate", one_period, f"{BAYES}.lengthscales._CLEAR_SIGNAL", np.inf),
+    "The treated's part of R": (
+        "DGP 3, n = 100",
+        small_sample,
+        f"{BAYES}.imbalance._NEGLIGIBLE",
+        np.inf,
+    ),
+    "The bias under wrong odds": (
+        "DGP 5, n = 500",
+        DGP5,
+        f"{BAYES}.imbalance.explained_share",
+        constant(0.0),
+    ),
+    "The rival logit": (
+        "DGP 5, n = 500",
+        DGP5,
+        f"{BAYES}.odds._normal_scores",
+        lambda points, _: 0 * points,
+    ),
+    "The process's cluster shock": (
+        "State covariates",
+        state_covariates,
+        f"{BAYES}.cluster_noise._NEGLIGIBLE_SHOCK",
+        np.inf,
+    ),
+    "State effects beside a state's covariate": (
+        "A survey",
+        state_survey,
+        f"{BAYES}.estimator.with_clusters_as_levels",
+        lambda block: block,
+    ),
+    "Searching under the noise shown": (
+        "Skewed weights",
+        WEIGHTED,
+        f"{BAYES}.lengthscales._reweighted",
+        constant(False),
+    ),
+    "Searching on missed signals": (
+        "One period's covariate",
+        one_period,
+        f"{BAYES}.lengthscales._CLEAR_SIGNAL",
+        np.inf,
+    ),
     "Rival length-scales": ("Covariates by turns", BY_TURNS, f"{BAYES}.sharing._MOST_RIVALS", 0),
-}  # fmt: skip
+}
 
 
 def without(heuristic, data, seed):

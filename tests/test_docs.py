@@ -54,6 +54,13 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def test_the_code_cites_every_equation_of_the_method_and_no_other():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "didbayes").rglob("*.py"))
+    numbers = [int(number) for number in re.findall(r"\\tag\{(\d+)\}", text("method.md"))]
+    assert numbers == list(range(1, len(numbers) + 1))
+    assert {int(number) for number in re.findall(r"[eE]quation (\d+)", source)} == set(numbers)
+
+
 @pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
 def test_docstrings_name_every_parameter_and_their_examples_run(member):
     assert f"`{member.__name__}" in text("api.md")

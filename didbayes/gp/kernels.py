@@ -1,7 +1,8 @@
 """Correlation functions, and sums of their derivatives.
 
 Inputs are scaled: each column is already divided by its length-scale. A kernel is a function of
-the distance r between them. Its derivative in the log inverse length-scale of column l is
+the distance r between them (method.md, equation 3).
+Its derivative in the log inverse length-scale of column l is
 -S ∘ (zₗ - zₗ')², where S = -R'(r)/r is its *slope*; that product is never formed here.
 """
 

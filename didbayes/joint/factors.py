@@ -68,7 +68,7 @@ def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor
 
 @dataclass(frozen=True)
 class FactorLaw(Joint):
-    """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a whole draw.
+    """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a draw (equation 16).
 
     `dof` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
     are the normal law's own, and not those of the draws.

@@ -253,7 +253,7 @@ def thin_levels(splitter: Splitter) -> list[str]:
             thin.append(f"{show(level)} ({count(len(masses), 'cluster')})")
     message = (
         f"Few treated clusters carry {variation.name} = {listing(thin)}. Those effects' intervals "
-        "assume that a treated cluster is as noisy as a control one."
+        "assume that a treated cluster is as noisy as a control one of its size and past."
     )
     return [message] if thin else []
 

@@ -59,7 +59,7 @@ class Variance:
 
 
 def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Variance:
-    """The rule of method.md, equations 8 to 13. `imbalance` is questions × outcomes."""
+    """The rule of method.md, equations 8 to 12. `imbalance` is questions × outcomes."""
     coefficients, outcomes = rows.coefficients.mean(axis=2), rows.residuals.shape[1]
     influence, treated = rows.influence(rows.coefficients), rows.treated_clusters
     variances = model.covariance.variances(rows, coefficients)

@@ -1,4 +1,4 @@
-"""Model inference: the paper's algorithms as printed; docs/method.md has the formulas."""
+"""Model inference: the paper's algorithms as printed (method.md, equation 18)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -71,7 +71,8 @@ def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) 
             fewest = clusters.groupby(cells["cohort"][few], sort=False).min().items()
             who = listing((f"cohort {period_name(g)} has {size(int(n))}" for g, n in fewest), 5)
         advice = (
-            f"Such an interval assumes that a treated {noun} is as noisy as a control one."
+            f"Such an interval assumes that a treated {noun} is as noisy as a control one "
+            "of its size and past."
             if robust
             else "Such an interval is too narrow; did_bayes with inference='robust' allows for it."
         )
