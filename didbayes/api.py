@@ -37,13 +37,14 @@ def did_bayes(
     pilot: Any = "gp",
     folds: Any = "auto",
     trim: float | None = None,
-    control_group: str = "never_treated",
+    control_group: str | None = None,
     base_period: str = "universal",
     anticipation: int = 0,
     never_treated: Any = None,
     differenced: bool = False,
     panel: bool = True,
     eligible: str | None = None,
+    carryover: str | int | None = None,
     by: str | None = None,
     dose: str | None = None,
     gp: GP | None = None,
@@ -95,8 +96,9 @@ def did_bayes(
         where each arm has 100 units and 20 clusters, and otherwise 1.
     trim : float, optional
         Drop units whose propensity score exceeds ``1 - trim``. This changes the estimand.
-    control_group : {"never_treated", "not_yet_treated"}
-        Which units a cohort is compared with.
+    control_group : {"never_treated", "not_yet_treated"}, optional
+        Which units a cohort is compared with. By default the never treated, but with `carryover`
+        those whose treatment has not yet changed.
     base_period : {"universal", "varying"}
         Compare pre-treatment periods with the last one before treatment, or each with the one
         before it.
@@ -113,6 +115,10 @@ def did_bayes(
     eligible : str, optional
         A 0/1 column, for triple differences: `cohort` or `treat` says when a group enables the
         policy, and this says whom it then applies to.
+    carryover : "any" or int, optional
+        For a treatment that may rise and fall; `treat` then holds its amount in each period. With
+        "any", each unit's first change is an event. With a number, effects are assumed to last so
+        many further periods, and every change is an event.
     by : str, optional
         A column along which the effect may vary; see ``heterogeneity()``. It is read before
         treatment, and joins the covariates.
@@ -175,13 +181,14 @@ def did_bayes(
         unit=unit,
         cluster=cluster,
         weights=weights,
-        control_group=control_group,
+        control_group=_control_group(control_group, carryover),
         base_period=base_period,
         anticipation=anticipation,
         never_treated=never_treated,
         differenced=differenced,
         panel=panel,
         eligible=eligible,
+        carryover=carryover,
         by=by,
         dose=dose,
     )
@@ -204,13 +211,14 @@ def did_classic(
     pilot: Any = None,
     folds: Any = "auto",
     trim: float | None = None,
-    control_group: str = "never_treated",
+    control_group: str | None = None,
     base_period: str = "universal",
     anticipation: int = 0,
     never_treated: Any = None,
     differenced: bool = False,
     panel: bool = True,
     eligible: str | None = None,
+    carryover: str | int | None = None,
     draws: int = 5000,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -236,7 +244,7 @@ def did_classic(
     folds : "auto", int or array
         For "dml": the number of folds, or a label per row. "auto" is 5, or as many as the smaller
         arm has clusters.
-    trim, control_group, base_period, anticipation, never_treated, differenced, eligible
+    trim, control_group, base_period, anticipation, never_treated, differenced, eligible, carryover
         As in `did_bayes`.
     panel : bool
         False for repeated cross-sections. The parametric methods are then R's, which take the mix
@@ -276,15 +284,21 @@ def did_classic(
         unit=unit,
         cluster=cluster,
         weights=weights,
-        control_group=control_group,
+        control_group=_control_group(control_group, carryover),
         base_period=base_period,
         anticipation=anticipation,
         never_treated=never_treated,
         differenced=differenced,
         panel=panel,
         eligible=eligible,
+        carryover=carryover,
     )
     return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
+
+
+def _control_group(given: str | None, carryover: Any) -> str:
+    default = "never_treated" if carryover is None else "not_yet_treated"
+    return default if given is None else given
 
 
 def _per_row(value: Any) -> Any:

@@ -13,6 +13,7 @@ from didbayes.data.build import read_dataset
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
+from didbayes.errors import DataError
 from didbayes.estimators.bayes.estimator import BayesEstimator
 from didbayes.estimators.classic.estimator import ClassicEstimator
 from didbayes.estimators.classic.twfe import estimate_twfe
@@ -44,6 +45,8 @@ class Request:
 def run(request: Request) -> Fit:
     """`notices` collects what the user must be told, from every stage."""
     spec, options, notices = request.spec, request.options, list[str]()
+    if spec.carryover is not None and options.method == "twfe":
+        raise DataError("method='twfe' cannot apply with carryover=: it has no events.")
     data = _read(request, notices)  # 1
     if options.method == "twfe":  # One regression, with no cells to plan or to join.
         return report_regression(data, spec, options, estimate_twfe(data, spec, options), notices)
@@ -81,7 +84,7 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> 
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
-    cohorts, rows = [own for own in plan.memberships.values() if own], plan.largest_pair()[0]
+    cohorts, rows = [own for own in plan.memberships if own], plan.largest_pair()[0]
     # Threads of this process share its BLAS setting, which only one of them can hold.
     with blas_threads(rows), np.errstate(all="ignore"):
         task = partial(_fit_cohort, estimator.prepared(plan), rows)

@@ -84,7 +84,10 @@ class Exclusions:
                 "drawn anew in each. Their levels are then part of the estimate's noise."
             )
         self._drop_units(trimmed & ~used, "trimmed by propensity score", None)
-        self._drop_units(~used, "only in cells that were skipped", None)
+        idle = "neither an event nor a control in any cell that was estimated"
+        self._drop_units(
+            ~used, idle if self._data.design.switching else "only in cells that were skipped", None
+        )
 
     def _drop_units(self, units: Flags, reason: str, advice: str | None) -> bool:
         rows, account = self._data.rows[units], self._data.account

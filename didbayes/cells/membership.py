@@ -1,4 +1,4 @@
-"""Who is in each group of a cell: the one place where designs differ.
+"""Who is in each group of a cell: where the designs differ, but for switches.py.
 
 A group is one choice on each of the design's axes: the cohort or its controls; eligible or not, in
 triple differences; the cell's period or its base, in repeated cross-sections. The target makes the
@@ -17,6 +17,18 @@ from didbayes.cells.exclusions import Exclusions
 from didbayes.data.cohorts import NEVER
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
+
+
+class Stratum(NamedTuple):
+    """The units first treated in period `cohort`, whose base is the period with index `reference`.
+
+    Where treatment rises and falls, it is those of them with one `sign` and `history` of treatment.
+    """
+
+    cohort: float
+    reference: int
+    sign: int = 1
+    history: tuple[float, ...] = ()
 
 
 class Members(NamedTuple):
@@ -59,7 +71,7 @@ def find_members(
     usable = exclusions.usable(
         _controls(data, spec, times, base) | treated[:, None], observed, base
     )
-    for cells in _equal_columns(usable):
+    for cells in equal_columns(usable):
         yield _split(data, cells, np.flatnonzero(usable[:, cells[0]]), cohort, base, None)
 
 
@@ -95,7 +107,7 @@ def _controls(data: Dataset, spec: Spec, times: Ints, base: int) -> Flags:
     return data.cohorts[:, None] > data.periods[np.maximum(times, base)] + spec.anticipation
 
 
-def _equal_columns(flags: Flags) -> list[Ints]:
+def equal_columns(flags: Flags) -> list[Ints]:
     alike: dict[bytes, list[int]] = {}
     for number, column in enumerate(np.packbits(flags.T, axis=1)):
         alike.setdefault(column.tobytes(), []).append(number)

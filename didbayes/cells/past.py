@@ -14,7 +14,7 @@ def past_variance(data: Dataset, anticipation: int, reference: int) -> Floats:
     """
     if reference < 2 or data.groups is None:
         return np.full(data.clusters.max() + 1, np.nan)
-    untreated = data.periods[reference] + anticipation < data.cohorts
+    untreated = (data.periods[reference] + anticipation < data.cohorts) | data.design.switching
     sides = [untreated] if data.eligible is None else [data.eligible, ~data.eligible]
     first, *second = (_steps(data, reference, side & untreated) for side in sides)
     steps = first - sum(second)

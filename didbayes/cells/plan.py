@@ -11,9 +11,10 @@ from didbayes.arrays import Flags, Floats, Ints, chunks
 from didbayes.cells.basis import Basis
 from didbayes.cells.block import Block, Group, SignedGroup
 from didbayes.cells.exclusions import Exclusions
-from didbayes.cells.membership import Members, Membership, find_members
+from didbayes.cells.membership import Members, Membership, Stratum, find_members
 from didbayes.cells.past import past_variance
 from didbayes.cells.sizes import Clustered, Sizes, count_groups, obstacle
+from didbayes.cells.switches import Switches
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
@@ -45,24 +46,24 @@ class Use(NamedTuple):
 class Plan:
     """Cell c compares `cohorts[c]` in period `times[c]` with period `bases[c]`.
 
-    Periods are indices into the data's. `memberships` holds, for each cohort, the groups of each
+    Periods are indices into the data's. `memberships` holds, for each stratum, the groups of each
     block; `block()` makes the arrays only when they are asked for. `small_controls` are control
     cohorts that some cell had to do without, and `trimmed` marks the units that any lost so.
     """
 
     def __init__(self, data: Dataset, spec: Spec) -> None:
         self.data, self.spec, self.exclusions = data, spec, Exclusions(data)
-        self.references = {
-            float(cohort): int(np.sum(data.periods + spec.anticipation < cohort)) - 1
-            for cohort in data.treated_cohorts()
-        }
+        self.switches = Switches(data, spec) if data.design.switching else None
+        self.strata = self._find_strata()
+        self.references = {stratum.cohort: stratum.reference for stratum in self.strata}
         self._check_size()
-        cohorts, times, bases = zip(*self._periods_compared(), strict=True)
-        self.cohorts, self.times, self.bases = np.array(cohorts), np.array(times), np.array(bases)
+        self.stratum_of, self.times, self.bases = np.array(list(self._periods_compared())).T
+        self.cohorts = np.array([stratum.cohort for stratum in self.strata])[self.stratum_of]
+        self.signs = np.array([stratum.sign for stratum in self.strata])[self.stratum_of]
         self.skipped: list[Skipped] = []
         self.small_controls: set[float] = set()
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
-        self.memberships = {cohort: self._find_members(cohort) for cohort in self.references}
+        self.memberships = [self._find_members(number) for number in range(len(self.strata))]
         self.trimmed = np.zeros(len(data.cohorts), dtype=bool)
         self.basis: Basis | None = None
         self._past = {
@@ -73,7 +74,7 @@ class Plan:
     def trim(self, kept: Iterable[list[Flags]]) -> None:
         """Keep some units of each membership, in the order of its block's `groups`."""
         flags, clusters = iter(list(kept)), self.data.clusters
-        for memberships in self.memberships.values():
+        for memberships in self.memberships:
             for membership in [memberships.pop(0) for _ in range(len(memberships))]:
                 groups = list(
                     zip([*membership.comparisons, membership.target], next(flags), strict=True)
@@ -134,9 +135,7 @@ class Plan:
         return np.isin(target, np.concatenate(others))
 
     def all_memberships(self) -> list[Membership]:
-        return [
-            membership for memberships in self.memberships.values() for membership in memberships
-        ]
+        return [membership for memberships in self.memberships for membership in memberships]
 
     def blocks(self) -> Iterator[Block]:
         return map(self.block, self.all_memberships())
@@ -195,22 +194,38 @@ class Plan:
                 weights[members[known]] = data.weights[rows[known]]
         return weights
 
-    def _periods_compared(self) -> Iterator[tuple[float, int, int]]:
-        varying = self.spec.base_period == "varying"
-        for cohort, base in self.references.items():
-            for time in range(len(self.data.periods)):
-                if varying and 0 < time <= base:
-                    yield cohort, time, time - 1
-                elif time > base or (time < base and not varying):
-                    yield cohort, time, base
+    def _find_strata(self) -> list[Stratum]:
+        data, anticipation = self.data, self.spec.anticipation
+        if self.switches is None:
+            return [
+                Stratum(float(cohort), int(np.sum(data.periods + anticipation < cohort)) - 1)
+                for cohort in data.treated_cohorts()
+            ]
+        if not self.switches.strata:
+            raise DataError(self.switches.explain_lack())
+        return self.switches.strata
 
-    def _find_members(self, cohort: float) -> list[Membership]:
-        data, own = self.data, np.flatnonzero(self.cohorts == cohort)
-        merged: dict[Any, Membership] = {}
+    def _periods_compared(self) -> Iterator[tuple[int, int, int]]:
+        varying, every = self.spec.base_period == "varying", range(len(self.data.periods))
+        for number, stratum in enumerate(self.strata):
+            base = stratum.reference
+            for time in every if self.switches is None else self.switches.times(stratum).tolist():
+                if varying and 0 < time <= base:
+                    yield number, time, time - 1
+                elif time > base or (time < base and not varying):
+                    yield number, time, base
+
+    def _find_members(self, number: int) -> list[Membership]:
+        data, stratum = self.data, self.strata[number]
+        own, merged = np.flatnonzero(self.stratum_of == number), dict[Any, Membership]()
         for base in np.unique(self.bases[own]):
             cells = own[self.bases[own] == base]
-            for part in find_members(
-                data, self.spec, self.exclusions, cohort, self.times[cells], base
+            for part in (
+                find_members(
+                    data, self.spec, self.exclusions, stratum.cohort, self.times[cells], base
+                )
+                if self.switches is None
+                else self.switches.memberships(stratum, self.exclusions)
             ):
                 # Where covariates do not change, cells with different bases can share a block.
                 key = tuple(self._content(m.units, m.column) for m in part.groups)
@@ -286,7 +301,8 @@ class Plan:
             questions = np.column_stack([questions, others])
         return Group(
             units=units,
-            outcomes=data.outcomes_of(units, self.times[cells], self.bases[cells]),
+            outcomes=data.outcomes_of(units, self.times[cells], self.bases[cells])
+            * self.signs[cells],
             covariates=data.covariates[rows],
             points=data.points[rows],
             weights=data.weights[rows] / self._heaviest,
@@ -300,8 +316,10 @@ class Plan:
         )
 
     def _check_size(self, questions: int = 1) -> None:
-        cohorts, periods = len(self.references), len(self.data.periods)
+        cohorts, periods = len(self.strata), len(self.data.periods)
         cells, units = cohorts * (periods - 1), len(self.data.cohorts)
+        if self.switches is not None:
+            cells = sum(len(self.switches.times(stratum)) for stratum in self.strata)
         if cells > limits.CELLS:
             raise DataError(
                 f"{cohorts:,} cohorts and {periods:,} periods make {cells:,} cells, past the limit "

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.design import Design, Shape
+from didbayes.data.paths import require_room
 from didbayes.data.timing import Timing
-from didbayes.errors import DataError, count
 
 
 def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
@@ -17,11 +16,7 @@ def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
     if design.shape is Shape.WIDE:
         return np.column_stack([kept, kept])
     distinct, unit = np.unique(timing.units[kept], return_inverse=True)
-    if len(distinct) * len(periods) > limits.UNITS_TIMES_PERIODS:
-        raise DataError(
-            f"{count(len(distinct), 'unit')} by {count(len(periods), 'period')} is past the limit "
-            f"of {limits.UNITS_TIMES_PERIODS:,} unit-periods. Use coarser periods."
-        )
+    require_room(len(distinct), len(periods))
     rows = np.full((len(distinct), len(periods)), -1)
     rows[unit, np.searchsorted(periods, timing.times[kept])] = kept
     return rows

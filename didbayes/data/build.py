@@ -16,7 +16,8 @@ from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
 from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
-from didbayes.data.periods.clock import period_name
+from didbayes.data.paths import TreatmentMap, lay_out, number_paths
+from didbayes.data.periods.clock import period_name, spacing_notices
 from didbayes.data.sample import settle_periods, whole_sample
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
@@ -26,7 +27,7 @@ from didbayes.data.timing import (
     read_wide,
 )
 from didbayes.data.values import read_ids, read_numbers, read_treatment
-from didbayes.data.variation import find_by, missing_term, read_by, read_dose
+from didbayes.data.variation import Variation, find_by, missing_term, read_by, read_dose
 from didbayes.errors import DataError, count, examples
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -57,7 +58,10 @@ def read_dataset(
         timing = read_wide(table, spec, notices)
     else:
         timing = read_long(table, spec, notices, absorbing=not every_row)
-    account, design = timing.account, Design(timing.shape, spec.panel, spec.eligible is not None)
+    account, paths = timing.account, None
+    design = Design(timing.shape, spec.panel, spec.eligible is not None, timing.amounts is not None)
+    if timing.amounts is not None:  # A row without an outcome still tells of the treatment.
+        paths, periods = lay_out(timing.amounts, timing.units, timing.times, account.kept)
     clusters = _read_clusters(table, spec, timing, notices)
     eligible = _read_eligible(table, spec, timing)
     weights = _read_weights(table, spec, notices)
@@ -65,13 +69,29 @@ def read_dataset(
     evaluator = Evaluator(table, context, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
     _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices, every_row)
-    periods, cohorts = whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
+    treatment_map = _treatment_map(timing, spec, variation, eligible)
+    if paths is None:
+        periods, cohorts = (
+            whole_sample(timing) if every_row else settle_periods(timing, spec, notices)
+        )
+        arms = cohorts
+    else:
+        assert timing.clock is not None
+        notices += spacing_notices(timing.clock, periods, spec.time)
+        cohorts, kinds = timing.cohorts, number_paths(paths)[timing.units]
+        arms = np.where(np.isinf(cohorts), np.inf, kinds)
     covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
     absorbed = None
     if not every_row:
         split_by = [t.name for t in formula.covariates if by and t.columns == [by.column]]
         absorbed = find_group_effects(
-            covariates, terms, split_by, account.kept, cohorts, clusters, within=within_clusters
+            covariates,
+            terms,
+            split_by,
+            account.kept,
+            arms,
+            clusters,
+            within=within_clusters and paths is None,
         )
     if absorbed is not None:
         covariates[:, absorbed.columns] *= 0.0
@@ -124,6 +144,8 @@ def read_dataset(
         folds=known_folds,
         variation=variation,
         absorbed=absorbed,
+        paths=None if paths is None else paths[timing.units[row]],
+        treatment_map=treatment_map,
         resolution=resolution,
         last_cohort_is_control=bool(np.any(np.isinf(cohorts[row]) & treated_later)),
         outcome_name=formula.outcome.name.strip("`"),
@@ -131,6 +153,29 @@ def read_dataset(
         column_terms=terms,
         account=account,
     )
+
+
+def _treatment_map(
+    timing: Timing, spec: Spec, dose: Variation | None, eligible: Floats | None
+) -> TreatmentMap | None:
+    if timing.clock is None:
+        return None
+    kept, values = timing.account.kept, timing.status if timing.amounts is None else timing.amounts
+    values = values * (1 if dose is None else np.nan_to_num(dose.values, nan=1.0))
+    units, labels, noun = timing.units, timing.owners, "unit"
+    if spec.panel:
+        values = values * (1 if eligible is None else eligible)
+    elif timing.groups is not None:
+        units, noun = timing.groups, "group"
+    else:
+        units, cohorts = pd.factorize(timing.cohorts, sort=True)
+        labels, noun = (
+            [period_name(timing.labels[g]) if g < np.inf else "Never" for g in cohorts],
+            "cohort",
+        )
+    name = spec.dose or spec.treat or "Treatment"
+    rows = units[kept].astype(np.int32), timing.times[kept], values[kept].astype(np.float32)
+    return TreatmentMap(*rows, labels, noun, str(name))
 
 
 def _gaps_in_differences(timing: Timing, periods: Floats, notices: list[str]) -> Flags:

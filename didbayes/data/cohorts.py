@@ -162,8 +162,10 @@ def derive_cohorts(
     if len(reverting) and absorbing:
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
-            f"({examples(labels[unit] for unit in reverting.tolist())}). A unit must stay treated: "
-            "drop those rows, or pass its first treated period as cohort= in place of treat=."
+            f"({examples(labels[unit] for unit in reverting.tolist())}). If being treated once is "
+            "what counts, pass the first treated period as cohort= in place of treat=. Otherwise, "
+            "in a panel, carryover='any' uses each unit's first change, and lets effects last; "
+            "carryover=2, say, uses every change, and assumes that they end after two periods."
         )
     if np.any(np.isfinite(first_on) & np.isfinite(last_off)):
         return first_on

@@ -9,6 +9,7 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Design
+from didbayes.data.paths import TreatmentMap
 from didbayes.data.variation import Variation
 
 
@@ -46,6 +47,9 @@ class Dataset:
         By row of the user's frame.
     points
         By row too: a number that rows with equal covariates have in common.
+    paths
+        Units × periods: the treatment, or NaN, where it may rise and fall. A unit's cohort is then
+        the period of its first change.
     absorbed
         The factors that stand for fixed effects. Their columns of `covariates` are zero.
     resolution
@@ -75,6 +79,8 @@ class Dataset:
     folds: Ints | None
     variation: Variation | None
     absorbed: Absorbed | None
+    paths: Floats | None
+    treatment_map: TreatmentMap | None
     resolution: float
     last_cohort_is_control: bool
     outcome_name: str

@@ -19,6 +19,7 @@ class Design:
     shape: Shape
     panel: bool = True
     triple: bool = False
+    switching: bool = False
 
     @property
     def staggered(self) -> bool:
@@ -30,6 +31,8 @@ class Design:
 
     @property
     def name(self) -> str:
+        if self.switching:
+            return "a treatment that rises and falls"
         kinds = ["triple differences"] * self.triple + ["repeated cross-sections"] * (
             not self.panel
         )

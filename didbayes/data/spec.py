@@ -28,6 +28,7 @@ class Spec:
     eligible: str | None
     by: str | None = None
     dose: str | None = None
+    carryover: Any = None
 
     def __post_init__(self) -> None:
         check_choice("control_group", self.control_group, ["never_treated", "not_yet_treated"])
@@ -37,6 +38,8 @@ class Spec:
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name}={getattr(self, name)!r} must be True or False.")
         self._check_design()
+        if self.carryover is not None:
+            self._check_carryover()
         if np.ndim(self.never_treated) > 0:
             raise ValueError("never_treated= takes one value of the cohort column.")
         if self.treat is None and self.cohort is None:
@@ -70,6 +73,24 @@ class Spec:
             raise DataError(
                 f"by={self.by!r} cannot apply: all of a cell's treated units have one value of it."
                 + " For effects by period use aggregate('calendar')." * (self.by == self.time)
+            )
+
+    def _check_carryover(self) -> None:
+        if not (isinstance(self.carryover, str) and self.carryover == "any"):
+            if isinstance(self.carryover, str):
+                raise ValueError(
+                    f"carryover={self.carryover!r} must be 'any' or a number of periods."
+                )
+            check_integer("carryover", self.carryover, 0)
+        defaults = dict.fromkeys(["cohort", "never_treated", "eligible", "by", "dose"])
+        for option, default in (
+            defaults | {"panel": True, "base_period": "universal", "anticipation": 0}
+        ).items():
+            if getattr(self, option) != default:
+                raise DataError(f"{option}={getattr(self, option)!r} cannot apply with carryover=.")
+        if self.time is None or self.treat is None:
+            raise DataError(
+                "carryover= needs a long panel: time=, and treat= with each period's treatment."
             )
 
     def refuse_staggered_options(self, target: str) -> None:

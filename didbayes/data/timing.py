@@ -11,6 +11,7 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.account import Account
 from didbayes.data.cohorts import NEVER, check_agreement, derive_cohorts, per_unit, read_cohorts
 from didbayes.data.design import Shape
+from didbayes.data.paths import changes_in, lay_out, read_amounts, require_room
 from didbayes.data.periods.clock import Clock, read_clock
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
@@ -40,6 +41,10 @@ class Timing:
     account: Account
     groups: Ints | None = None
     cohorts_from_status: bool = False
+    amounts: Floats | None = None
+    """Each row's treatment, where it may rise and fall. The cohort is then the first change."""
+    owners: Sequence[Any] = ()
+    """The labels of a panel's units, or of a survey's groups."""
 
 
 def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
@@ -88,6 +93,14 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
     _require_two_periods(len(pd.unique(times[account.kept])), spec)
     if ids is not None and spec.panel:
         require_one_row_each(units[account.kept], times[account.kept], names, clock, ids.name, spec)
+    if spec.carryover is not None:
+        amounts = read_amounts(table.column(spec.treat, "treat"), notices)
+        account.drop(np.isnan(amounts), f"missing {spec.treat!r}")
+        cohorts = _first_changes(amounts, units, times, account, spec)
+        rest = (amounts > 0, np.zeros(table.rows, dtype=bool), clock.labels, clock, account)
+        return Timing(
+            Shape.STAGGERED, units, labels, times, cohorts, *rest, amounts=amounts, owners=names
+        )
     treatment = None if spec.treat is None else read_treatment(table.column(spec.treat, "treat"))
     shape, period_labels, from_status = Shape.STAGGERED, clock.labels, False
     if spec.cohort is not None:
@@ -123,7 +136,22 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
             spec.refuse_staggered_options("two periods")
     groups = None if spec.panel or ids is None else owners
     timing = (times, cohorts, status, blank, period_labels, clock)
-    return Timing(shape, units, labels, *timing, account, groups, from_status)
+    return Timing(shape, units, labels, *timing, account, groups, from_status, owners=names)
+
+
+def _first_changes(
+    amounts: Floats, units: Ints, times: Floats, account: Account, spec: Spec
+) -> Floats:
+    _require_two_periods(len(pd.unique(times[account.kept])), spec)
+    require_room(int(units.max()) + 1, len(pd.unique(times[account.kept])))
+    paths, periods = lay_out(amounts, units, times, account.kept)
+    changes = changes_in(paths)
+    if not changes.any():
+        raise DataError(
+            f"The treatment {spec.treat!r} never changes within a unit, so there are no events. If "
+            "it marks a treated group, leave carryover= out."
+        )
+    return np.where(changes.any(axis=1), periods[changes.argmax(axis=1)], NEVER)[units]
 
 
 def _group_column(table: Table, spec: Spec) -> pd.Series | None:

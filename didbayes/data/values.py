@@ -149,7 +149,10 @@ def read_treatment(column: pd.Series, role: str = "treat") -> Floats:
         if role != "treat":
             advice = "Recode it."
         elif len(values) > 2:
-            advice = "Recode it; a first treated period belongs in cohort=."
+            advice = (
+                "Recode it; a first treated period belongs in cohort=. For an amount that changes "
+                "over time in a panel, pass carryover='any'."
+            )
         else:
             advice = "It is unclear which is treated: recode the treated as 1 and the rest as 0."
         raise DataError(

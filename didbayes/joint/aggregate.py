@@ -30,19 +30,32 @@ class Averages:
 
 
 def average_cells(
-    cells: Cells, kind: str, min_e: float | None, max_e: float | None, balance_e: float | None
+    cells: Cells,
+    kind: str,
+    min_e: float | None,
+    max_e: float | None,
+    balance_e: float | None,
+    direction: str | None = None,
 ) -> Averages:
     """Aggregate as Callaway and Sant'Anna (2021) do."""
     check_choice("kind", kind, [*KINDS, *_SYNONYMS])
     kind = _SYNONYMS.get(kind, kind)
     _check_window(kind, min_e, max_e, balance_e)
 
+    if direction is not None:
+        check_choice("direction", direction, ["up", "down"])
+        if cells.doses is None:
+            raise DataError("direction= needs a fit with carryover=.")
+    wanted = {None: [1, -1], "up": [1], "down": [-1]}[direction]
+    if not np.isin(cells.signs, wanted).any():
+        raise DataError(f"No event that was used goes {direction}.")
+
     # Event times are rounded, so limits such as 2/12 must be too.
     min_e, max_e, balance_e = (e and round(e, 9) for e in (min_e, max_e, balance_e))
 
-    def chosen(cohorts: Floats, periods: Floats) -> Flags:
+    def chosen(cohorts: Floats, periods: Floats, signs: Floats | Ints) -> Flags:
         events = event_time(cohorts, periods)
-        kept = (events >= 0) | (kind == "event")
+        kept = ((events >= 0) | (kind == "event")) & np.isin(signs, wanted)
         kept &= events >= (-np.inf if min_e is None else min_e)
         kept &= events <= (np.inf if max_e is None else max_e)
         if balance_e is not None:
@@ -51,7 +64,7 @@ def average_cells(
             kept &= np.isin(cohorts, reach) & (events <= balance_e) & (events >= balance_e - span)
         return kept
 
-    used = np.flatnonzero(chosen(cells.cohorts, cells.times))
+    used = np.flatnonzero(chosen(cells.cohorts, cells.times, cells.signs))
     if len(used) == 0:
         raise DataError(
             f"No cell is left with min_e={min_e}, max_e={max_e} and balance_e={balance_e}; event "
@@ -63,7 +76,10 @@ def average_cells(
     shape = (len(cells.times), len(keys))
     membership = sparse.csc_array((np.ones(len(used)), (used, row)), shape=shape)
     if kind == "cohort":  # In the overall effect a cohort counts once, however many cells it has.
-        once = membership @ (1 / np.bincount(row)[:, None])
+        spans = np.bincount(
+            np.unique(np.column_stack([row, cells.times[used]]), axis=0)[:, 0].astype(int)
+        )
+        once = membership @ (1 / spans[:, None])
         weights = weigh_by_size(cells, sparse.hstack([membership, sparse.csc_array(once)]))
     else:
         weights = weigh_by_size(cells, membership)
@@ -88,7 +104,7 @@ def weigh_by_size(cells: Cells, membership: Any) -> Any:
     """
     entries, estimates = sparse.coo_array(membership), cells.joint.estimates
     cell, average, averages = entries.row, entries.col, membership.shape[1]
-    cohort, sizes = cells.cohort_index[cell], cells.sizes
+    cohort, sizes = cells.size_index[cell], cells.sizes
     per_size = entries.data / np.bincount(average, entries.data * sizes[cohort])[average]
     on_cells = sparse.csr_array((per_size * sizes[cohort], (cell, average)), membership.shape)
     pairs, pair = np.unique(cohort * averages + average, return_inverse=True)

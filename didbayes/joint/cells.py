@@ -17,8 +17,10 @@ from didbayes.joint.law import Joint
 class Cells:
     """The estimated cells on the clock's axis, and the law of them and the cohorts' sizes.
 
-    `joint` has one column per cell, and then one per cohort. `target` and `comparisons` split each
-    cell's variance. `skipped` holds the cohort and time of each cell that could not be estimated.
+    `joint` has one column per cell, and then one per size. `target` and `comparisons` split each
+    cell's variance. `skipped` holds the cohort, time and sign of each cell that was skipped.
+    `cohort_index` numbers a cell's stratum, and `size_index` its size: a cohort's, or where
+    treatment rises and falls that of its own events. `doses` are then as `Switches` gives them.
     `elapsed` is the time that had passed at each period, and `targets` has each cell's units.
     """
 
@@ -27,6 +29,9 @@ class Cells:
     times: Floats
     bases: Floats
     cohort_index: Ints
+    size_index: Ints
+    signs: Ints
+    doses: Floats | None
     target: VariancePart
     comparisons: VariancePart
     borrows_noise: bool
@@ -50,10 +55,17 @@ class Cells:
     def sizes(self) -> Floats:
         return self.joint.estimates[len(self.times) :]
 
+    @property
+    def cell_sizes(self) -> Floats:
+        return self.sizes[self.size_index]
+
     def count_treated(self, members: Ints) -> int:
-        """The units in the targets of these cells, each counted once."""
-        distinct = {id(self.targets[cell]): self.targets[cell] for cell in members}
-        return count_distinct(np.concatenate(list(distinct.values())))
+        """The units in the targets of these cells, each counted once in a stratum."""
+        distinct = {id(self.targets[cell]): cell for cell in members}
+        by_stratum: dict[int, list[Ints]] = {}
+        for cell in distinct.values():
+            by_stratum.setdefault(self.cohort_index[cell], []).append(self.targets[cell])
+        return sum(count_distinct(np.concatenate(units)) for units in by_stratum.values())
 
     def effects(self) -> Joint:
         """The law of the cells alone."""
@@ -66,12 +78,24 @@ def join_cells(
     """`targets` holds the units behind each of the `estimates`, and `used` those in any group."""
     numbers = np.concatenate([part.cells for part in estimates])
     order, estimated = np.argsort(numbers), np.sort(numbers)
-    cohorts, cohort_index = np.unique(plan.cohorts[estimated], return_inverse=True)
-    sizes = _cohort_sizes(
-        plan, _counted_units(plan, estimates, targets, used), used, cohorts, inference
-    )
+    strata, cohort_index = np.unique(plan.stratum_of[estimated], return_inverse=True)
     blocks = [replace(part, cells=np.searchsorted(estimated, part.cells)) for part in estimates]
-    joint = inference.join(Layout(blocks, cohort_index, plan.post[estimated], sizes))
+    size_index: Ints
+    if plan.switches is None:
+        counted, cohorts = (
+            _counted_units(plan, estimates, targets, used),
+            np.unique(plan.cohorts[estimated]),
+        )
+        sizes = _cohort_sizes(plan, counted, used, cohorts, inference)
+        size_index, doses = cohort_index, None
+    else:
+        sizes, size_index, doses = _events(plan, estimates, targets, used, inference)
+        size_index, doses = size_index[estimated], doses[estimated]
+    histories = [plan.strata[number].history[-1:] for number in strata]
+    pools = np.array([histories.index(history) for history in histories])[cohort_index]
+    joint = inference.join(
+        Layout(blocks, cohort_index, size_index, pools, plan.post[estimated], sizes)
+    )
     require_finite(joint)
 
     def in_order(parts: list[VariancePart]) -> VariancePart:
@@ -81,10 +105,13 @@ def join_cells(
     of_cell = [units for part, units in zip(estimates, targets, strict=True) for _ in part.cells]
     return Cells(
         joint=joint,
-        cohorts=cohorts[cohort_index],
+        cohorts=plan.cohorts[estimated],
         times=times[estimated],
         bases=plan.data.periods[plan.bases[estimated]],
         cohort_index=cohort_index,
+        size_index=size_index,
+        signs=plan.signs[estimated],
+        doses=doses,
         target=in_order([part.parts[0] for part in estimates]),
         comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
         borrows_noise=inference.borrows_noise,
@@ -93,7 +120,7 @@ def join_cells(
         elapsed=plan.data.elapsed,
         targets=[of_cell[cell] for cell in order],
         anticipation=plan.spec.anticipation,
-        skipped=np.delete(np.column_stack([plan.cohorts, times]), numbers, axis=0),
+        skipped=np.delete(np.column_stack([plan.cohorts, times, plan.signs]), numbers, axis=0),
     )
 
 
@@ -117,6 +144,27 @@ def _counted_units(
         in_any[units] = True
         in_post[units] |= post[part.cells].any()
     return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
+
+
+def _events(
+    plan: Plan, estimates: list[Estimates], targets: list[Ints], used: Flags, inference: Inference
+) -> tuple[list[ByCluster], Ints, Floats]:
+    """A size for each set of events; and each planned cell's number among those, and its doses."""
+    assert plan.switches is not None
+    data, sizes, numbers = plan.data, list[ByCluster](), dict[tuple[int, bytes], int]()
+    index, doses = np.zeros(len(plan.times), dtype=int), np.zeros((len(plan.times), 2))
+    per_weight = np.zeros(len(used))
+    per_weight[used] = inference.target_mass(np.ones(used.sum()), data.clusters[used])
+    per_weight /= np.nanmax(data.weights[data.account.kept])
+    for part, units in zip(estimates, targets, strict=True):
+        number = int(plan.stratum_of[part.cells[0]])
+        stratum, key = plan.strata[number], (number, units.tobytes())
+        if numbers.setdefault(key, len(sizes)) == len(sizes):
+            mass = per_weight[units] * data.weights[data.rows[units, stratum.reference]]
+            sizes.append(by_cluster(data.clusters[units], mass[:, None]))
+        index[part.cells] = numbers[key]
+        doses[part.cells] = plan.switches.doses(stratum, units, plan.times[part.cells])
+    return sizes, index, doses
 
 
 def _cohort_sizes(

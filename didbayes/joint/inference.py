@@ -16,11 +16,14 @@ from didbayes.joint.law import Joint
 class Layout:
     """The columns of a fit's law: one per estimated cell, and then one per cohort for its size.
 
-    The `cells` of each block are its columns. `cohort_index` and `post` run over the cells.
+    The `cells` of each block are its columns. `cohort_index`, `size_index`, `pools` and `post` run
+    over the cells. Cells of different `pools` have different controls.
     """
 
     blocks: list[Estimates]
     cohort_index: Ints
+    size_index: Ints
+    pools: Ints
     post: Flags
     sizes: list[ByCluster]
 

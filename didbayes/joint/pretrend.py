@@ -57,7 +57,7 @@ def check_pretrend(cells: Cells) -> PretrendTest:
             "A pre-trend check needs at least two periods before some cohort's treatment."
         )
     cohorts, every = cells.cohort_index[leads], count(len(leads), "cell")
-    sizes, shapes = cells.sizes[cohorts], np.empty((len(leads), 2))
+    sizes, shapes = cells.cell_sizes[leads], np.empty((len(leads), 2))
     for own in (cohorts == cohort for cohort in np.unique(cohorts)):
         shapes[own] = _drift_and_dip(cells.times[leads[own]], cells.bases[leads[own]])
     shapes *= sizes[:, None]

@@ -57,6 +57,8 @@ def condition(cells: Cells) -> Conditioned:
         bases=cells.bases[kept],
         targets=[cells.targets[cell] for cell in kept],
         cohort_index=cells.cohort_index[kept],
+        size_index=cells.size_index[kept],
+        signs=cells.signs[kept],
         target=VariancePart(*(field[kept] for field in cells.target)),
         comparisons=VariancePart(*(field[kept] for field in cells.comparisons)),
     )

@@ -52,7 +52,7 @@ class EventPath:
         leads = np.concatenate(
             [own for own, s in zip(self.members, self.steps, strict=True) if s < 0]
         )
-        sizes = self.cells.sizes[self.cells.cohort_index[leads], None]
+        sizes = self.cells.cell_sizes[leads, None]
         sample = min(restrictions_on(self.cells, leads, sizes).dof, self.clusters)
         joint = self.cells.joint  # A covariance that comes from draws has their error too.
         return sample if joint.normal else sample * joint.count / (sample + joint.count)
@@ -108,7 +108,7 @@ class EventPath:
         """By cohort, periods × terms: how its gap from the controls enters each term."""
         cells, loadings = self.cells, dict[int, Floats]()
         for term, own in enumerate(self.members):
-            sizes = cells.sizes[cells.cohort_index[own]]
+            sizes = cells.cell_sizes[own]
             for cell, share in zip(own, sizes / sizes.sum(), strict=True):
                 cohort = int(cells.cohort_index[cell])
                 if cohort not in loadings:

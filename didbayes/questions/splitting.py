@@ -97,7 +97,7 @@ class Splitter:
 
     def _weighted_blocks(self, members: Ints) -> list[tuple[Moments, Floats]]:
         weights = np.zeros(len(self.cells.times))
-        weights[members] = self.cells.sizes[self.cells.cohort_index[members]]
+        weights[members] = self.cells.cell_sizes[members]
         return [
             (b, weights[b.cells] / weights.sum()) for b in self.blocks if weights[b.cells].any()
         ]

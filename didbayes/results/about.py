@@ -63,6 +63,7 @@ class About:
     notes: list[str]
     warnings: tuple[str, ...]
     seed: int
+    per_dose: bool = False
     leads_spent_by: str = ""
     """The method that has used the leads up, if any has."""
 
@@ -76,7 +77,8 @@ class About:
 
     @property
     def effect_label(self) -> str:
-        return f"Effect on {self.outcome}{', summed over periods' * self.differenced}"
+        summed, per_dose = ", summed over periods", ", per unit of treatment"
+        return f"Effect on {self.outcome}{summed * self.differenced}{per_dose * self.per_dose}"
 
     @property
     def event_label(self) -> str:

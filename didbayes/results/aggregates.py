@@ -1,7 +1,7 @@
 """An event study, or another average of the cells."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from didbayes.joint.cells import Cells
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
+from didbayes.results.per_dose import divide_by_doses
 from didbayes.results.plots import estimates as plots
 from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
 from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitivity
@@ -65,6 +66,8 @@ class Aggregate(Effects):
     _references: list[float]
     _overall: Effects | None
     _path: EventPath | None
+    _averages: Averages
+    _window: str
 
     @property
     def kind(self) -> str:
@@ -77,6 +80,26 @@ class Aggregate(Effects):
         if self._overall is None:
             raise DataError("This event study has no overall effect: it ends before event time 0.")
         return self._overall
+
+    def per_dose(self) -> "Aggregate":
+        """The effects per unit of treatment, for a fit with `carryover`.
+
+        Each is divided by the extra treatment that its events have had so far, summed over periods.
+
+        Returns
+        -------
+        Aggregate
+            Its ``overall`` is the average total effect: all the effects, over all the extra
+            treatment in the same periods.
+        """
+        if self._about.per_dose:
+            raise DataError("These effects are per unit of treatment already.")
+        if self._path is None or self._path.cells.doses is None:
+            raise DataError("per_dose() needs aggregate('event') of a fit with carryover=.")
+        about, cells = replace(self._about, per_dose=True), self._path.cells
+        averages = divide_by_doses(self._averages, cells)
+        about = replace(about, settings=about.settings | {"Per unit of treatment": "Yes"})
+        return label_averages(averages, about, cells, self._references, self._window)
 
     def to_honest_did(self) -> HonestDidInput:
         """Export an event study for a sensitivity analysis after Rambachan and Roth (2023).
@@ -172,6 +195,8 @@ class Aggregate(Effects):
         """The terms' places in time, if they lie on both sides of the reference period."""
         if self._path is None:
             raise DataError(f"{method} needs an event study: aggregate('event').")
+        if self._about.per_dose:
+            raise DataError(f"{method} needs the event study itself, and not per_dose() of it.")
         self._about.require_leads(method)
         references = sorted(set(self._about.reference_events().values()))
         if not self._path.steps[0] < 0 < self._path.steps[-1]:
@@ -246,6 +271,11 @@ def label_averages(
     if averages.skipped:
         notes.append(f"These averages leave out {count(averages.skipped, 'skipped cell')}.")
     overall_caption = f"Overall effect ({meaning})"
+    if about.per_dose:
+        caption += ", per unit of treatment received so far"
+        overall_caption = "Average total effect (all the effects over all the extra treatment)"
+    elif cells is not None and cells.doses is not None:
+        overall_caption = overall_caption.replace("cohort size", "their events")
     overall = None
     if averages.has_overall:
         last = averages.joint.select(slice(-1, None))
@@ -261,6 +291,8 @@ def label_averages(
         references=references if kind == "event" else [],
         overall=overall,
         path=path,
+        averages=averages,
+        window=window,
     )
 
 

@@ -17,6 +17,7 @@ from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
 from didbayes.results.text.describe import Context, describe_fit
 from didbayes.results.text.notices import cell_notices
+from didbayes.results.text.switching import describe_switches
 from didbayes.results.varying import thin_levels
 
 
@@ -54,8 +55,16 @@ def report_cells(
         splitter = make_splitter(plan.basis, blocks, cells, estimator.options.seed)
         notices += thin_levels(splitter)
     context = Context(data, plan.spec, estimator.options, estimator.inference, fitted.used)
-    about = describe_fit(context, diagnostics, references, notices)
-    return Fit(effects, about, diagnostics, cells if data.design.staggered else None, splitter)
+    switches = describe_switches(plan, fitted, notices) if data.design.switching else None
+    about = describe_fit(context, diagnostics, references, notices, switches)
+    return Fit(
+        effects,
+        about,
+        diagnostics,
+        data.treatment_map,
+        cells if data.design.staggered else None,
+        splitter,
+    )
 
 
 def report_regression(
@@ -67,4 +76,5 @@ def report_regression(
     diagnostics = tabulate_regression(fit.sizes)
     notices += cell_notices(diagnostics, fit.joint, fit.inference)
     context = Context(data, spec, options, fit.inference, fit.used)
-    return Fit(fit.joint, describe_fit(context, diagnostics, {}, notices), diagnostics, None)
+    about = describe_fit(context, diagnostics, {}, notices)
+    return Fit(fit.joint, about, diagnostics, data.treatment_map, None)

@@ -147,4 +147,13 @@ def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     events, position = np.unique(event_time(plan.cohorts, times), return_inverse=True)
     columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
     cells = zip(plan.cohorts.tolist(), times.tolist(), strict=True)
-    return [f"ATT({names[cohort]}, {names[time]})" for cohort, time in cells], columns
+    terms = [f"{names[cohort]}, {names[time]}" for cohort, time in cells]
+    if data.design.switching:
+        directions = ["up" if stratum.sign > 0 else "down" for stratum in plan.strata]
+        histories = [" ".join(str(plain_number(d)) for d in own.history) for own in plan.strata]
+        columns["direction"] = [directions[number] for number in plan.stratum_of]
+        columns["history"] = [histories[number] for number in plan.stratum_of]
+        if len(set(zip(directions, histories, strict=True))) > 1:
+            parts = zip(terms, columns["direction"], columns["history"], strict=True)
+            terms = [f"{term}, {direction} from {history}" for term, direction, history in parts]
+    return [f"ATT({term})" for term in terms], columns

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Ints
+from didbayes.data.paths import TreatmentMap
 from didbayes.errors import DataError, DidBayesWarning, check_choice, nearest
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
@@ -21,6 +22,7 @@ from didbayes.results.aggregates import Aggregate, label_averages, shown_referen
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
+from didbayes.results.plots.treatment import draw_treatment
 from didbayes.results.text.markup import Grid
 from didbayes.results.varying import Varying, split_average
 
@@ -34,21 +36,29 @@ class Fit(Effects):
     _cells: Cells | None
     _diagnostics: Diagnostics
     _splitter: Splitter | None
+    _treatment: TreatmentMap | None
 
     def __init__(
         self,
         effects: Joint,
         about: About,
         diagnostics: Diagnostics,
+        treatment: TreatmentMap | None,
         cells: Cells | None,
         splitter: Splitter | None = None,
         kept: Ints | slice = slice(None),
     ) -> None:
         """`kept` picks the estimated cells that are terms."""
         columns = [] if cells is None else ["cohort", "time", "event_time"]
+        columns += [name for name in ("direction", "history") if name in diagnostics.table]
         index = diagnostics.estimated[[*columns, "n_treated", "n_control"]].iloc[kept]
         caption = "" if cells is None else "Group-time effects, ATT(cohort, period)"
-        parts = {"cells": cells, "diagnostics": diagnostics, "splitter": splitter}
+        parts = {
+            "cells": cells,
+            "diagnostics": diagnostics,
+            "splitter": splitter,
+            "treatment": treatment,
+        }
         super().__init__(effects, index.rename_axis(None), about, caption, [], **parts)
 
     @property
@@ -105,6 +115,7 @@ class Fit(Effects):
         min_e: float | None = None,
         max_e: float | None = None,
         balance_e: float | None = None,
+        direction: str | None = None,
     ) -> Aggregate:
         """Average the cells, draw by draw and without refitting.
 
@@ -117,13 +128,15 @@ class Fit(Effects):
         balance_e : number, optional
             For "event": keep the cohorts seen for this many periods after treatment, and event
             times up to it.
+        direction : {"up", "down"}, optional
+            With `carryover`, keep only the events in which the treatment rose, or fell.
 
         Returns
         -------
         Aggregate
             Its ``overall`` is the summary effect.
         """
-        limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e}
+        limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e, "direction": direction}
         window = ", ".join(f"{name}={value}" for name, value in limits.items() if value is not None)
         if self._cells is None:
             check_choice("kind", kind, [*KINDS, "dynamic", "group"])
@@ -131,7 +144,7 @@ class Fit(Effects):
                 raise DataError("This fit has a single effect, and no cells to average over.")
             whole = Averages("simple", np.zeros(1), self._joint, True, [], 0)
             return label_averages(whole, self._about, None, [], "")
-        averages = average_cells(self._cells, kind, min_e, max_e, balance_e)
+        averages = average_cells(self._cells, kind, min_e, max_e, balance_e, direction)
         shown = shown_references(averages, self._cells, self._about, min_e)
         return label_averages(averages, self._about, self._cells, shown, window)
 
@@ -163,6 +176,10 @@ class Fit(Effects):
         method, about = "condition_on_pretrends()", self._about
         if self._cells is not None:
             about.require_leads(method)
+            if self._cells.doses is not None:
+                raise DataError(
+                    f"{method} cannot apply with carryover=: each lead has its own units."
+                )
         if self._cells is None or len(self._cells.leads) == 0:
             raise DataError(f"{method} needs at least two periods before some cohort's treatment.")
         check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
@@ -182,7 +199,7 @@ class Fit(Effects):
             facts=[*about.facts, ("Parallel trends", f"in every period; conditioned on {used}")],
             warnings=(*about.warnings, *doubts),
         )
-        return Fit(cells.effects(), about, self._diagnostics, cells, kept=kept)
+        return Fit(cells.effects(), about, self._diagnostics, self._treatment, cells, kept=kept)
 
     def heterogeneity(
         self, at: Any = None, min_e: float | None = None, max_e: float | None = None
@@ -236,12 +253,32 @@ class Fit(Effects):
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._cells is None or len(self._terms) == 1:
             return super().plot(ax, alpha=alpha)
+        if self._has_many_strata:
+            return self.aggregate("event").plot(ax, alpha=alpha)
         check_alpha(alpha)
         return plots.cells(
             self._cells.cohorts, self._cells.times, self._joint, self._about, alpha, ax
         )
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def plot_treatment(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot who is treated when and how much, and who is missing.
+
+        It shows every row that has a treatment and an outcome, also of units that no cell uses.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        if self._treatment is None:
+            raise DataError("plot_treatment() needs long data, with time=.")
+        return draw_treatment(self._treatment, self._about, ax)
 
     def plot_overlap(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the propensity scores of the treated against those of the controls.
@@ -273,8 +310,15 @@ class Fit(Effects):
         )
         return plots.overlap(worst.score_counts, term, worst.name, ax)
 
+    @property
+    def _has_many_strata(self) -> bool:
+        """Whether a cohort's cells differ in more than their period, and are too many to show."""
+        return "direction" in self._index and len(self._index.groupby(["direction", "history"])) > 1
+
     def _grids(self, alpha: float) -> list[Grid]:
         overall = [] if self._cells is None else self.aggregate("simple")._grids(alpha)
+        if self._has_many_strata:
+            return [*overall, self.aggregate("event")._grid(alpha)]
         if self._cells is not None and len(np.unique(self._cells.cohorts)) > 1:
             overall.append(self.aggregate("event")._grid(alpha))
         return [*overall, self._grid(alpha)]

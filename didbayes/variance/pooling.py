@@ -21,6 +21,7 @@ class Source(NamedTuple):
 
     Each column has a `subgroup` of the treated, which learns how noisy it is from the other
     subgroups with that `kind` of column. Effects that vary add noise only after treatment.
+    Sources of different `pool`s have different controls.
     """
 
     columns: Ints
@@ -28,6 +29,7 @@ class Source(NamedTuple):
     cohort: int
     subgroups: Ints
     kinds: Ints
+    pool: int = 0
 
 
 class Pooled:
@@ -56,22 +58,35 @@ class Pooled:
 
     def dof(self, weights: Floats) -> Floats:
         """Welch's, for each combination (column) of the law's columns (equation 14)."""
+        pools: dict[int, list[int]] = {}
+        for number, source in enumerate(self._sources):
+            if weights[source.columns].any():
+                pools.setdefault(source.pool, []).append(number)
+        parts = (self._parts(numbers, weights) for numbers in pools.values())
+        variances, dofs, available = map(np.concatenate, zip(*parts, strict=True))
+        shares = ratio(variances, variances.sum(axis=0))
+        welch = ratio(1.0, (shares**2 / (dofs + 2)).sum(axis=0)) - 2
+        # Welch's figure is noisy, so only a want of clusters takes it below the least.
+        least = np.clip(available.sum(axis=0), 1.0, _LEAST_DOF)
+        used = (self._sources[number].variance for numbers in pools.values() for number in numbers)
+        clusters = [term.clusters for own in used for term in (own.own, own.controls)]
+        most = max(count_distinct(np.concatenate(clusters)) - 1, 1)
+        return np.where(shares.any(axis=0), np.minimum(np.maximum(welch, least), most), most)
+
+    def _parts(self, numbers: list[int], weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each cohort of a pool and then its controls: the variance, its dof, and the most."""
         cohorts: dict[int, list[tuple[ByCluster, ByCluster, Floats, Floats]]] = {}
-        controls, inverses, masses, clusters = [], [], [], []
-        for source, own, modelled in zip(self._sources, self._own, self._borrowed, strict=True):
-            variance, part = source.variance, weights[source.columns]
-            if part.any():
-                masses.append(part.sum(axis=0))
-                terms = (
-                    own.combined(part),
-                    modelled.combined(part),
-                    variance.own_dof @ part,
-                    masses[-1],
-                )
-                cohorts.setdefault(source.cohort, []).append(terms)
-                controls.append(variance.controls.combined(part))
-                inverses.append([1 / variance.controls_dof @ part, masses[-1] / variance.model_dof])
-                clusters += [own.clusters, variance.controls.clusters]
+        controls, inverses, masses = [], [], []
+        for number in numbers:
+            columns, variance, cohort, *_ = self._sources[number]
+            part = weights[columns]
+            masses.append(part.sum(axis=0))
+            own, modelled = (terms[number].combined(part) for terms in (self._own, self._borrowed))
+            cohorts.setdefault(cohort, []).append(
+                (own, modelled, variance.own_dof @ part, masses[-1])
+            )
+            controls.append(variance.controls.combined(part))
+            inverses.append([1 / variance.controls_dof @ part, masses[-1] / variance.model_dof])
         variances, dofs, borrowed = [], [], np.zeros(weights.shape[1])
         for members in cohorts.values():
             owns, borrowings, own_dofs, own_masses = zip(*members, strict=True)
@@ -82,13 +97,12 @@ class Pooled:
         variances.append(add_up(controls).squares() + borrowed)
         share = ratio(variances[-1] - borrowed, variances[-1]) ** 2
         of_controls, of_model = ratio(np.sum(inverses, axis=0), sum(masses))
-        dofs.append(ratio(1.0, share * of_controls + (1 - share) * of_model))
-        shares = ratio(variances, sum(variances))
-        most = max(count_distinct(np.concatenate(clusters)) - 1, 1)
-        welch = ratio(1.0, (shares**2 / (np.array(dofs) + 2)).sum(axis=0)) - 2
-        # Welch's figure is noisy, so only a want of clusters takes it below the least.
-        least = np.clip(np.sum(dofs[:-1], axis=0) + ratio(1.0, of_model), 1.0, _LEAST_DOF)
-        return np.where(shares.any(axis=0), np.minimum(np.maximum(welch, least), most), most)
+        together = ratio(1.0, share * of_controls + (1 - share) * of_model)
+        return (
+            np.array(variances),
+            np.array([*dofs, together]),
+            np.array([*dofs, ratio(1.0, of_model)]),
+        )
 
 
 def student_tails(dof: float) -> tuple[float, float]:
@@ -101,7 +115,7 @@ def noise_ratios(sources: list[Source]) -> list[Floats]:
     """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
     fields = [
         (subgroups, kinds, variance.own.squares(), variance.borrowed.squares(), variance.own_dof)
-        for _, variance, _, subgroups, kinds in sources
+        for _, variance, _, subgroups, kinds, _ in sources
     ]
     subgroups, kinds, own, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
     dof = dof * (borrowed > 0)

@@ -141,6 +141,7 @@ class BayesEstimator:
             self.lengthscales,
             flat_level=self.inference.flat_level,
             clustered=self.inference.knows_clusters,
+            unfolded=len(weighting.folds) == 1,
             family=options.family,
             shared=kernel,
         )

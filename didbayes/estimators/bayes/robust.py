@@ -90,9 +90,10 @@ class RobustInference(BayesInference):
         for block in layout.blocks:
             assert isinstance(block, RobustEstimates)
             own, kinds = cohorts[block.cells], 1 * layout.post[block.cells]
-            sources.append(Source(block.cells, block.variance, int(own[0]), own, kinds))
+            pool = int(layout.pools[block.cells[0]])
+            sources.append(Source(block.cells, block.variance, int(own[0]), own, kinds, pool))
         pooled, centre = Pooled(sources), layout.centre()
-        overall = centre[len(cohorts) :][cohorts] * layout.post
+        overall = centre[len(cohorts) :][layout.size_index] * layout.post
         dof, stretch = student_tails(pooled.dof(overall[:, None]).item())
         factors = pooled.factors(layout.placed_sizes(), stretch)
         return FactorLaw(centre, factors, self.draws, self.seed, dof)

@@ -65,7 +65,8 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
             parts=[],
             normal=by_cluster(data.clusters[units], influence[:, None]),
         )
-        joint = inference.join(Layout([estimates], estimates.cells, np.ones(1, dtype=bool), []))
+        one = estimates.cells
+        joint = inference.join(Layout([estimates], one, one, one, np.ones(1, dtype=bool), []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
     return TwoWayFit(

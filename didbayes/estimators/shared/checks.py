@@ -20,7 +20,7 @@ def check_plan(plan: Plan, options: Options) -> None:
             f"{options.draws:,} draws of {count(cells, 'cell')} are past the limit of "
             f"{limits.DRAWS_TIMES_CELLS:,} stored values. Lower draws=."
         )
-    if data.scores is not None and len(plan.references) > 1:
+    if data.scores is not None and len(plan.strata) > 1:
         raise DataError(
             "Known propensity scores cannot serve several cohorts: a control has a different score "
             "against each. Fit one cohort at a time, or let the scores be estimated."

@@ -38,8 +38,13 @@ class Context(NamedTuple):
 
 
 def describe_fit(
-    context: Context, diagnostics: Diagnostics, references: dict[float, float], notices: list[str]
+    context: Context,
+    diagnostics: Diagnostics,
+    references: dict[float, float],
+    notices: list[str],
+    switches: tuple[list[Fact], list[str]] | None = None,
 ) -> About:
+    """`switches` are the facts and notes of a treatment that rises and falls."""
     data, spec, options, inference, used = context
     account, bayesian = data.account, isinstance(options, BayesOptions)
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
@@ -51,7 +56,7 @@ def describe_fit(
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
         ("Method", _method(long, options, figures)),
         ("Inference", inference.label),
-        *(_controls(data, spec) if diagnostics.by_cohort else []),
+        *(switches[0] if switches else _controls(data, spec) if diagnostics.by_cohort else []),
         *_sizes(context),
         *_groups(context, diagnostics),
         *_settings(context, figures),
@@ -86,7 +91,11 @@ def describe_fit(
         losses=account.losses,
         blank_cohorts=(int(account.kept[blank_rows[blank_rows >= 0]].sum()), len(blank_rows)),
         facts=facts,
-        notes=[*inference.notes(_cluster_sizes(context)), *_notes(context, figures)],
+        notes=[
+            *(switches[1] if switches else []),
+            *inference.notes(_cluster_sizes(context)),
+            *_notes(context, figures),
+        ],
         warnings=tuple(dict.fromkeys(notices)),
         seed=options.seed,
     )
@@ -97,6 +106,8 @@ def _distinctions(data: Dataset, spec: Spec, options: Options) -> dict[str, str]
     return {
         "Design": f"{kind}, triple difference" if data.design.triple else kind,
         "Controls": spec.control_group.replace("_", " ").capitalize(),
+        "Carryover": "No" if spec.carryover is None else str(spec.carryover).capitalize(),
+        "Per unit of treatment": "No",
         "Anticipation": str(spec.anticipation),
         "Weights": "No" if spec.weights is None else str(spec.weights),
         "Trimming": f"{options.trim:g}" if options.trim else "No",
@@ -115,7 +126,9 @@ def _range(values: pd.Series) -> str:
 
 def _design(data: Dataset, diagnostics: Diagnostics) -> str:
     design = data.design.name
-    if data.design.staggered:
+    if data.design.switching:
+        design += f": {len(data.periods)} periods"
+    elif data.design.staggered:
         design += f": {count(len(data.treated_cohorts()), 'cohort')}, {len(data.periods)} periods"
     if diagnostics.by_cohort:
         estimated, planned = len(diagnostics.estimated), len(diagnostics.table)
@@ -203,7 +216,8 @@ def _sizes(context: Context) -> list[Fact]:
     data, spec, used = context.data, context.spec, context.used
     units, treated = int(used.sum()), int((used & np.isfinite(data.cohorts)).sum())
     role = "treated" if data.design.has_one_comparison else "in treated groups"
-    facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} controls)")]
+    role, others = ("switch", "never do") if data.design.switching else (role, "controls")
+    facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} {others})")]
     if blank := int((used & data.blank_cohorts).sum()):
         facts += [("", f"never treated because {spec.cohort!r} is missing: {count(blank, 'unit')}")]
     clustered_by = spec.cluster or (not spec.panel and spec.unit) or "each unit"

@@ -60,7 +60,7 @@ def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) 
     effective = cells["treated_clusters"] if effective is None else effective
     few = (cells["treated_clusters"] < least) | (effective < least / 2)
     noun = "unit" if (cells["treated_clusters"] == cells["n_treated"]).all() else "cluster"
-    if few.any():
+    if few.any() and "direction" not in cells:  # Switches are thin as a rule, and are averaged.
 
         def size(number: int) -> str:
             return count(number, noun) + (", few with much weight" if number >= least else "")

@@ -1,0 +1,66 @@
+"""What a summary says of a treatment that rises and falls."""
+
+from collections import Counter
+
+import numpy as np
+
+from didbayes.cells.plan import Plan
+from didbayes.cells.switches import UNMATCHED
+from didbayes.errors import count
+from didbayes.estimators.shared.fitted import FittedCells
+
+_FEW_EVENTS = 10
+
+
+def describe_switches(
+    plan: Plan, fitted: FittedCells, notices: list[str]
+) -> tuple[list[tuple[str, str]], list[str]]:
+    """Facts and notes. What the user must be told is added to `notices`."""
+    assert plan.switches is not None
+    post, used, unused = plan.post, dict[int, set[int]](), Counter(plan.switches.unused)
+    for block in (block for block in fitted.estimated if post[block.cells].any()):
+        used.setdefault(int(plan.stratum_of[block.cells[0]]), set()).update(
+            block.target_units.tolist()
+        )
+    unmatched = {
+        int(plan.stratum_of[block.cells[0]])
+        for block in fitted.skipped
+        if block.sizes.n_treated and post[block.cells].any()
+    }
+    by_sign = Counter[int]()
+    for number, stratum in enumerate(plan.strata):
+        by_sign[stratum.sign] += len(used.get(number, ()))
+        reason = UNMATCHED if number in unmatched else "trimmed, or a value is missing"
+        unused[reason] += len(plan.switches.events(stratum)) - len(used.get(number, ()))
+    if unused[UNMATCHED]:
+        notices.append(f"Left out {count(unused[UNMATCHED], 'event')}: {UNMATCHED}.")
+    clusters = np.unique(plan.data.clusters[list(set().union(*used.values()))])
+    if len(clusters) < _FEW_EVENTS:
+        notices.append(
+            f"Few treated clusters: the events lie in {len(clusters)}. Only did_bayes with "
+            "inference='robust' allows for that, by taking them to be as noisy as controls."
+        )
+    carryover = plan.spec.carryover
+    if carryover == "any":
+        events, history = (
+            "each unit's first change of treatment",
+            "first treatment, and no change since",
+        )
+    else:
+        events = "every change of treatment"
+        history = f"treatment in the {count(carryover + 1, 'period')} before the event"
+    never = ", and that never change" * (plan.spec.control_group == "never_treated")
+    changes, (up, down) = count(plan.switches.changes, "change"), (by_sign[1], by_sign[-1])
+    facts = [
+        ("Events", f"{events} (carryover={carryover!r})"),
+        ("", f"{up + down:,} used ({up:,} up, {down:,} down), of {changes}"),
+        *(("", f"{number:,} not used: {reason}") for reason, number in unused.items() if number),
+        ("Controls", f"units with the same {history}{never}"),
+    ]
+    notes = [
+        "Every effect is that of more treatment: a fall counts with its sign reversed. It compares "
+        "the path that a unit took after its event, later changes included, with staying as it "
+        "was. Averages weigh events equally, or by their weights; per_dose() of the event study "
+        "divides by the treatment received."
+    ]
+    return facts, notes
