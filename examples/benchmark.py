@@ -252,7 +252,10 @@ def nsw(arguments):
 
 def main():
     # Memory comes first, because a child process inherits its parent's peak memory.
-    parts = {part.__name__: part for part in (memory, real, panels, nsw, accuracy, dml, sklearn)}
+    parts = {
+        part.__name__: part
+        for part in (memory, real, panels, switching, nsw, accuracy, dml, sklearn)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
     parser.add_argument("--sizes", type=int, nargs="+", help="numbers of units, for a quicker run")
