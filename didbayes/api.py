@@ -62,7 +62,8 @@ def did_bayes(
     ----------
     formula : str
         ``"y ~ x1 + C(region)"``, or ``"y ~ 1"``. With `time` the left side is a level, which is
-        differenced; without, it is the change itself. A formula is code, and can call your own
+        differenced; without, it is the change itself. A panel's covariates are read in the base
+        period, but for ``change(x)`` and ``lag(x, k)``. A formula is code, and can call your own
         functions: never build one from text that you do not trust.
     data : pandas, polars or Arrow frame
         It is never modified.

@@ -180,6 +180,22 @@ def switching(arguments):
         )
 
 
+def changes(arguments):
+    if arguments.data is None:
+        return
+    counties = pd.read_csv(arguments.data / "minwage_course.csv.gz")
+
+    def event_study(terms):
+        fit = did_bayes(f"lemp ~ {terms}", counties, cohort="G", time="year", unit="id")
+        return fit.aggregate("event").conf_int(simultaneous=True)
+
+    yield race(
+        "Two change() terms, against those covariates in the base period",
+        partial(event_study, "change(lpop) + change(lavg_pay)"),
+        partial(event_study, "lpop + lavg_pay"),
+    )
+
+
 def survey(rows=1_000_000):
     """Fifty states over ten years, with age, schooling and two factors."""
     rng = np.random.default_rng(0)
@@ -254,7 +270,7 @@ def main():
     # Memory comes first, because a child process inherits its parent's peak memory.
     parts = {
         part.__name__: part
-        for part in (memory, real, panels, switching, nsw, accuracy, dml, sklearn)
+        for part in (memory, real, panels, switching, changes, nsw, accuracy, dml, sklearn)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])

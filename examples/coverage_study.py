@@ -57,6 +57,31 @@ def bent_trend(power, seed):
     return data
 
 
+def over_time(kind, seed, units=500):
+    """Adoption in period 4 of 5 follows a covariate's drift, or a dip in the outcome. No effect."""
+    rng = np.random.default_rng(seed)
+    drift, noise = rng.standard_normal(units), rng.standard_normal((2, units, 5))
+    x, y = np.outer(drift, np.arange(5)) + 0.3 * noise[0], noise[1]
+    if kind == "change":
+        moves = x - x[:, [2]]
+        y, index, formula = y + np.sin(moves) + moves**2 / 4, drift + drift**2 / 3, "y ~ change(x)"
+    else:
+        for period in range(1, 5):
+            y[:, period] += 0.5 * y[:, period - 1] + np.sin(2 * y[:, period - 1])
+        index, formula = -1.5 * np.tanh(y[:, 2]), "y ~ lag(y)"
+    unit, time = np.divmod(np.arange(y.size), 5)
+    cohorts = 4 * (rng.logistic(size=units) < index - 0.8)
+    data = pd.DataFrame({"unit": unit, "time": time + 1, "cohort": cohorts[unit]})
+    columns = {name: name for name in data}
+    data["x"], data["y"] = x.ravel(), y.ravel()
+    data.attrs = {"true_effect": 0.0, "formula": formula, "columns": columns}
+    return data
+
+
+def bad_control(fit, data):
+    return {"rejects": any("bad control" in warning for warning in fit.warnings)}
+
+
 def event_average(relax, data, seed):
     fit = did_bayes(data.attrs["formula"], data, **data.attrs["columns"], seed=seed)
     event = fit.aggregate("event")
@@ -127,6 +152,12 @@ def studies():
         "Staggered triple differences": simulate.triple_differences,
     } | {f"DGP {k}, seen once": partial(simulate.paper_cross_sections, k) for k in (1, 3, 4)}
     yield "designs", 300, {name: (design, DEFAULT | CLASSICAL) for name, design in other.items()}
+    moving = {"A nonlinear change": "change", "Adoption after a dip": "lag"}
+    yield (
+        "time",
+        300,
+        {name: (partial(over_time, k), DEFAULT | CLASSICAL) for name, k in moving.items()},
+    )
     averages = {"usual": partial(event_average, False), "relaxed": partial(event_average, True)}
     gaps = {"A steady drift": 1, "A quadratic trend": 2, "A quartic trend": 4}
     yield "bent", 100, {name: (partial(bent_trend, k), averages) for name, k in gaps.items()}
@@ -163,7 +194,7 @@ def main():
                     design,
                     estimators,
                     replications=arguments.replications or replications,
-                    statistics=event_study_checks if part == "event" else None,
+                    statistics={"event": event_study_checks, "time": bad_control}.get(part),
                     checkpoint=arguments.output
                     / f"{part}-{re.sub('[^a-z0-9]+', '-', name.lower())}.jsonl",
                     n_jobs=arguments.jobs,

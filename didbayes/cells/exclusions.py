@@ -38,8 +38,13 @@ class Exclusions:
         self._unmatched[units[~recurs]] = True
         return recurs
 
-    def usable(self, wanted: Flags, observed: Flags, period: int) -> Flags:
-        """Of the `wanted` (units × cells), those with outcomes, and covariates in `period`."""
+    def usable(
+        self, wanted: Flags, observed: Flags, period: int, times: Ints | None = None
+    ) -> Flags:
+        """Of the `wanted` (units × cells), those with outcomes, and covariates in `period`.
+
+        A variable inside change() is needed at the cells' own `times` too.
+        """
         data, rows = self._data, self._data.rows[:, period]
         present = (wanted & observed).any(axis=1)
         incomplete = present & ~self._complete[rows]
@@ -48,7 +53,14 @@ class Exclusions:
         self._incomplete |= incomplete
         self._weightless |= weightless
         self._missing_columns |= np.isnan(data.covariates[rows[incomplete]]).any(axis=0)
-        return wanted & observed & ~(incomplete | weightless)[:, None]
+        usable = wanted & observed & ~(incomplete | weightless)[:, None]
+        for column, factors in data.over_time.factors.items():
+            missing = np.isnan(data.over_time.levels[:, factors].sum(axis=1))
+            lacking = usable & missing[data.rows[:, times]]
+            self._incomplete |= lacking.any(axis=1)
+            self._missing_columns[column] |= lacking.any()
+            usable &= ~lacking
+        return usable
 
     def by_reason(self) -> dict[str, Flags]:
         """The units that some cell had to do without."""

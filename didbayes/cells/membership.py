@@ -32,11 +32,15 @@ class Stratum(NamedTuple):
 
 
 class Members(NamedTuple):
-    """The units of one group, and the column of `Dataset.rows` that their covariates come from."""
+    """The units of one group, and the column of `Dataset.rows` that their covariates come from.
+
+    With change() in the formula, those run up to the column `later`.
+    """
 
     role: Role
     units: Ints
     column: int
+    later: int | None = None
 
 
 class Membership(NamedTuple):
@@ -50,6 +54,12 @@ class Membership(NamedTuple):
     @property
     def groups(self) -> list[Members]:
         return [self.target, *self.comparisons]
+
+    def one_by_one(self, times: Ints) -> Iterator["Membership"]:
+        """Each cell on its own, with the changes up to its period among all the `times`."""
+        for cell in self.cells:
+            target, *others = (own._replace(later=int(times[cell])) for own in self.groups)
+            yield Membership(np.array([cell]), target, others)
 
 
 def find_members(
@@ -69,7 +79,7 @@ def find_members(
     if data.spells is not None:
         observed &= data.spells[:, [base]] == data.spells[:, times]
     usable = exclusions.usable(
-        _controls(data, spec, times, base) | treated[:, None], observed, base
+        _controls(data, spec, times, base) | treated[:, None], observed, base, times
     )
     for cells in equal_columns(usable):
         yield _split(data, cells, np.flatnonzero(usable[:, cells[0]]), cohort, base, None)

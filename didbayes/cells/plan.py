@@ -10,12 +10,14 @@ from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints, chunks
 from didbayes.cells.basis import Basis
 from didbayes.cells.block import Block, Group, SignedGroup
+from didbayes.cells.covariates import CellCovariates
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Members, Membership, Stratum, find_members
 from didbayes.cells.past import past_variance
 from didbayes.cells.sizes import Clustered, Sizes, count_groups, obstacle
 from didbayes.cells.switches import Switches
 from didbayes.data.dataset import Dataset
+from didbayes.data.over_time import period_steps
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
@@ -64,6 +66,9 @@ class Plan:
         self.small_controls: set[float] = set()
         self._heaviest = np.nanmax(data.weights[data.account.kept], initial=0.0)
         self.memberships = [self._find_members(number) for number in range(len(self.strata))]
+        self.covariates = CellCovariates(
+            data, [g for own in self.all_memberships() for g in own.groups]
+        )
         self.trimmed = np.zeros(len(data.cohorts), dtype=bool)
         self.basis: Basis | None = None
         self._past = {
@@ -167,7 +172,7 @@ class Plan:
         uses: dict[Any, list[Use]] = {}
         for membership in self.all_memberships():
             for position, members in enumerate(membership.comparisons):
-                key = self._content(members.units, members.column)
+                key = self._content(members)
                 uses.setdefault(key, []).append(Use(membership, position))
         merged: list[list[Use]] = []
         for own in sorted(uses.values(), key=lambda own: len(own[0].members.units)):
@@ -209,43 +214,50 @@ class Plan:
         varying, every = self.spec.base_period == "varying", range(len(self.data.periods))
         for number, stratum in enumerate(self.strata):
             base = stratum.reference
+            zero = self._zero_by_construction(base)
             for time in every if self.switches is None else self.switches.times(stratum).tolist():
                 if varying and 0 < time <= base:
                     yield number, time, time - 1
-                elif time > base or (time < base and not varying):
+                elif time > base or (time < base and not varying and time not in zero):
                     yield number, time, base
+
+    def _zero_by_construction(self, base: int) -> Ints:
+        """The periods of the leads that the lags of the outcome hold."""
+        steps, lags = period_steps(self.data.periods), self.data.over_time.outcome_lags
+        return np.flatnonzero(np.isin(steps[base] - steps + 1 - self.spec.differenced, list(lags)))
 
     def _find_members(self, number: int) -> list[Membership]:
         data, stratum = self.data, self.strata[number]
         own, merged = np.flatnonzero(self.stratum_of == number), dict[Any, Membership]()
         for base in np.unique(self.bases[own]):
             cells = own[self.bases[own] == base]
-            for part in (
+            parts = (
                 find_members(
                     data, self.spec, self.exclusions, stratum.cohort, self.times[cells], base
                 )
                 if self.switches is None
-                else self.switches.memberships(stratum, self.exclusions)
-            ):
+                else self.switches.memberships(stratum, self.times[cells], self.exclusions)
+            )
+            if data.over_time.factors:
+                parts = (one for part in parts for one in part.one_by_one(self.times[cells]))
+            for part in parts:
                 # Where covariates do not change, cells with different bases can share a block.
-                key = tuple(self._content(m.units, m.column) for m in part.groups)
+                key = tuple(map(self._content, part.groups))
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
         admitted, memberships = filter(None, map(self._admit, merged.values())), []
         for membership in admitted:
             values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
-            parts = chunks(len(membership.cells), _BLOCK_VALUES // values)
-            memberships += [membership._replace(cells=membership.cells[part]) for part in parts]
+            runs = chunks(len(membership.cells), _BLOCK_VALUES // values)
+            memberships += [membership._replace(cells=membership.cells[run]) for run in runs]
         return memberships
 
-    def _content(self, units: Ints, column: int) -> bytes:
+    def _content(self, members: Members) -> bytes:
         """A digest of who the units are, and of what is read of them."""
-        data, rows, digest = (
-            self.data,
-            self.data.rows[units, column],
-            hashlib.sha256(units.tobytes()),
-        )
+        data, (_, units, column, later) = self.data, members
+        rows, digest = data.rows[units, column], hashlib.sha256(units.tobytes())
+        digest.update(b"" if later is None else f"{column} to {later}".encode())
         for values in (data.points, data.weights, data.scores):
             digest.update(b"" if values is None else values[rows].tobytes())
         return digest.digest()
@@ -254,7 +266,7 @@ class Plan:
         units = smaller.units
         if 3 * len(units) < len(larger.units) or not np.isin(units, larger.units).all():
             return False
-        return self._content(units, smaller.column) == self._content(units, larger.column)
+        return self._content(smaller) == self._content(larger._replace(units=units))
 
     def _admit(self, membership: Membership) -> Membership | None:
         """Leave out control cohorts that are too small, and share the work among the rest."""
@@ -273,6 +285,8 @@ class Plan:
         usable = {source: groups for source, groups in by_source.items() if not reason(groups)}
         if why := reason(own if usable else membership.comparisons):
             sizes = count_groups(target, clustered(membership.comparisons))
+            if len(target) == 0 and membership.target.column + 1 < data.over_time.longest_lag:
+                why = "a lag falls before the first period"
             self.skipped.append(Skipped(membership.cells, sizes, why))
             return None
         self.small_controls |= {
@@ -299,12 +313,13 @@ class Plan:
             matched = is_target or not basis.variation.is_dose
             others = basis.at(variation) if matched else np.ones((len(units), basis.size))
             questions = np.column_stack([questions, others])
+        covariates, points = self.covariates.of(members)
         return Group(
             units=units,
             outcomes=data.outcomes_of(units, self.times[cells], self.bases[cells])
             * self.signs[cells],
-            covariates=data.covariates[rows],
-            points=data.points[rows],
+            covariates=covariates,
+            points=points,
             weights=data.weights[rows] / self._heaviest,
             questions=questions,
             clusters=data.clusters[units],

@@ -55,9 +55,11 @@ class Switches:
     def events(self, stratum: Stratum) -> Ints:
         return self._arms[stratum].events
 
-    def memberships(self, stratum: Stratum, exclusions: Exclusions) -> Iterator[Membership]:
-        """The groups of the stratum's cells; `cells` are positions in its `times`."""
-        data, base, (events, stayers, times) = self._data, stratum.reference, self._arms[stratum]
+    def memberships(
+        self, stratum: Stratum, times: Ints, exclusions: Exclusions
+    ) -> Iterator[Membership]:
+        """The groups of the stratum's cells; `cells` are positions in `times`."""
+        data, base, (events, stayers, _) = self._data, stratum.reference, self._arms[stratum]
         wanted = np.zeros((len(data.cohorts), len(times)), dtype=bool)
         wanted[events] = self._in_cells(events, stratum, times)
         so_far = self._changes_so_far[stayers]
@@ -66,7 +68,7 @@ class Switches:
         observed = (data.rows[:, [base]] >= 0) & (data.rows[:, times] >= 0)
         if data.spells is not None:
             observed &= data.spells[:, [base]] == data.spells[:, times]
-        usable = exclusions.usable(wanted, observed, base)
+        usable = exclusions.usable(wanted, observed, base, times)
         for cells in equal_columns(usable):
             target, controls = (own[usable[own, cells[0]]] for own in (events, stayers))
             comparison = Members(Role("controls", 1.0), controls, base)

@@ -16,6 +16,7 @@ from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
 from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
+from didbayes.data.over_time import evaluate_terms, require_a_panel
 from didbayes.data.paths import TreatmentMap, lay_out, number_paths
 from didbayes.data.periods.clock import period_name, spacing_notices
 from didbayes.data.sample import settle_periods, whole_sample
@@ -54,6 +55,7 @@ def read_dataset(
     notices += formula.notices
     by = None if spec.by is None else find_by(table, spec.by)
     _check_roles(formula, spec, [] if by is None else [by.column])
+    require_a_panel(formula, spec, twfe=every_row)
     if spec.time is None:
         timing = read_wide(table, spec, notices)
     else:
@@ -80,14 +82,16 @@ def read_dataset(
         notices += spacing_notices(timing.clock, periods, spec.time)
         cohorts, kinds = timing.cohorts, number_paths(paths)[timing.units]
         arms = np.where(np.isinf(cohorts), np.inf, kinds)
-    covariates, names, terms = evaluator.covariates(formula.covariates, account.kept)
+    covariates, names, terms, over_time = evaluate_terms(formula, evaluator, timing)
     absorbed = None
     if not every_row:
-        split_by = [t.name for t in formula.covariates if by and t.columns == [by.column]]
+        exempt = [
+            t.name for t in formula.covariates if t.shifted or (by and t.columns == [by.column])
+        ]
         absorbed = find_group_effects(
             covariates,
             terms,
-            split_by,
+            exempt,
             account.kept,
             arms,
             clusters,
@@ -144,6 +148,7 @@ def read_dataset(
         folds=known_folds,
         variation=variation,
         absorbed=absorbed,
+        over_time=over_time,
         paths=None if paths is None else paths[timing.units[row]],
         treatment_map=treatment_map,
         resolution=resolution,
@@ -194,7 +199,9 @@ def _gaps_in_differences(timing: Timing, periods: Floats, notices: list[str]) ->
 
 def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
     used = {name for term in formula.covariates for name in term.columns}
-    used |= set(by)
+    shifted = [own for term in formula.covariates for own in term.shifted]
+    used |= {*by, *(name for own in shifted if own.lag is None for name in own.term.columns)}
+    lagged = {name for own in shifted for name in own.term.columns}
     roles = {
         "treatment": spec.treat,
         "cohort": spec.cohort,
@@ -202,7 +209,7 @@ def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
         "dose": spec.dose,
     }
     for role, name in roles.items():
-        if isinstance(name, str) and name in used:
+        if isinstance(name, str) and name in used | lagged:
             raise DataError(
                 f"The {role} {name!r} is among the covariates, where it would explain the effect "
                 "away. Take it out of the formula, or of by=."
@@ -211,7 +218,7 @@ def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
     if used.issuperset(formula.outcome.columns):
         raise DataError(
             f"The outcome ({examples(formula.outcome.columns)}) is among the covariates. To adjust "
-            "for an earlier outcome, put it in a column of its own."
+            "for an earlier outcome, put it in a column of its own, or in a long panel use lag()."
         )
 
 

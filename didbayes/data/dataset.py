@@ -9,6 +9,7 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Design
+from didbayes.data.over_time import OverTime
 from didbayes.data.paths import TreatmentMap
 from didbayes.data.variation import Variation
 
@@ -79,6 +80,7 @@ class Dataset:
     folds: Ints | None
     variation: Variation | None
     absorbed: Absorbed | None
+    over_time: OverTime
     paths: Floats | None
     treatment_map: TreatmentMap | None
     resolution: float
@@ -95,6 +97,11 @@ class Dataset:
         """Units × cells: the change from each base, or in repeated cross-sections the level."""
         levels = self.outcomes[units]
         return levels[:, times] - levels[:, bases] if self.design.panel else levels
+
+    def changes_of(self, units: Ints, base: int, later: int | None) -> Floats:
+        """Units × the variables inside change(): their changes from one period to the other."""
+        levels = self.over_time.levels
+        return levels[self.rows[units, later]] - levels[self.rows[units, base]]
 
     def complete_rows(self) -> Flags:
         """By row of the user's frame: whether it has its covariates, weight and score."""

@@ -13,19 +13,33 @@ from formulaic.parser import types as syntax
 
 from didbayes.data.expressions import Expression
 from didbayes.data.operators import FormulaSide
+from didbayes.data.shifts import read_call
 from didbayes.data.values import quoted
 from didbayes.errors import DataError
 
 
 @dataclass(frozen=True)
+class Shifted:
+    """A factor lag(`term`, `lag`), or change(`term`) if `lag` is None."""
+
+    name: str
+    term: "Term"
+    lag: int | None
+
+
+@dataclass(frozen=True)
 class Term:
-    """One term of the formula: a product of bare columns, expressions and numbers."""
+    """One term of the formula: a product of bare columns, expressions, numbers and `shifted` terms.
+
+    `spec` and `columns` leave those last out.
+    """
 
     name: str
     spec: Any
     bare: list[str]
     expressions: list[Expression]
     scale: float = 1.0
+    shifted: tuple[Shifted, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -87,6 +101,10 @@ def parse_formula(
         for term in (*parsed.lhs, *parsed.rhs)
         if not _is_constant(term)
     )
+    if outcome.shifted:
+        raise DataError(
+            f"The outcome cannot be {outcome.name}: give its levels, which each cell differences."
+        )
     notices = [*right.lost_powers(), *right.idle_removals()]
     if not any(map(_is_constant, parsed.rhs)):
         notices.append("The formula removes the intercept, but the model always has a level.")
@@ -118,16 +136,25 @@ def _is_constant(term: Any) -> bool:
 
 
 def _describe(spec: Any, columns: list[Any], rows: int, context: Mapping[str, Any]) -> Term:
+    shifted, others = [], []
+    for factor in spec.factors:
+        if factor.eval_method.value == "python" and (call := read_call(factor.expr, context)):
+            inner: Any = formulaic.Formula(f"0 + {call.argument}")
+            shifted.append(
+                Shifted(factor.expr, _describe(inner[0], columns, rows, context), call.lag)
+            )
+        else:
+            others.append(factor)
+    name, spec = str(spec), syntax.Term(others) if shifted else spec
     texts = {
         method: [factor.expr for factor in spec.factors if factor.eval_method.value == method]
         for method in ("lookup", "python", "literal")
     }
     expressions = [Expression(text, columns, rows, context) for text in texts["python"]]
-    term = Term(
-        str(spec), spec, texts["lookup"], expressions, math.prod(map(float, texts["literal"]))
-    )
+    scale = math.prod(map(float, texts["literal"]))
+    term = Term(name, spec, texts["lookup"], expressions, scale, tuple(shifted))
     if term.scale == 0:
         raise DataError(f"The formula's term {term.name!r} is zero in every row; take it out.")
-    if not term.columns:
+    if not term.columns and not shifted:
         raise DataError(f"The formula's term {term.name!r} uses no column of the data.")
     return term

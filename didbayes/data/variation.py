@@ -102,7 +102,7 @@ def _is_padded(labels: list[Any] | None) -> bool:
 def _terms_of(formula: ParsedFormula, column: Any) -> list[Term]:
     """The terms that are this column alone, bare or in C()."""
     plain = (t for t in formula.covariates if all(e.is_plain_factor for e in t.expressions))
-    return [term for term in plain if term.columns == [column]]
+    return [term for term in plain if term.columns == [column] and not term.shifted]
 
 
 def _numbers_only(terms: list[Term], variation: Variation) -> bool:

@@ -12,6 +12,7 @@ from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import Options
 from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
+from didbayes.questions.bad_controls import moved_by_treatment
 from didbayes.questions.splitting import make_splitter
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
@@ -41,6 +42,12 @@ def report_cells(
         notices.append(
             f"In some cells a level of {listing(data.absorbed.terms)} has treated units and nobody "
             "to compare them with, so those cells do without its fixed effects."
+        )
+    if moved := moved_by_treatment(plan):
+        notices.append(
+            f"The treatment seems to move {listing(moved)}, whose change is then a bad control: it "
+            "takes part of the effect away. Unless you know otherwise, leave change() out, and "
+            "adjust for the base period's value."
         )
     if fitted.messages:
         notices.append(f"A scikit-learn learner warned: {listing(fitted.messages, 2)}")

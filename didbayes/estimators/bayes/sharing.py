@@ -122,11 +122,9 @@ class _Points:
     """The distinct rows of covariates that any cell reads, centred. `number` finds a row's own."""
 
     def __init__(self, plan: Plan) -> None:
-        rows = plan.rows_read()
-        points, first = np.unique(plan.data.points[rows], return_index=True)
+        covariates, points = plan.covariates.distinct(plan.rows_read())
         self.number = np.zeros(points.max() + 1, dtype=int)
-        self.number[points] = np.argsort(np.argsort(first))  # By first appearance.
-        covariates = plan.data.covariates[rows[np.sort(first)]]
+        self.number[points] = np.arange(len(points))
         self.centre, self.sizes = covariates.mean(axis=0), plan.largest_pair()
         self.covariates = covariates - self.centre
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from didbayes.arrays import Flags
 from didbayes.data.dataset import Dataset
+from didbayes.data.design import Shape
 from didbayes.data.spec import Spec
 from didbayes.errors import count, listing
 from didbayes.estimators.shared.columns import varies
@@ -54,6 +55,7 @@ def describe_fit(
         *_estimand(context),
         ("Outcome", data.outcome_name + _differencing(spec)),
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
+        *(_timing(data) if options.method != "twfe" else []),
         ("Method", _method(long, options, figures)),
         ("Inference", inference.label),
         *(switches[0] if switches else _controls(data, spec) if diagnostics.by_cohort else []),
@@ -162,6 +164,18 @@ def _estimand(context: Context) -> list[Fact]:
     return facts
 
 
+def _timing(data: Dataset) -> list[Fact]:
+    """When the covariates are read, where the data leave a choice."""
+    if not data.column_names or not data.design.panel or data.design.shape is Shape.WIDE:
+        return []
+    lines = ["read in each cell's base period"]
+    if data.over_time.factors:
+        lines.append("change(x) is x in the cell's period, less x in its base period")
+    if data.over_time.longest_lag:
+        lines.append("lag(x, k) is x, k - 1 periods before the base period")
+    return [("", line) for line in lines]
+
+
 def _groups(context: Context, diagnostics: Diagnostics) -> list[Fact]:
     cells = diagnostics.estimated
     if context.data.design.has_one_comparison or not diagnostics.blocks:
@@ -239,6 +253,14 @@ def _settings(context: Context, figures: Any) -> list[Fact]:
 
 def _notes(context: Context, figures: Any) -> list[str]:
     data, options, notes = context.data, context.options, []
+    if data.over_time.outcome_lags:
+        left_out = context.spec.base_period == "universal" and data.design.staggered
+        notes.append(
+            "A lag of the outcome replaces parallel trends by another assumption: that treatment "
+            "is as good as random among units with the same earlier outcome and covariates."
+            + " A lead whose period is among those lags is zero by construction, and is left out."
+            * left_out
+        )
     if options.trim and figures.trimmed.any():
         notes.append(
             f"Trimming removed {_range(figures.trimmed)} units; the effect is that on the rest."
@@ -258,7 +280,7 @@ def _notes(context: Context, figures: Any) -> list[str]:
     columns = len(data.column_names) - len(absorbed)
     if figures.covariates_used is not None and (most := figures.covariates_used.max()) < columns:
         constant = np.array([not varies(own[~np.isnan(own)]) for own in data.covariates.T])
-        constant[absorbed] = False
+        constant[[*absorbed, *data.over_time.factors]] = False
         names = listing(np.array(data.column_names)[constant])
         notes.append(
             f"{most:.0f} of {columns} design columns are used; the rest are constant among the "

@@ -1,0 +1,140 @@
+"""The design columns of a formula whose terms may be read in other periods than the base."""
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from didbayes import limits
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.data.formula import ParsedFormula, Shifted, Term
+from didbayes.data.matrices import Evaluator
+from didbayes.data.spec import Spec
+from didbayes.data.timing import Timing
+from didbayes.errors import DataError
+
+
+@dataclass
+class OverTime:
+    """What change() and lag() add to the covariates that are read in the base period.
+
+    Attributes
+    ----------
+    levels, names
+        By row of the user's frame, each variable inside change(); and its name.
+    factors
+        For each design column that has changes, the variables by whose changes it is multiplied.
+    longest_lag, outcome_lags
+        The largest k in any lag(x, k), and each k in a lag of the outcome.
+    """
+
+    levels: Floats
+    names: list[str] = field(default_factory=list)
+    factors: dict[int, list[int]] = field(default_factory=dict)
+    longest_lag: int = 0
+    outcome_lags: set[int] = field(default_factory=set)
+
+
+class _Column(NamedTuple):
+    """Its values in the base period's row, and the changes by which they are multiplied."""
+
+    name: str
+    values: Floats
+    changes: list[int]
+
+
+def require_a_panel(formula: ParsedFormula, spec: Spec, *, twfe: bool) -> None:
+    term = next((term.name for term in formula.covariates if term.shifted), None)
+    if term is None:
+        return
+    if spec.time is None:
+        raise DataError(
+            f"{term} needs a long panel, with time=. With one row per unit, put the change or the "
+            "earlier value in a column of its own."
+        )
+    if not spec.panel:
+        raise DataError(
+            f"{term} cannot apply to repeated cross-sections, where nobody is seen twice."
+        )
+    if twfe:
+        raise DataError(f"{term} cannot apply to method='twfe', which has no base period.")
+
+
+def evaluate_terms(
+    formula: ParsedFormula, evaluator: Evaluator, timing: Timing
+) -> tuple[Floats, list[str], list[str], OverTime]:
+    """The design matrix, the names of its columns, the term behind each, and their timing."""
+    kept = timing.account.kept
+    over_time = OverTime(np.empty((len(kept), 0)))
+    if not any(term.shifted for term in formula.covariates):
+        return *evaluator.covariates(formula.covariates, kept), over_time
+    columns, terms = list[_Column](), list[str]()
+    for term in formula.covariates:
+        factors = [
+            _shifted(own, formula.outcome, evaluator, timing, over_time) for own in term.shifted
+        ]
+        if term.bare or term.expressions:
+            values, names, _ = evaluator.covariates([term], kept, len(columns))
+            factors.append([_Column(*own, []) for own in zip(names, values.T, strict=True)])
+        if len(columns) + np.prod([len(own) for own in factors]) > limits.DESIGN_COLUMNS:
+            raise DataError(
+                f"{term.name!r} takes the formula past {limits.DESIGN_COLUMNS} columns, the limit."
+            )
+        for parts in product(*factors):
+            values = np.prod([part.values for part in parts], axis=0)
+            values *= 1.0 if term.bare or term.expressions else term.scale
+            name = (
+                term.name
+                if all(len(own) == 1 for own in factors)
+                else ":".join(p.name for p in parts)
+            )
+            columns.append(
+                _Column(name, values, [number for part in parts for number in part.changes])
+            )
+            terms.append(term.name)
+    over_time.factors = {k: column.changes for k, column in enumerate(columns) if column.changes}
+    return np.column_stack([c.values for c in columns]), [c.name for c in columns], terms, over_time
+
+
+def _shifted(
+    shifted: Shifted, outcome: Term, evaluator: Evaluator, timing: Timing, over_time: OverTime
+) -> list[_Column]:
+    """A row that is no use to any cell can still give an earlier value."""
+    placed = (timing.units >= 0) & ~np.isnan(timing.times)
+    values, names, _ = evaluator.covariates([shifted.term], placed)
+    labels = [
+        shifted.name + name.removeprefix(shifted.term.name) * (len(names) > 1) for name in names
+    ]
+    if shifted.lag is None:
+        first = len(over_time.names)
+        over_time.levels = np.hstack([over_time.levels, values])
+        over_time.names += names
+        ones = np.where(np.isnan(values), np.nan, 1.0)
+        return [_Column(label, ones[:, k], [first + k]) for k, label in enumerate(labels)]
+    over_time.longest_lag = max(over_time.longest_lag, shifted.lag)
+    if set(shifted.term.columns) == set(outcome.columns):
+        over_time.outcome_lags.add(shifted.lag)
+    earlier = _earlier_rows(timing, placed, shifted.lag - 1)
+    values = np.where(earlier[:, None] >= 0, values[earlier], np.nan)
+    return [_Column(label, values[:, k], []) for k, label in enumerate(labels)]
+
+
+def period_steps(periods: Floats) -> Ints:
+    """Each period's place on a regular grid if there is one, so that an absent period counts."""
+    steps = (periods - periods[0]) / np.diff(periods).min()
+    on_grid = np.allclose(steps, steps.round(), rtol=0, atol=1e-6)
+    return steps.round().astype(int) if on_grid else np.arange(len(periods))
+
+
+def _earlier_rows(timing: Timing, placed: Flags, steps: int) -> Ints:
+    """For each row, its unit's row so many periods before, or -1."""
+    periods, position = np.unique(timing.times[placed], return_inverse=True)
+    place, rows = period_steps(periods)[position], np.flatnonzero(placed)
+    steps = min(steps, int(place.max()) + 1)
+    keys = timing.units[placed].astype(np.int64) * (place.max() + 1) + place
+    order = np.argsort(keys)
+    found = order[np.searchsorted(keys, keys - steps, sorter=order)]
+    earlier = np.full(len(placed), -1)
+    earlier[rows] = np.where((keys[found] == keys - steps) & (place >= steps), rows[found], -1)
+    return earlier
