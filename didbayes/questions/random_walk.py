@@ -47,7 +47,7 @@ def relax(
     covariance, leads = joint.covariance() if working is None else working, np.ix_(before, before)
     lengths = np.maximum(np.linalg.solve(walk.T, np.abs(steps)), 0.0)
     to_slopes = ratio(np.linalg.inv(walk[leads]), lengths[before])
-    variances = np.diag(to_slopes.T @ covariance[leads] @ to_slopes)
+    variances = np.diag(to_slopes.T @ joint.covariance()[leads] @ to_slopes)
     walk *= np.sqrt(lengths)[:, None]
     if not variances.any():
         raise DataError("The leads have no sampling variation, so they cannot be weighed.")
