@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers import LONG, long_panel, quietly
 from mpdta import MPDTA
 
-from didbayes import DidBayesWarning, did_bayes
+from didbayes import DidBayesWarning, did_bayes, did_classic
 
 MEDICAID = {"cohort": "treat_year", "time": "year", "unit": "county_code", "weights": "set_wt"}
 EMPLOYMENT = "I(empft2 + nmgrs2 + 0.5 * emppt2 - empft - nmgrs - 0.5 * emppt)"
@@ -47,3 +48,27 @@ def test_medicaid_weights_that_unbalance_a_covariate_warn(shared):
     with pytest.warns(DidBayesWarning, match="leave perc_female out of balance"):
         fit = did_bayes(formula, shared("medicaid_counties.csv"), **MEDICAID)
     assert fit.balance(short=True).loc["perc_female", "largest_after"] > 0.5
+
+
+def test_one_countrys_interval_follows_its_own_past(shared):
+    paths = shared("penn.csv").pivot(index="country", columns="year", values="log_gdp").to_numpy()
+    figures = {"quietest": [], "noisiest": []}
+    for end in (16, 28, 40):
+        window = paths[:, end - 16 : end]
+        order = np.argsort(np.diff(window[:, :13] - window[:, :13].mean(axis=0)).std(axis=1))
+        data = long_panel(len(window), range(1, 17), (0,)).assign(y=window.ravel())
+        for name, units in (("quietest", order[:27]), ("noisiest", order[-28:])):
+            for unit in units:
+                law = data.assign(g=14 * (data["id"] == unit))
+                effect = quietly(did_bayes, "y ~ 1", law, **LONG).aggregate()
+                figures[name].append([effect.params.item(), *effect.conf_int().iloc[0]])
+    for name, (estimates, low, high) in ((k, np.transpose(v)) for k, v in figures.items()):
+        assert np.mean((low <= 0) & (high >= 0)) >= 0.92, name
+        assert np.mean(high - low) <= 1.35 * 3.92 * np.sqrt(np.mean(estimates**2)), name
+
+
+@pytest.mark.parametrize("formula", ["lemp ~ 1", "lemp ~ lpop"])
+def test_no_cell_of_mpdta_is_far_less_precise_than_in_r(shared, formula):
+    columns = {"cohort": "first_treat", "time": "year", "unit": "countyreal"}
+    ours, r = (f(formula, shared("mpdta.csv"), **columns) for f in (did_bayes, did_classic))
+    assert (ours.bse / r.bse).between(0.9, 1.35).all()

@@ -87,9 +87,11 @@ class Switches:
         reasons = "; ".join(
             f"{reason} ({number:,})" for reason, number in self.unused.items() if number
         )
-        advice = ["Round the treatment, or cut it into a few levels, so that units share values."]
-        advice += ["Or lower carryover=."] * bool(self._memory)
-        advice += ["Or leave control_group= out."] * (not self._may_serve.all())
+        advice = ["Round the treatment, or cut it into a few levels."] * (
+            self.unused[UNMATCHED] > 0
+        )
+        advice += ["A lower carryover= asks for less history."] * bool(self._memory)
+        advice += ["Without control_group=, more units can serve."] * (not self._may_serve.all())
         return f"No change of the treatment has controls: {reasons}. {' '.join(advice)}"
 
     def _strata_of(self, period: int, changing: Flags) -> Iterator[tuple[Stratum, _Arms]]:

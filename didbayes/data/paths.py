@@ -11,6 +11,8 @@ from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.data.values import distinct_values, parse_flag, read_numbers, read_treatment
 from didbayes.errors import DataError, count
 
+_DIGITS = 11
+
 
 class TreatmentMap(NamedTuple):
     """For each of the user's rows that has an outcome: its unit, period and treatment.
@@ -27,10 +29,12 @@ class TreatmentMap(NamedTuple):
 
 
 def read_amounts(column: pd.Series, notices: list[str]) -> Floats:
-    """Flags as 0 and 1, or else numbers."""
+    """Flags as 0 and 1, or else numbers, in which rounding error makes no change."""
     flags = {parse_flag(value) for value in distinct_values(column)[1][:3]}
     is_flag = flags <= {0, 1} and column.nunique() <= 2
-    return read_treatment(column) if is_flag else read_numbers(column, notices)
+    amounts = read_treatment(column) if is_flag else read_numbers(column, notices)
+    largest = np.nanmax(np.abs(amounts), initial=0.0) or 1.0
+    return amounts.round(_DIGITS - int(np.log10(largest)))
 
 
 def require_room(units: int, periods: int) -> None:

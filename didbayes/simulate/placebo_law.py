@@ -147,6 +147,8 @@ def _read_sample(
         parse_formula(formula, table.names, table.rows, names),
         Evaluator(table, names, []),
     )
+    if term := next((term.name for term in parsed.covariates if term.shifted), None):
+        raise DataError(f"{term} cannot apply to a placebo law, whose covariates stay fixed.")
     units, times = (
         read_ids(table.column(unit, "unit"), [])[0],
         read_clock(table.column(time, "time")).positions,

@@ -86,12 +86,11 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
     if left.any():
         clusters, pattern = modelled_loadings(rows, model, coefficients)
         remainder = ByCluster(clusters, pattern + ~pattern.any(axis=0)).rescaled(left)[0]
+    in_treated = coefficients * treated[rows.by_cluster.position, None]
     return Variance(
         own=own,
         own_dof=own_dof,
-        borrowed=modelled_loadings(
-            rows, model, coefficients * treated[rows.by_cluster.position, None]
-        ),
+        borrowed=modelled_loadings(rows, model, in_treated),
         controls=controls,
         controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
         remainder=remainder,

@@ -40,7 +40,11 @@ class WorkingCovariance:
         return rows.by_cluster.sum(coefficients * own) + rows.parts_by_cluster.sum(totals * shared)
 
     def hidden(self, rows: Rows, coefficients: Floats) -> Floats:
-        """How much less the variance is with residuals in the place of noise (equation 10)."""
+        """How much less the variance is with residuals in the place of noise (equation 10).
+
+        A cluster's sum loses a'β, where β is the noise in the groups' fits and a its coefficients
+        on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
+        """
         parts, smoother, hidden = rows.parts, rows.smoother, []
         scale = self.by_past[rows.parts_by_cluster.position, None]
         totals = parts.sum(smoother)
@@ -63,15 +67,10 @@ class WorkingCovariance:
 
     def _terms(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """A sum's covariance with each row's noise; its parts' totals; that with their shocks."""
-        totals, clusters = rows.parts.sum(coefficients), rows.parts_by_cluster
-        shared = (
-            self.group_shock * totals + self.cluster_shock * clusters.sum(totals)[clusters.position]
-        )
-        return (
-            self._own(rows) * coefficients,
-            totals,
-            self.by_past[clusters.position, None] * shared,
-        )
+        totals, cluster = rows.parts.sum(coefficients), rows.parts_by_cluster.position
+        shared = self.cluster_shock * rows.parts_by_cluster.sum(totals)[cluster]
+        shared += self.group_shock * totals
+        return self._own(rows) * coefficients, totals, self.by_past[cluster, None] * shared
 
 
 @dataclass(frozen=True)
@@ -95,9 +94,7 @@ class WorkingModel:
         nesting = [parts.position[untreated], rows.clusters[untreated]]
         components = fit_components(rows.residuals[untreated], rows.weights[untreated], nesting)
         group_shock, cluster_shock = components.shocks
-        if (
-            not cluster_shock
-        ):  # With one group to a cluster, its shock is taken to be the cluster's.
+        if not cluster_shock:  # With one group to a cluster, its shock is the cluster's.
             group_shock, cluster_shock = 0.0, group_shock
         own, ones = components.of_rows(rows.weights), np.ones(len(rows.treated_clusters))
         covariance = WorkingCovariance(own, group_shock, cluster_shock, ones)
@@ -120,17 +117,14 @@ class WorkingModel:
         # One outlier makes any sample look skewed, even where the tails are symmetric.
         ordinary = scale.values.copy()
         ordinary[np.abs(ordinary).argmax(axis=0), np.arange(ordinary.shape[1])] = 0.0
-        return cls(
-            covariance, scale, max(len(ordinary) - 1.0, 1.0), independent, skewness_of(ordinary)
-        )
+        dof = max(len(ordinary) - 1.0, 1.0)
+        return cls(covariance, scale, dof, independent, skewness_of(ordinary))
 
 
 def skewness_of(values: Floats) -> Floats:
     """Of each column, about zero."""
     squares = values * values
-    return np.sqrt(len(values)) * ratio(
-        np.einsum("jm,jm->m", squares, values), squares.sum(0) ** 1.5
-    )
+    return ratio(np.einsum("jm,jm->m", squares, values) / len(values), squares.mean(axis=0) ** 1.5)
 
 
 def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Floats:
@@ -146,8 +140,6 @@ def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Flo
     some = slice(None, None, 1 + len(sums) // _MOST_CLUSTERS_FOR_POWER)
     squares = sums[some] ** 2 / variances[lenders][some, None]
     squares = ratio(squares, squares.sum(axis=0)).sum(axis=1)
-    log_factors = np.outer(_POWER_GRID, logs[lenders][some])
-    misfit = len(squares) * np.log(np.exp(-log_factors) @ squares + 1e-300) + log_factors.sum(
-        axis=1
-    )
+    log_factors = np.outer(logs[lenders][some], _POWER_GRID)
+    misfit = len(squares) * np.log(squares @ np.exp(-log_factors) + 1e-300) + log_factors.sum(0)
     return np.exp(softmax(-misfit / 2) @ _POWER_GRID * logs)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import LONG, STATES, assert_same, long_panel, quietly, two_waves
 
-from didbayes import GP, DataError, DidBayesWarning, did_bayes, did_classic
+from didbayes import GP, DataError, DidBayesWarning, did_bayes, did_classic, simulate
 
 BOTH = pytest.mark.parametrize("function", [did_bayes, did_classic])
 
@@ -187,6 +187,8 @@ def test_designs_that_refuse_them():
         did_bayes("y ~ lag(z)", two_waves(), **STATES)
     with pytest.raises(DataError, match="column of its own"):
         did_bayes("y ~ change(z)", two_waves(), treat="D")
+    with pytest.raises(DataError, match="placebo law"):
+        simulate.placebo("y ~ lag(x):z", panel(), time="t", unit="id")
     with pytest.raises(DataError, match="no base period"):
         did_classic("y ~ change(x)", panel(), method="twfe", **LONG)
 

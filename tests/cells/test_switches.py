@@ -258,6 +258,17 @@ def test_a_treatment_too_fine_for_any_control():
     assert quietly(did_bayes, "y ~ 1", data.round({"d": 0}), carryover="any", **PATHS).nobs > 100
 
 
+def test_too_long_a_carryover_says_so():
+    with pytest.raises(DataError, match=r"not all known \(\d+\)\. A lower carryover="):
+        did_bayes("y ~ 1", random_paths(0), carryover=10, **PATHS)
+
+
+def test_rounding_error_is_no_change():
+    data = random_paths(0).eval("d = d / 10")
+    noisy = data.eval("d = d + 0.2 * (t % 2) - 0.2 * (t % 2)")
+    assert_same(*(quietly(did_classic, "y ~ 1", d, carryover=0, **PATHS) for d in (noisy, data)))
+
+
 def test_a_few_events_warn():
     data = long_panel(30, [1, 2, 3], (0,)).eval("d = (id < 3) & (t == 2)")
     with pytest.warns(DidBayesWarning, match="the events lie in 3"):

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import fit_design, two_waves
 from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
@@ -65,3 +66,21 @@ def test_panels_that_cannot_carry_a_law():
         law("y ~ 1", pd.concat([REAL[:220], REAL[:1]]))
     with pytest.raises(DataError, match="needs 8"):
         law("y ~ 1", REAL[:55])
+
+
+def test_a_law_on_a_surveys_states():
+    survey = two_waves(0, 1.0).assign(w=lambda d: 1 + d.index % 3)
+    survey.loc[:4, "z"] = np.nan
+    columns = {"time": "t", "cluster": "state", "weights": "w", "panel": False, "effect": 2.0}
+    laws = [simulate.placebo("y ~ z", survey, seed=seed, **columns) for seed in range(30)]
+    law, kept = laws[0], survey.dropna()
+    on = (law["cohort"] > 0) & (law["time"] == 2)
+    np.testing.assert_allclose(law["y"] - 2 * on, kept["y"])
+    np.testing.assert_array_equal(law[["x1", "weights"]], kept[["z", "w"]])
+    assert law.attrs["units_left_out"] == 5
+    assert law.groupby("cluster")["cohort"].nunique().max() == 1
+    adopting = np.mean([(own["cohort"] > 0).mean() for own in laws])
+    assert adopting == pytest.approx(1 / (1 + np.exp(0.3)), abs=0.05)
+    assert fit_design(law).params.item() == pytest.approx(2, abs=0.35)
+    with pytest.raises(DataError, match="needs unit= or cluster="):
+        simulate.placebo("y ~ z", survey, time="t", panel=False)
