@@ -15,6 +15,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from coverage_study import small_target
+from public_data import castle
 from tabulate import tabulate
 
 from didbayes import did_bayes, simulate
@@ -33,6 +34,7 @@ def unequal_units(sds, cohorts, periods, seed):
 
 
 ONE_NOISY = partial(unequal_units, np.geomspace(3, 0.3, 60), 10 * (np.arange(60) == 5), 10)
+TWO_TREATED = partial(unequal_units, np.ones(40), 2 * (np.arange(40) < 2), 2)
 _SINGLES = np.r_[2:6, np.zeros(30, int)]
 SINGLE_COHORTS = partial(unequal_units, np.ones(34), _SINGLES, 5)
 _TRIPLES = np.r_[np.repeat(np.arange(2, 8), 3), np.zeros(60, int)]
@@ -41,7 +43,7 @@ NOISY_COHORTS = partial(unequal_units, np.where(_TRIPLES, 2.0, 1.0), _TRIPLES, 7
 
 def state_covariates(seed):
     rng = np.random.default_rng(seed)
-    state = np.repeat(np.arange(30), rng.integers(5, 30, 30))
+    state = np.repeat(np.arange(30), rng.integers(5, 60, 30))
     data = pd.DataFrame(rng.standard_normal((30, 4))[state], columns=["a", "b", "c", "shock"])
     data["y"] = 0.3 * data["a"] + 0.5 * data["shock"] + rng.standard_normal(len(state))
     data = data.assign(state=state, treat=state < 12)
@@ -67,8 +69,9 @@ def one_period(seed):
     return data
 
 
-def small_sample(seed):
-    return simulate.paper_dgp(3, 100, seed=seed)
+def states(seed):
+    formula = "l_homicide ~ poverty + l_income + blackm_15_24"
+    return simulate.placebo(formula, castle(), time="year", unit="sid", seed=seed)
 
 
 def constant(value):
@@ -88,7 +91,12 @@ HEURISTICS = {
         "variance.working._POWER_GRID",
         np.zeros(1),
     ),
-    "Borrowing beside an own estimate": ("A 3% flag", FLAG, "variance.rule._MODEL_DOF", 1e-6),
+    "Borrowing beside an own estimate": (
+        "Two treated units",
+        TWO_TREATED,
+        "variance.rule._MODEL_DOF",
+        1e-6,
+    ),
     "More of it under skewness": (
         "A 3% flag",
         FLAG,
@@ -109,8 +117,8 @@ HEURISTICS = {
     ),
     "The surplus": ("DGP 3, n = 500", DGP3, f"{BAYES}.imbalance._MOST_SURPLUS", 0.0),
     "The treated's part of R": (
-        "DGP 3, n = 100",
-        small_sample,
+        "`castle`",
+        states,
         f"{BAYES}.imbalance._NEGLIGIBLE",
         np.inf,
     ),
@@ -162,7 +170,7 @@ def without(heuristic, data, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/ablation"))
     arguments = parser.parse_args()

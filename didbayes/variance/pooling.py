@@ -111,10 +111,15 @@ def student_tails(dof: float) -> tuple[float, float]:
     return drawn, float(stdtrit(dof, 0.975) / stdtrit(drawn, 0.975))
 
 
+def _evidence(variance: Variance) -> Floats:
+    """A ratio to an estimate on four degrees of freedom or fewer has no finite variance."""
+    return variance.own_dof * (variance.model_dof > 4)
+
+
 def noise_ratios(sources: list[Source]) -> list[Floats]:
     """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
     fields = [
-        (subgroups, kinds, variance.own.squares(), variance.borrowed.squares(), variance.own_dof)
+        (subgroups, kinds, variance.own.squares(), variance.borrowed.squares(), _evidence(variance))
         for _, variance, _, subgroups, kinds, _ in sources
     ]
     subgroups, kinds, own, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))

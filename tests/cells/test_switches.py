@@ -269,6 +269,14 @@ def test_rounding_error_is_no_change():
     assert_same(*(quietly(did_classic, "y ~ 1", d, carryover=0, **PATHS) for d in (noisy, data)))
 
 
+def test_two_controls_that_happen_to_agree_widen_no_other_cell():
+    data = long_panel(56, [1, 2], (0,), effect=0.0)
+    data["d"] = 5 * (data["id"] >= 50) + (data["t"] == 2) * data["id"].isin([0, 52, 53, 54, 55])
+    data.loc[data["id"].isin([50, 51]), "y"] *= 1e-6
+    fit = quietly(did_bayes, "y ~ 1", data, carryover="any", **PATHS)
+    assert fit.bse["ATT(2, 2, up from 0)"] == pytest.approx(np.sqrt(2), rel=0.4)
+
+
 def test_a_few_events_warn():
     data = long_panel(30, [1, 2, 3], (0,)).eval("d = (id < 3) & (t == 2)")
     with pytest.warns(DidBayesWarning, match="the events lie in 3"):
