@@ -55,7 +55,7 @@ CASES = [
     ("give the levels", TWFE | {"y=": Y.groupby(ID).diff()}, {"y=": Y}),
     ("Use method='dr'", TWFE | {"eligible": "e", "e=": ID % 2}, {"method": "dr"}),
     ("column of its own", {"formula": "y ~ y"}, {"formula": "y ~ y0", "y0=": Y}),
-    ("shift", {"formula": "y ~ lag(x)"}, {"formula": "y ~ z", "z=": X.groupby(ID).shift()}),
+    ("inside it instead", {"formula": "y ~ I(2 * lag(x))"}, {"formula": "y ~ lag(2 * x)"}),
     (r"as C\(name\)", {"formula": "y ~ 1 | k", "k=": ID % 2}, {"formula": "y ~ C(k)"}),
     (r"inside I\(\)", {"formula": "100*y ~ 1"}, {"formula": "I(100 * y) ~ 1"}),
     (r"write I\(x\*\*2\)", {"formula": "y ~ x^2"}, {"formula": "y ~ I(x**2)"}),

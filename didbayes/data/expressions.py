@@ -164,11 +164,6 @@ class Expression:
             name, parent = self._quoted.get(node.id, node.id), self._parents.get(node)
             called = isinstance(parent, ast.Call) and parent.func is node
             owner = isinstance(parent, ast.Attribute)
-            if name == "lag" and called and name not in context:
-                raise DataError(
-                    "lag() would shift across units. Make the lagged column first, with "
-                    "data.groupby(unit)[name].shift()."
-                )
             # A column named np or C does not hide np.log or C().
             is_module = owner and (name in TRANSFORMS or type(context.get(name)) is type(np))
             if name in names and not called and not is_module:

@@ -178,7 +178,7 @@ def test_bad_data(panel, fit, case):
         ("y ~ regoin", "Did you mean 'region'"),
         ("y ~ np.log(regoin)", "Did you mean 'region'"),
         ("y ~ nowhere(x1)", "function 'nowhere'"),
-        ("y ~ lag(x1)", "shift across units"),
+        ("y ~ np.exp(lag(x1))", "inside another call"),
         ("y ~ .", "Name the covariates"),
         ("y ~ x1 +", "cannot be parsed"),
         ("y ~ np.log(region)", "cannot be evaluated"),
