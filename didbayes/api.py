@@ -45,6 +45,8 @@ def did_bayes(
     panel: bool = True,
     eligible: str | None = None,
     carryover: str | int | None = None,
+    trends: str = "parallel",
+    exposure: str | None = None,
     by: str | None = None,
     dose: str | None = None,
     gp: GP | None = None,
@@ -120,6 +122,12 @@ def did_bayes(
         For a treatment that may rise and fall; `treat` then holds its amount in each period. With
         "any", each unit's first change is an event. With a number, effects are assumed to last so
         many further periods, and every change is an event.
+    trends : {"parallel", "synthetic", "proportional"}
+        For a long panel. "synthetic" compares units with like histories, so it uses the whole past.
+        "proportional" takes both arms' means to grow by the same factor, which suits counts and
+        other outcomes that cannot be negative; see ``relative()``.
+    exposure : str, optional
+        With "proportional", a positive column such as population; it is then rates that grow alike.
     by : str, optional
         A column along which the effect may vary; see ``heterogeneity()``. It is read before
         treatment, and joins the covariates.
@@ -190,6 +198,8 @@ def did_bayes(
         panel=panel,
         eligible=eligible,
         carryover=carryover,
+        trends=trends,
+        exposure=exposure,
         by=by,
         dose=dose,
     )
@@ -220,6 +230,8 @@ def did_classic(
     panel: bool = True,
     eligible: str | None = None,
     carryover: str | int | None = None,
+    trends: str = "parallel",
+    exposure: str | None = None,
     draws: int = 5000,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -235,9 +247,10 @@ def did_classic(
         Sant'Anna and Zhao's doubly robust estimator, or its improved form; linear outcome
         regression; Hajek inverse probability weighting; two-way fixed effects, which gives one
         coefficient and no cells; or cross-fitted double machine learning.
-    inference : {"analytic", "bayesian_bootstrap"}
+    inference : {"analytic", "bayesian_bootstrap", "jackknife", "placebo"}
         Influence-function standard errors, or a refit under each draw of Bayesian-bootstrap
-        weights (not for "twfe" or "dml").
+        weights (not for "twfe" or "dml"). The last two are for synthetic trends, where the default
+        picks placebos if a cohort has under five treated clusters, and else the jackknife.
     propensity : {"logit", "forest"}, classifier or array, optional
         For "dml" (default "forest"), and for the scores that `trim` uses (default "logit").
     pilot : {"forest", "neural_net", "gp"} or regressor, optional
@@ -246,6 +259,11 @@ def did_classic(
         For "dml": the number of folds, or a label per row. "auto" is 5, or as many as the smaller
         arm has clusters.
     trim, control_group, base_period, anticipation, never_treated, differenced, eligible, carryover
+        As in `did_bayes`.
+    trends : {"parallel", "synthetic", "proportional"}
+        "synthetic" is synthetic difference-in-differences, on a balanced panel without covariates
+        or weights. Under "proportional" the growth factor is log-linear in the covariates.
+    exposure : str, optional
         As in `did_bayes`.
     panel : bool
         False for repeated cross-sections. The parametric methods are then R's, which take the mix
@@ -293,6 +311,8 @@ def did_classic(
         panel=panel,
         eligible=eligible,
         carryover=carryover,
+        trends=trends,
+        exposure=exposure,
     )
     return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
 

@@ -16,12 +16,14 @@ from didbayes.data.table import Table
 from didbayes.errors import DataError
 from didbayes.estimators.bayes.estimator import BayesEstimator
 from didbayes.estimators.classic.estimator import ClassicEstimator
+from didbayes.estimators.classic.synthetic import SyntheticEstimator
 from didbayes.estimators.classic.twfe import estimate_twfe
 from didbayes.estimators.shared.checks import require_an_effect
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import BayesOptions, ClassicOptions
 from didbayes.estimators.shared.records import CellEstimator, CohortFit
 from didbayes.estimators.shared.trimming import trim_plan
+from didbayes.gp.families import FAMILIES
 from didbayes.joint.cells import Cells, join_cells
 from didbayes.parallel import Workers
 from didbayes.results.assemble import report_cells, report_regression
@@ -47,11 +49,13 @@ def run(request: Request) -> Fit:
     spec, options, notices = request.spec, request.options, list[str]()
     if spec.carryover is not None and options.method == "twfe":
         raise DataError("method='twfe' cannot apply with carryover=: it has no events.")
+    options.check_trends(spec)
     data = _read(request, notices)  # 1
     if options.method == "twfe":  # One regression, with no cells to plan or to join.
         return report_regression(data, spec, options, estimate_twfe(data, spec, options), notices)
-    plan = Plan(data, spec)  # 2
-    estimator = _choose_estimator(options, data)
+    balanced = spec.trends == "synthetic" and isinstance(options, ClassicOptions)
+    plan = Plan(data, spec, balanced=balanced)  # 2
+    estimator = _choose_estimator(options, plan)
     estimator.check(plan)  # 3
     messages = trim_plan(plan, options, request.workers)
     require_an_effect(plan, plan.skipped)
@@ -72,15 +76,18 @@ def _read(request: Request, notices: list[str]) -> Dataset:
         every_row=request.options.method == "twfe",
         within_clusters=request.options.inference == "robust",
     )
+    request.options.check_trends(request.spec, covariates=bool(data.column_names))
     if not data.column_names:
         request.options.refuse_without_covariates()
     return data
 
 
-def _choose_estimator(options: BayesOptions | ClassicOptions, data: Dataset) -> CellEstimator:
+def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> CellEstimator:
     if isinstance(options, BayesOptions):
-        return BayesEstimator.for_data(options, data)
-    return ClassicEstimator.for_data(options, data)
+        return BayesEstimator.for_data(options, plan.data)
+    if plan.spec.trends == "synthetic":
+        return SyntheticEstimator.for_plan(options, plan)
+    return ClassicEstimator.for_data(options, plan.data)
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
@@ -103,5 +110,10 @@ def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> Coh
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
     estimates = [block.estimates for block in fitted.estimated if block.estimates]
     targets = [block.target_units for block in fitted.estimated]
+    # With one row per unit, only a likelihood for levels shows that the outcome is no change.
+    in_levels = plan.spec.time is not None or getattr(estimator.options, "family", "") in FAMILIES
+    in_levels &= not plan.spec.differenced
     with blas_threads(), np.errstate(all="ignore"):
-        return join_cells(plan, estimates, targets, fitted.used, estimator.inference)
+        return join_cells(
+            plan, estimates, targets, fitted.used, estimator.inference, in_levels=in_levels
+        )

@@ -22,6 +22,9 @@ class Group:
     equal covariates have the same number in `points`. `variation` is the value of `by`, or the
     dose, that the other questions are functions of. `past` says how noisy a unit's cluster used to
     be, and units with the same `levels` share a fixed effect.
+
+    In a synthetic comparison, `history` has the outcome up to the base, less that at the base. The
+    process gets `features` of it, and the weights then hold a factor `precision` that it implies.
     """
 
     units: Ints
@@ -36,6 +39,9 @@ class Group:
     scores: Floats | None = None
     folds: Ints | None = None
     variation: Floats | None = None
+    history: Floats | None = None
+    features: Floats | None = None
+    precision: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.units)
@@ -104,6 +110,7 @@ class Block:
 
     `forecasts` marks the cells that end after the groups' `past`. Two outcomes closer than
     `resolution` differ by rounding only. `trimmed` counts the units that trimming took out.
+    `elapsed` has the times of any `history`, and then of the cells.
     """
 
     cells: Ints
@@ -112,6 +119,7 @@ class Block:
     comparisons: list[SignedGroup]
     resolution: float = 0.0
     trimmed: int = 0
+    elapsed: Floats | None = None
 
     @property
     def groups(self) -> list[Group]:

@@ -63,9 +63,18 @@ class Membership(NamedTuple):
 
 
 def find_members(
-    data: Dataset, spec: Spec, exclusions: Exclusions, cohort: float, times: Ints, base: int
+    data: Dataset,
+    spec: Spec,
+    exclusions: Exclusions,
+    cohort: float,
+    times: Ints,
+    base: int,
+    unbroken: int = 0,
 ) -> Iterator[Membership]:
-    """The groups of the cohort's cells with this base; `cells` are positions in `times`."""
+    """The groups of the cohort's cells with this base; `cells` are positions in `times`.
+
+    A unit needs all of the first `unbroken` periods too.
+    """
     treated = data.cohorts == cohort
     if data.seen_in is not None:
         for cell, time in enumerate(times):
@@ -76,8 +85,10 @@ def find_members(
             yield _split(data, np.array([cell]), units, cohort, 0, data.seen_in[units] == time)
         return
     observed = (data.rows[:, [base]] >= 0) & (data.rows[:, times] >= 0)
+    observed &= (data.rows[:, :unbroken] >= 0).all(axis=1, keepdims=True)
     if data.spells is not None:
         observed &= data.spells[:, [base]] == data.spells[:, times]
+        observed &= (data.spells[:, :unbroken] == data.spells[:, :1]).all(axis=1, keepdims=True)
     usable = exclusions.usable(
         _controls(data, spec, times, base) | treated[:, None], observed, base, times
     )

@@ -4,17 +4,18 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, Grouping, ratio
 from didbayes.data.dataset import Dataset
+from didbayes.data.spec import Spec
 
 
-def past_variance(data: Dataset, anticipation: int, reference: int) -> Floats:
+def past_variance(data: Dataset, spec: Spec, reference: int) -> Floats:
     """By cluster, the variance of its mean's steps up to this period; NaN with fewer than two.
 
     In triple differences they are the steps of its gap between the eligible and the rest. A steady
     drift is left out, so that a unit's own pre-trend does not excuse itself.
     """
-    if reference < 2 or data.groups is None:
+    if reference < 2 or data.groups is None or spec.trends == "synthetic":
         return np.full(data.clusters.max() + 1, np.nan)
-    untreated = (data.periods[reference] + anticipation < data.cohorts) | data.design.switching
+    untreated = (data.periods[reference] + spec.anticipation < data.cohorts) | data.design.switching
     sides = [untreated] if data.eligible is None else [data.eligible, ~data.eligible]
     first, *second = (_steps(data, reference, side & untreated) for side in sides)
     steps = first - sum(second)

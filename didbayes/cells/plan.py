@@ -14,10 +14,16 @@ from didbayes.cells.covariates import CellCovariates
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Members, Membership, Stratum, find_members
 from didbayes.cells.past import past_variance
-from didbayes.cells.sizes import Clustered, Sizes, count_groups, obstacle
+from didbayes.cells.schedule import LEAST_HISTORY, periods_compared
+from didbayes.cells.sizes import (
+    LEAST_CONTROLS_WITH_COVARIATES,
+    Clustered,
+    Sizes,
+    count_groups,
+    obstacle,
+)
 from didbayes.cells.switches import Switches
 from didbayes.data.dataset import Dataset
-from didbayes.data.over_time import period_steps
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
@@ -53,7 +59,9 @@ class Plan:
     cohorts that some cell had to do without, and `trimmed` marks the units that any lost so.
     """
 
-    def __init__(self, data: Dataset, spec: Spec) -> None:
+    def __init__(self, data: Dataset, spec: Spec, *, balanced: bool = False) -> None:
+        """A plan that is `balanced` keeps only the units that have every period."""
+        self._balanced, self._synthetic = balanced, spec.trends == "synthetic"
         self.data, self.spec, self.exclusions = data, spec, Exclusions(data)
         self.switches = Switches(data, spec) if data.design.switching else None
         self.strata = self._find_strata()
@@ -71,10 +79,7 @@ class Plan:
         )
         self.trimmed = np.zeros(len(data.cohorts), dtype=bool)
         self.basis: Basis | None = None
-        self._past = {
-            cohort: past_variance(data, spec.anticipation, reference)
-            for cohort, reference in self.references.items()
-        }
+        self._past: dict[int, Floats] = {}
 
     def trim(self, kept: Iterable[list[Flags]]) -> None:
         """Keep some units of each membership, in the order of its block's `groups`."""
@@ -122,6 +127,9 @@ class Plan:
         ]
         return Block(
             cells=cells,
+            elapsed=self.data.elapsed[np.r_[: self.bases[cells[0]] + 1, self.times[cells]]]
+            if self._synthetic
+            else None,
             forecasts=self.times[cells] > self.references[self.cohorts[cells[0]]],
             target=target,
             comparisons=comparisons,
@@ -211,29 +219,27 @@ class Plan:
         return self.switches.strata
 
     def _periods_compared(self) -> Iterator[tuple[int, int, int]]:
-        varying, every = self.spec.base_period == "varying", range(len(self.data.periods))
+        every = range(len(self.data.periods))
         for number, stratum in enumerate(self.strata):
-            base = stratum.reference
-            zero = self._zero_by_construction(base)
-            for time in every if self.switches is None else self.switches.times(stratum).tolist():
-                if varying and 0 < time <= base:
-                    yield number, time, time - 1
-                elif time > base or (time < base and not varying and time not in zero):
-                    yield number, time, base
-
-    def _zero_by_construction(self, base: int) -> Ints:
-        """The periods of the leads that the lags of the outcome hold."""
-        steps, lags = period_steps(self.data.periods), self.data.over_time.outcome_lags
-        return np.flatnonzero(np.isin(steps[base] - steps + 1 - self.spec.differenced, list(lags)))
+            times = every if self.switches is None else self.switches.times(stratum).tolist()
+            for time, base in periods_compared(self.data, self.spec, stratum.reference, times):
+                yield number, time, base
 
     def _find_members(self, number: int) -> list[Membership]:
         data, stratum = self.data, self.strata[number]
         own, merged = np.flatnonzero(self.stratum_of == number), dict[Any, Membership]()
         for base in np.unique(self.bases[own]):
             cells = own[self.bases[own] == base]
+            history = len(data.periods) if self._balanced else (base + 1) * self._synthetic
             parts = (
                 find_members(
-                    data, self.spec, self.exclusions, stratum.cohort, self.times[cells], base
+                    data,
+                    self.spec,
+                    self.exclusions,
+                    stratum.cohort,
+                    self.times[cells],
+                    base,
+                    history,
                 )
                 if self.switches is None
                 else self.switches.memberships(stratum, self.times[cells], self.exclusions)
@@ -242,14 +248,16 @@ class Plan:
                 parts = (one for part in parts for one in part.one_by_one(self.times[cells]))
             for part in parts:
                 # Where covariates do not change, cells with different bases can share a block.
-                key = tuple(map(self._content, part.groups))
+                key = (*map(self._content, part.groups), history and base)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
         admitted, memberships = filter(None, map(self._admit, merged.values())), []
         for membership in admitted:
             values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
-            runs = chunks(len(membership.cells), _BLOCK_VALUES // values)
+            runs = chunks(
+                len(membership.cells), len(own) if self._synthetic else _BLOCK_VALUES // values
+            )
             memberships += [membership._replace(cells=membership.cells[run]) for run in runs]
         return memberships
 
@@ -283,7 +291,7 @@ class Plan:
 
         own = by_source.pop(None, [])
         usable = {source: groups for source, groups in by_source.items() if not reason(groups)}
-        if why := reason(own if usable else membership.comparisons):
+        if why := reason(own if usable else membership.comparisons) or self._unfit(membership):
             sizes = count_groups(target, clustered(membership.comparisons))
             if len(target) == 0 and membership.target.column + 1 < data.over_time.longest_lag:
                 why = "a lag falls before the first period"
@@ -302,6 +310,22 @@ class Plan:
         ]
         return membership._replace(comparisons=[*controls, *own])
 
+    def _unfit(self, membership: Membership) -> str | None:
+        """Why the assumption on trends cannot serve these groups, if it cannot."""
+        if not self._synthetic:
+            return None
+        if membership.target.column + 1 < LEAST_HISTORY:
+            return f"too short a past: trends='synthetic' needs {LEAST_HISTORY} earlier periods"
+        if len(membership.comparisons[0].units) < LEAST_CONTROLS_WITH_COVARIATES:
+            return f"too few controls: trends='synthetic' needs {LEAST_CONTROLS_WITH_COVARIATES}"
+        return None
+
+    def _past_of(self, cell: int) -> Floats:
+        reference = self.references[self.cohorts[cell]]
+        if reference not in self._past:
+            self._past[reference] = past_variance(self.data, self.spec, reference)
+        return self._past[reference]
+
     def _group(
         self, members: Members, cells: Ints, *, is_target: bool = False, absorbs: Any = False
     ) -> Group:
@@ -314,16 +338,20 @@ class Plan:
             others = basis.at(variation) if matched else np.ones((len(units), basis.size))
             questions = np.column_stack([questions, others])
         covariates, points = self.covariates.of(members)
+        outcomes, history = data.outcomes_of(units, self.times[cells], self.bases[cells]), None
+        if self._synthetic:
+            history = data.outcomes[units, : members.column + 1]
+            history -= history[:, -1:].copy()
         return Group(
             units=units,
-            outcomes=data.outcomes_of(units, self.times[cells], self.bases[cells])
-            * self.signs[cells],
+            outcomes=outcomes if self.switches is None else outcomes * self.signs[cells],
             covariates=covariates,
             points=points,
             weights=data.weights[rows] / self._heaviest,
             questions=questions,
             clusters=data.clusters[units],
-            past=self._past[self.cohorts[cells[0]]][data.clusters[units]],
+            past=self._past_of(cells[0])[data.clusters[units]],
+            history=history,
             levels=data.absorbed.levels[rows] if absorbs and data.absorbed else None,
             scores=None if data.scores is None else data.scores[rows],
             folds=None if data.folds is None else data.folds[rows],

@@ -11,6 +11,7 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.absorbed import find_group_effects
 from didbayes.data.arrange import arrange_outcomes, arrange_rows
 from didbayes.data.cohorts import per_unit
+from didbayes.data.counts import read_exposure
 from didbayes.data.dataset import Dataset
 from didbayes.data.design import Design, Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
@@ -71,6 +72,7 @@ def read_dataset(
     evaluator = Evaluator(table, context, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
     _drop_missing_outcomes(outcome, formula.outcome.name, timing, spec, notices, every_row)
+    exposure = read_exposure(table, spec, outcome, formula.outcome.name, account, notices)
     treatment_map = _treatment_map(timing, spec, variation, eligible)
     if paths is None:
         periods, cohorts = (
@@ -83,6 +85,10 @@ def read_dataset(
         cohorts, kinds = timing.cohorts, number_paths(paths)[timing.units]
         arms = np.where(np.isinf(cohorts), np.inf, kinds)
     covariates, names, terms, over_time = evaluate_terms(formula, evaluator, timing)
+    if over_time.outcome_lags and spec.trends == "synthetic":
+        raise DataError(
+            "trends='synthetic' uses all the lags of the outcome; take lag() of it out."
+        )
     absorbed = None
     if not every_row:
         exempt = [
@@ -123,6 +129,7 @@ def read_dataset(
     order, unit_clusters = canonical_order(keys, clusters[row])
     row = row[order]
     groups = timing.units if design.panel else absorbed.levels if absorbed else timing.groups
+    named = spec.panel and (spec.time, spec.unit) != (None, None)
     treated_later = timing.cohorts[row] <= np.nanmax(timing.times)
     return Dataset(
         design=design,
@@ -130,6 +137,8 @@ def read_dataset(
         elapsed=periods if timing.clock is None else timing.clock.elapsed(periods),
         counted=timing.clock is None or timing.clock.counted,
         labels=timing.labels,
+        unit_codes=timing.units[row],
+        unit_labels=timing.unit_labels if named or table.index is None else table.index,
         rows=rows[order],
         outcomes=outcomes[order],
         spells=None if spells is None else spells[order],
@@ -144,6 +153,7 @@ def read_dataset(
         covariates=covariates,
         points=number_points(covariates, rows[order]),
         weights=weights,
+        exposure=exposure,
         scores=known_scores,
         folds=known_folds,
         variation=variation,

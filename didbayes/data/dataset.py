@@ -1,5 +1,6 @@
 """Validated data, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,8 @@ class Dataset:
     ----------
     elapsed, counted
         The time that had passed at each period, and whether `periods` only count them.
+    unit_codes
+        Each unit's place among `unit_labels`.
     rows
         Units × periods: the row of the user's frame, or -1 where the unit is not observed.
     outcomes
@@ -44,7 +47,7 @@ class Dataset:
         Whether a group's cohort is known only from the periods in which it is seen.
     blank_cohorts
         The units whose missing cohort was taken to mean never treated.
-    status, covariates, weights, scores, folds
+    status, covariates, weights, exposure, scores, folds
         By row of the user's frame.
     points
         By row too: a number that rows with equal covariates have in common.
@@ -62,6 +65,8 @@ class Dataset:
     elapsed: Floats
     counted: bool
     labels: dict[float, Any]
+    unit_codes: Ints
+    unit_labels: Sequence[Any]
     rows: Ints
     outcomes: Floats
     spells: Ints | None
@@ -76,6 +81,7 @@ class Dataset:
     covariates: Floats
     points: Ints
     weights: Floats
+    exposure: Floats | None
     scores: Floats | None
     folds: Ints | None
     variation: Variation | None

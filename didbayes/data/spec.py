@@ -29,6 +29,8 @@ class Spec:
     by: str | None = None
     dose: str | None = None
     carryover: Any = None
+    trends: str = "parallel"
+    exposure: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control_group", self.control_group, ["never_treated", "not_yet_treated"])
@@ -38,6 +40,7 @@ class Spec:
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name}={getattr(self, name)!r} must be True or False.")
         self._check_design()
+        self._check_trends()
         if self.carryover is not None:
             self._check_carryover()
         if np.ndim(self.never_treated) > 0:
@@ -75,6 +78,25 @@ class Spec:
                 + " For effects by period use aggregate('calendar')." * (self.by == self.time)
             )
 
+    def _check_trends(self) -> None:
+        check_choice("trends", self.trends, ["parallel", "synthetic", "proportional"])
+        if self.exposure is not None and self.trends != "proportional":
+            raise DataError("exposure= needs trends='proportional'.")
+        if self.trends == "parallel":
+            return
+        name = f"trends={self.trends!r}"
+        if self.time is None:
+            raise DataError(f"{name} needs a long panel, with time= and the outcome in levels.")
+        defaults: dict[str, Any] = dict.fromkeys(["eligible", "carryover", "by", "dose"])
+        defaults |= {"panel": True} | ({} if self.trends == "synthetic" else {"differenced": False})
+        self.refuse(defaults, f"with {name}")
+
+    def refuse(self, defaults: dict[str, Any], where: str) -> None:
+        """Refuse those of the options that were changed from their `defaults`."""
+        for option, default in defaults.items():
+            if getattr(self, option) != default:
+                raise DataError(f"{option}={getattr(self, option)!r} cannot apply {where}.")
+
     def _check_carryover(self) -> None:
         if not (isinstance(self.carryover, str) and self.carryover == "any"):
             if isinstance(self.carryover, str):
@@ -83,11 +105,8 @@ class Spec:
                 )
             check_integer("carryover", self.carryover, 0)
         defaults = dict.fromkeys(["cohort", "never_treated", "eligible", "by", "dose"])
-        for option, default in (
-            defaults | {"panel": True, "base_period": "universal", "anticipation": 0}
-        ).items():
-            if getattr(self, option) != default:
-                raise DataError(f"{option}={getattr(self, option)!r} cannot apply with carryover=.")
+        others = {"panel": True, "base_period": "universal", "anticipation": 0}
+        self.refuse(defaults | others, "with carryover=")
         if self.time is None or self.treat is None:
             raise DataError(
                 "carryover= needs a long panel: time=, and treat= with each period's treatment."
@@ -96,6 +115,4 @@ class Spec:
     def refuse_staggered_options(self, target: str) -> None:
         """Refuse the options that only group-time cells can honour."""
         defaults = {"control_group": "never_treated", "base_period": "universal", "anticipation": 0}
-        for option, default in defaults.items():
-            if getattr(self, option) != default:
-                raise DataError(f"{option}={getattr(self, option)!r} cannot apply to {target}.")
+        self.refuse(defaults, f"to {target}")

@@ -11,7 +11,7 @@ from didbayes.gp.posterior import GaussianPosterior
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import Search, noise_bounds
 from didbayes.gp.settings import GP
-from didbayes.gp.solver import Prediction
+from didbayes.gp.solver import Prediction, Solver
 from didbayes.gp.space import Space
 
 
@@ -29,6 +29,8 @@ class GaussianRegression:
         on these very rows and this one outcome.
     flat_level
         Integrate μ out under a flat prior. Otherwise its estimate is taken as known.
+    solver
+        The one with which that ratio was found, if it is at hand.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class GaussianRegression:
         *,
         own_search: bool,
         flat_level: bool,
+        solver: Solver | None = None,
     ) -> None:
         self.rows, self.row_noise = len(points), row_noise
         self.flat_level = flat_level and gp.mean is None
@@ -50,7 +53,7 @@ class GaussianRegression:
         low, high = noise_bounds(len(row_noise), gp)
         if own_search or low == high:
             self.noise: Floats = np.full(outcomes.shape[1], found.noise if own_search else low)
-            self.solver = space.solver(training, row_noise)
+            self.solver = solver or space.solver(training, row_noise)
         else:
             self.noise, _, self.solver = fit_noise(space, training, centred, row_noise, gp)
         self.solver = self.solver.followed_by(others)

@@ -11,6 +11,7 @@ from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError, check_choice, is_number
 from didbayes.joint.cells import Cells
 from didbayes.joint.law import Joint, times
+from didbayes.joint.scale import Scale
 
 _NOISE_DRAWS = 250
 _SYNONYMS = {"dynamic": "event", "group": "cohort"}
@@ -27,6 +28,7 @@ class Averages:
     has_overall: bool
     members: list[Ints]
     skipped: int
+    scale: Scale | None = None
 
 
 def average_cells(
@@ -86,13 +88,25 @@ def average_cells(
         if counted.any():
             mean = weights @ (counted[:, None] / counted.sum())
             weights = sparse.hstack([weights, sparse.csc_array(mean)])
+    joint, scale = cells.joint.linear(weights), None
+    if cells.observed is not None:
+        counterfactuals = cells.observed - cells.signs * cells.joint.estimates[: len(cells.times)]
+        on_cells = sparse.csr_array(weights)[: len(cells.times)]
+        observed, counterfactual, signs = times(
+            np.array([cells.observed, counterfactuals, cells.signs]), on_cells
+        )
+        # Rises and falls mix on the side of the counterfactual.
+        if np.ptp(cells.signs):
+            observed = counterfactual + signs * joint.estimates
+        scale = Scale(observed, signs, cells.proportional)
     return Averages(
         kind=kind,
         keys=keys,
-        joint=cells.joint.linear(weights),
+        joint=joint,
         has_overall=bool(counted.any()),
         members=[used[row == index] for index in range(len(keys))],
         skipped=int(chosen(*cells.skipped.T).sum()),
+        scale=scale,
     )
 
 
@@ -117,7 +131,9 @@ def weigh_by_size(cells: Cells, membership: Any) -> Any:
         return times(values, by_pair) - means * np.bincount(pair, per_size)
 
     on_sizes = slopes(estimates[None, : len(cells.times)])[0]
-    if cells.borrows_noise:
+    if cells.proportional:  # The effect is that on these units, however their sizes differ.
+        on_sizes *= 0.0
+    elif cells.borrows_noise:
         # Estimates differ by noise alone, which the cells' own variance has counted already.
         noise, size_noise = np.hsplit(
             cells.joint.first_deviations(_NOISE_DRAWS), [len(cells.times)]

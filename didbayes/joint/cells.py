@@ -6,11 +6,13 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints, count_distinct
 from didbayes.cells.plan import Plan
+from didbayes.data.dataset import Dataset
 from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError
 from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, by_cluster, pooled_part
 from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.law import Joint
+from didbayes.joint.scale import Scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +24,7 @@ class Cells:
     `cohort_index` numbers a cell's stratum, and `size_index` its size: a cohort's, or where
     treatment rises and falls that of its own events. `doses` are then as `Switches` gives them.
     `elapsed` is the time that had passed at each period, and `targets` has each cell's units.
+    `observed` is their mean outcome, where its level is known.
     """
 
     joint: Joint
@@ -41,6 +44,8 @@ class Cells:
     targets: list[Ints]
     anticipation: int
     skipped: Floats
+    observed: Floats | None
+    proportional: bool
 
     @property
     def event_times(self) -> Floats:
@@ -59,6 +64,22 @@ class Cells:
     def cell_sizes(self) -> Floats:
         return self.sizes[self.size_index]
 
+    @property
+    def scale(self) -> Scale | None:
+        if self.observed is None:
+            return None
+        return Scale(self.observed, 1.0 * self.signs, self.proportional)
+
+    def as_assumed(self) -> "Cells":
+        """With the effects on the scale of the assumption."""
+        if not self.proportional:
+            return self
+        assert self.scale is not None and self.observed is not None
+        effects, ones = self.effects(), np.ones(len(self.sizes))
+        logs = np.append(self.scale.assumed(effects).estimates, self.sizes)
+        factors = np.append(1 / (self.observed - effects.estimates), ones)
+        return replace(self, joint=self.joint.rescaled(logs, factors), proportional=False)
+
     def count_treated(self, members: Ints) -> int:
         """The units in the targets of these cells, each counted once in a stratum."""
         distinct = {id(self.targets[cell]): cell for cell in members}
@@ -73,7 +94,13 @@ class Cells:
 
 
 def join_cells(
-    plan: Plan, estimates: list[Estimates], targets: list[Ints], used: Flags, inference: Inference
+    plan: Plan,
+    estimates: list[Estimates],
+    targets: list[Ints],
+    used: Flags,
+    inference: Inference,
+    *,
+    in_levels: bool,
 ) -> Cells:
     """`targets` holds the units behind each of the `estimates`, and `used` those in any group."""
     numbers = np.concatenate([part.cells for part in estimates])
@@ -103,6 +130,12 @@ def join_cells(
 
     times = plan.data.periods[plan.times]
     of_cell = [units for part, units in zip(estimates, targets, strict=True) for _ in part.cells]
+    means = [
+        mean_outcomes(
+            plan.data, units, plan.bases[part.cells[0]], plan.times[part.cells], inference
+        )
+        for part, units in zip(estimates, targets, strict=True)
+    ]
     return Cells(
         joint=joint,
         cohorts=plan.cohorts[estimated],
@@ -121,7 +154,20 @@ def join_cells(
         targets=[of_cell[cell] for cell in order],
         anticipation=plan.spec.anticipation,
         skipped=np.delete(np.column_stack([plan.cohorts, times, plan.signs]), numbers, axis=0),
+        observed=np.concatenate(means)[order] if in_levels else None,
+        proportional=plan.spec.trends == "proportional",
     )
+
+
+def mean_outcomes(
+    data: Dataset, units: Ints, base: int, times: Ints, inference: Inference
+) -> Floats:
+    """The units' mean in each of these periods, weighted as in an effect; NaN if one is absent."""
+    if not data.design.panel:
+        base, times = 0, 0 * times
+    weights = data.weights[data.rows[units, base if data.rows.shape[1] > 1 else 0]]
+    mass = inference.target_mass(weights / weights.max(), data.clusters[units])
+    return mass @ data.outcomes[units][:, times] / mass.sum()
 
 
 def require_finite(joint: Joint) -> None:

@@ -117,6 +117,10 @@ class FactorLaw(Joint):
         draws = estimates + self._deviations(factors, len(estimates), self.size)
         return Joint(estimates, draws, _stacked(factors, len(estimates)) if self.normal else None)
 
+    def rescaled(self, estimates: Floats, factors: Floats) -> "FactorLaw":
+        scaled = [Factor(own, loadings * factors[own]) for own, loadings in self.factors]
+        return replace(self, estimates=estimates, factors=scaled)
+
     def first_deviations(self, count: int) -> Floats:
         return self._deviations(self.factors, len(self.estimates), min(count, self.size))
 

@@ -57,6 +57,10 @@ class Inference(ABC):
     """Whether intervals come from the draws."""
     borrows_noise: ClassVar[bool] = False
     """Whether a small target's variance is made whole from the controls' noise."""
+    few_treated: ClassVar[str] = (
+        "Such an interval is too narrow; did_bayes with inference='robust' allows for it."
+    )
+    """What a warning of few treated units or clusters adds."""
 
     def target_mass(self, weights: Floats, clusters: Ints) -> Floats:
         """Each unit's weight in the estimand."""

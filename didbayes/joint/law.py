@@ -48,7 +48,12 @@ class Joint:
     def linear(self, weights: Any) -> "Joint":
         """The law of the combinations in the columns of `weights`, which may be sparse."""
         root = None if self._root is None else times(self._root, weights)
-        return Joint(times(self.estimates[None], weights)[0], times(self._draws, weights), root)
+        return Joint(times(self.estimates[None], weights)[0], times(self.draws, weights), root)
+
+    def rescaled(self, estimates: Floats, factors: Floats) -> "Joint":
+        """Around other estimates, with each quantity's deviations times its factor."""
+        root = None if self._root is None else self._root * factors
+        return Joint(estimates, estimates + (self.draws - self.estimates) * factors, root)
 
     def first_deviations(self, count: int) -> Floats:
         """Some of the draws, less the estimates."""

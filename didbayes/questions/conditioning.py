@@ -59,6 +59,7 @@ def condition(cells: Cells) -> Conditioned:
         cohort_index=cells.cohort_index[kept],
         size_index=cells.size_index[kept],
         signs=cells.signs[kept],
+        observed=None if cells.observed is None else cells.observed[kept],
         target=VariancePart(*(field[kept] for field in cells.target)),
         comparisons=VariancePart(*(field[kept] for field in cells.comparisons)),
     )

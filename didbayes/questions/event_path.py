@@ -4,15 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
 
-from didbayes.arrays import Floats, Ints, covariance_root, ratio
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.cells import Cells
 from didbayes.joint.leads import DOF_PER_RESTRICTION, restrictions_on
+from didbayes.patterns import fit_patterns
 
 # Dated waves count as evenly spaced while no gap is this many times another, as 35 days are to 28.
 _NEARLY_EVEN = 1.3
-_SCORING_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -68,21 +67,12 @@ class EventPath:
 
         Weights that are chosen on a noisy covariance seek out the directions in which it is too
         small by chance. Weights from so rigid a fit cannot, and the full covariance then gives
-        their variance fairly. The fit is by maximum likelihood, through Fisher scoring.
+        their variance fairly.
         """
         if self.supports_its_covariance or not covariance.any():
             return covariance
-        parts = self._noise_patterns()
-        parts *= np.trace(covariance) / np.einsum("kii->k", parts)[:, None, None]
-        fitted = parts.mean(axis=0)
-        for _ in range(_SCORING_STEPS):
-            precision = np.linalg.pinv(fitted, hermitian=True)
-            scaled = precision @ parts
-            root = covariance_root(np.einsum("aij,bji->ab", scaled, scaled))
-            pull = np.einsum("aij,ji->a", scaled, precision @ covariance)
-            shares = nnls(root, np.linalg.lstsq(root.T, pull, rcond=None)[0])[0]
-            fitted = np.tensordot(shares + 1e-9, parts, 1)
-        return fitted
+        patterns = self._noise_patterns()
+        return np.tensordot(fit_patterns(patterns, covariance), patterns, 1)
 
     def _noise_patterns(self) -> Floats:
         """The terms' covariance under white noise, an AR(1), a random walk and a random slope."""

@@ -63,6 +63,8 @@ class About:
     notes: list[str]
     warnings: tuple[str, ...]
     seed: int
+    trends: str = "parallel"
+    relative: bool = False
     per_dose: bool = False
     leads_spent_by: str = ""
     """The method that has used the leads up, if any has."""
@@ -77,6 +79,8 @@ class About:
 
     @property
     def effect_label(self) -> str:
+        if self.relative:
+            return f"Effect on {self.outcome}, as a share of its counterfactual"
         summed, per_dose = ", summed over periods", ", per unit of treatment"
         return f"Effect on {self.outcome}{summed * self.differenced}{per_dose * self.per_dose}"
 
@@ -95,6 +99,11 @@ class About:
             raise DataError(
                 f"{method} needs the leads, which {self.leads_spent_by} has spent. Ask it of the "
                 "original result."
+            )
+        if one_base and self.trends == "synthetic":
+            raise DataError(
+                f"{method} cannot apply with trends='synthetic', which does not assume parallel "
+                "trends and whose leads have their own base."
             )
         if one_base and not self.references:
             raise DataError(f"{method} needs base_period='universal', not a varying base.")

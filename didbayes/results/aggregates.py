@@ -92,6 +92,8 @@ class Aggregate(Effects):
             Its ``overall`` is the average total effect: all the effects, over all the extra
             treatment in the same periods.
         """
+        if self._about.relative:
+            raise DataError("per_dose() needs the event study itself, and not relative() of it.")
         if self._about.per_dose:
             raise DataError("These effects are per unit of treatment already.")
         if self._path is None or self._path.cells.doses is None:
@@ -107,6 +109,7 @@ class Aggregate(Effects):
         Returns
         -------
         HonestDidInput
+            On the scale of the assumption: in logs under proportional trends, and else in levels.
 
         Raises
         ------
@@ -124,7 +127,8 @@ class Aggregate(Effects):
                 DidBayesWarning,
                 stacklevel=2,
             )
-        estimates, covariance = self._joint.estimates.copy(), self._joint.covariance()
+        joint = self._joint if self._scale is None else self._scale.assumed(self._joint)
+        estimates, covariance = joint.estimates.copy(), joint.covariance()
         return HonestDidInput(
             estimates, covariance, before, len(self._keys) - before, self._keys.copy()
         )
@@ -137,7 +141,8 @@ class Aggregate(Effects):
         Parameters
         ----------
         drift, step_sd : float, optional
-            The mean and the s.d. of the violation's change per period, in the outcome's units.
+            The mean and the s.d. of the violation's change per period, in the outcome's units,
+            or in logs under proportional trends.
             Where periods are uneven, a period is the shortest step between them.
             By default each is learnt from the leads and integrated out, which needs two leads.
 
@@ -189,7 +194,9 @@ class Aggregate(Effects):
         if target[path.steps < 0].any():
             raise ValueError("term= must concern the periods after the reference, and no lead.")
         question = Question(restriction, name, target, alpha)
-        return analyse_sensitivity(self._joint, path, question, bounds, self._about)
+        if (self._about.relative or self._about.trends == "proportional") and target.min() < 0:
+            raise ValueError("term= cannot have negative weights in a ratio of totals.")
+        return analyse_sensitivity(self._joint, self._scale, path, question, bounds, self._about)
 
     def _around_reference(self, method: str, *, even: bool) -> EventPath:
         """The terms' places in time, if they lie on both sides of the reference period."""
@@ -203,6 +210,12 @@ class Aggregate(Effects):
             raise DataError(
                 f"{method} needs estimates both before and after the reference period (event time "
                 f"{examples(references)}), but has only {examples(self._keys, 20)}."
+            )
+        if self._scale and self._scale.proportional and not self._scale.observed.all():
+            raise DataError(
+                f"{method} works on logarithms, but the treated have no events at event time "
+                f"{examples(self._keys[self._scale.observed == 0])}. Leave that out with min_e= "
+                "and max_e=, or use coarser periods."
             )
         if even and not self._path.is_even:
             raise DataError(
@@ -221,6 +234,9 @@ class Aggregate(Effects):
         )
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _relative_parts(self) -> dict[str, Any]:
+        return {"_overall": self._overall and self._overall.relative()}
 
     def _grids(self, alpha: float) -> list[Grid]:
         if self._kind == "simple":
@@ -276,10 +292,17 @@ def label_averages(
         overall_caption = "Average total effect (all the effects over all the extra treatment)"
     elif cells is not None and cells.doses is not None:
         overall_caption = overall_caption.replace("cohort size", "their events")
-    overall = None
+    overall, scale = None, averages.scale
     if averages.has_overall:
         last = averages.joint.select(slice(-1, None))
-        overall = Effects(last, pd.DataFrame(index=["ATT"]), about, overall_caption, notes)
+        overall = Effects(
+            last,
+            pd.DataFrame(index=["ATT"]),
+            about,
+            overall_caption,
+            notes,
+            scale=scale and scale.select(slice(-1, None)),
+        )
     return Aggregate(
         averages.joint.select(slice(len(keys))),
         index,
@@ -293,6 +316,7 @@ def label_averages(
         path=path,
         averages=averages,
         window=window,
+        scale=scale and scale.select(slice(len(keys))),
     )
 
 

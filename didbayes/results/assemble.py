@@ -14,6 +14,7 @@ from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
 from didbayes.questions.bad_controls import moved_by_treatment
 from didbayes.questions.splitting import make_splitter
+from didbayes.results.counterfactuals import Counterfactuals
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
 from didbayes.results.text.describe import Context, describe_fit
@@ -54,7 +55,7 @@ def report_cells(
     references = {
         float(cohort): float(data.periods[plan.references[cohort]])
         for cohort in np.unique(cells.cohorts)
-        if plan.spec.base_period == "universal"
+        if plan.spec.base_period == "universal" and plan.spec.trends != "synthetic"
     }
     splitter = None
     if plan.basis is not None:
@@ -70,6 +71,7 @@ def report_cells(
         diagnostics,
         data.treatment_map,
         cells if data.design.staggered else None,
+        Counterfactuals.gather(plan, fitted, cells, estimator.inference),
         splitter,
     )
 
@@ -84,4 +86,4 @@ def report_regression(
     notices += cell_notices(diagnostics, fit.joint, fit.inference)
     context = Context(data, spec, options, fit.inference, fit.used)
     about = describe_fit(context, diagnostics, {}, notices)
-    return Fit(fit.joint, about, diagnostics, data.treatment_map, None)
+    return Fit(fit.joint, about, diagnostics, data.treatment_map, None, None)

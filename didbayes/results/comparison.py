@@ -160,10 +160,15 @@ def compare(
         ["Clusters", *(f"{about.clusters:,}" for about in abouts)],
     ]
     explained = _explain({about.bayesian for about in abouts}, uncertainty, alpha, levels)
+    if any(about.relative for about in abouts):
+        explained.append("A relative effect is a ratio of totals, less one: -0.05 is 5% lower.")
     own = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
     points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
-    outcomes = {label(about.outcome) for about in abouts}
+    outcomes = {
+        label(about.outcome) + ", as a share of its counterfactual" * about.relative
+        for about in abouts
+    }
     grid = Grid([body, footer], ["", *columns], figures_at="center")
     return Comparison(
         grid,

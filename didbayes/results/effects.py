@@ -1,14 +1,17 @@
 """The interface that a fit, an aggregate and a contrast share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from copy import copy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Floats
-from didbayes.errors import is_number, nearest
+from didbayes.errors import DataError, is_number, listing, nearest
 from didbayes.joint.law import Joint
+from didbayes.joint.scale import Scale
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
 from didbayes.results.text.markup import Document, Grid, printable
@@ -16,6 +19,8 @@ from didbayes.results.text.printing import effect_grid, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Result = TypeVar("Result", bound="Effects")
 
 
 def check_alpha(alpha: float) -> None:
@@ -34,6 +39,7 @@ class Effects:
     _about: About
     _caption: str
     _notes: list[str]
+    _scale: Scale | None = None
 
     def __init__(
         self,
@@ -172,6 +178,47 @@ class Effects:
             joint, pd.DataFrame(index=[name]), self._about, "Contrast", [f"{name} = {parts}"]
         )
 
+    def relative(self: Result) -> Result:
+        """The effects as shares of the counterfactual mean: -0.05 is 5% lower.
+
+        Each is the treated's observed total over their counterfactual total, less one, and not a
+        mean of the units' own percentages.
+
+        Returns
+        -------
+        Effects
+            A result of the same class.
+
+        Raises
+        ------
+        DataError
+            Unless the outcome's level is known, and its means are clearly positive.
+        """
+        about, scale = self._about, self._scale
+        if about.relative:
+            raise DataError("These effects are relative already.")
+        if scale is None:
+            raise DataError(
+                "relative() needs cells or their averages, from long data with the outcome in "
+                "levels. It cannot apply to TWFE, contrasts, subgroups or doses."
+            )
+        assumed = scale.assumed(self._joint)
+        if (doubtful := scale.doubtful(assumed)).any():
+            raise DataError(
+                f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
+                f"without treatment. Those of {listing(self._index.index[doubtful], 3)} are not."
+            )
+        note = (
+            "Each effect is a ratio of totals, less one: the treated's observed outcome over their "
+            "counterfactual, so -0.05 is 5% lower. It is not a mean of the units' percentages."
+        )
+        settings = about.settings | {"Effect": "Relative"}
+        about = replace(about, relative=True, settings=settings, notes=[note, *about.notes])
+        result = copy(self)
+        joint, parts = scale.shown(assumed, relative=True), self._relative_parts()
+        vars(result).update(_joint=joint, _about=about, **parts)
+        return result
+
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per term.
 
@@ -247,6 +294,10 @@ class Effects:
     def _terms(self) -> list[str]:
         return list(self._index.index)
 
+    def _relative_parts(self) -> dict[str, Any]:
+        """What else `relative()` replaces."""
+        return {}
+
     def _combination(self, weights: Any) -> Floats:
         if isinstance(weights, Mapping | pd.Series):
             for term in dict(weights):
@@ -263,9 +314,10 @@ class Effects:
 
     def _grid(self, alpha: float, *, band: bool = False) -> Grid:
         limits = self.conf_int(alpha, simultaneous=True) if band else None
-        return effect_grid(
-            self.tidy(alpha), self.pvalues, self._about, alpha, self._caption, limits
-        )
+        caption = self._caption
+        if self._about.relative:
+            caption = f"{caption or 'Effect'}, relative to the counterfactual"
+        return effect_grid(self.tidy(alpha), self.pvalues, self._about, alpha, caption, limits)
 
     def _grids(self, alpha: float) -> list[Grid]:
         return [self._grid(alpha)]

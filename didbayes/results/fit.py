@@ -10,7 +10,7 @@ import pandas as pd
 
 from didbayes.arrays import Ints
 from didbayes.data.paths import TreatmentMap
-from didbayes.errors import DataError, DidBayesWarning, check_choice, nearest
+from didbayes.errors import DataError, DidBayesWarning, check_choice
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
 from didbayes.joint.law import Joint
@@ -19,10 +19,12 @@ from didbayes.questions.conditioning import condition
 from didbayes.questions.splitting import Splitter
 from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
+from didbayes.results.checks import CheckedEffects
+from didbayes.results.counterfactuals import Counterfactuals
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
-from didbayes.results.plots.treatment import draw_treatment
+from didbayes.results.plots.paths import draw_paths
 from didbayes.results.text.markup import Grid
 from didbayes.results.varying import Varying, split_average
 
@@ -30,13 +32,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(Effects):
+class Fit(CheckedEffects):
     """One effect, or the group-time effects of a staggered design."""
 
     _cells: Cells | None
-    _diagnostics: Diagnostics
+    _counterfactuals: Counterfactuals | None
     _splitter: Splitter | None
-    _treatment: TreatmentMap | None
+    _in_levels: "Fit | None" = None
 
     def __init__(
         self,
@@ -45,6 +47,7 @@ class Fit(Effects):
         diagnostics: Diagnostics,
         treatment: TreatmentMap | None,
         cells: Cells | None,
+        counterfactuals: Counterfactuals | None,
         splitter: Splitter | None = None,
         kept: Ints | slice = slice(None),
     ) -> None:
@@ -58,56 +61,10 @@ class Fit(Effects):
             "diagnostics": diagnostics,
             "splitter": splitter,
             "treatment": treatment,
+            "counterfactuals": counterfactuals,
+            "scale": counterfactuals and (cells or counterfactuals.cells).scale,
         }
         super().__init__(effects, index.rename_axis(None), about, caption, [], **parts)
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """One row per cell, skipped ones too; docs/troubleshooting.md explains the columns."""
-        return self._diagnostics.table.copy()
-
-    @property
-    def sample(self) -> pd.DataFrame:
-        """Rows and units: those in the data, those dropped by reason, and those used."""
-        about = self._about
-        lines = [("in the data", about.rows_in, about.units_in)]
-        lines += [(f"dropped: {loss.reason}", loss.rows, loss.units) for loss in about.losses]
-        if about.blank_cohorts[1]:
-            lines += [("kept as never treated: missing cohort", *about.blank_cohorts)]
-        lines += [("used", about.rows_in - sum(loss.rows for loss in about.losses), about.units)]
-        return pd.DataFrame(lines, columns=["stage", "rows", "units"]).set_index("stage")
-
-    def balance(self, short: bool = False) -> pd.DataFrame:
-        """Covariate means of the treated and the controls, before and after weighting.
-
-        The weights are those with which the controls' outcomes enter the estimate.
-
-        Parameters
-        ----------
-        short : bool
-            Give one row per design column: the mean over the post-treatment cells, weighted by
-            their treated units, and the largest gap that any of them has left.
-
-        Returns
-        -------
-        DataFrame
-            One row per term and design column, with differences in pooled standard deviations.
-        """
-        return self._diagnostics.short_balance() if short else self._diagnostics.balance_table()
-
-    def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the standardised differences of `balance(short=True)`.
-
-        Parameters
-        ----------
-        ax : matplotlib axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib axes
-        """
-        return plots.balance(self._diagnostics.short_balance(), ax)
 
     def aggregate(
         self,
@@ -136,13 +93,15 @@ class Fit(Effects):
         Aggregate
             Its ``overall`` is the summary effect.
         """
+        if self._in_levels is not None:
+            return self._in_levels.aggregate(kind, min_e, max_e, balance_e, direction).relative()
         limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e, "direction": direction}
         window = ", ".join(f"{name}={value}" for name, value in limits.items() if value is not None)
         if self._cells is None:
             check_choice("kind", kind, [*KINDS, "dynamic", "group"])
             if kind != "simple" or window:
                 raise DataError("This fit has a single effect, and no cells to average over.")
-            whole = Averages("simple", np.zeros(1), self._joint, True, [], 0)
+            whole = Averages("simple", np.zeros(1), self._joint, True, [], 0, self._scale)
             return label_averages(whole, self._about, None, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e, direction)
         shown = shown_references(averages, self._cells, self._about, min_e)
@@ -160,7 +119,7 @@ class Fit(Effects):
         if self._cells is None:
             raise DataError("A pre-trend check needs the cells of a panel with several periods.")
         self._about.require_leads("pretrend_test()", one_base=False)
-        return check_pretrend(self._cells)
+        return check_pretrend(self._cells.as_assumed())
 
     def condition_on_pretrends(self) -> "Fit":
         """Take the effects before treatment to be exactly zero, and use them for precision.
@@ -174,6 +133,10 @@ class Fit(Effects):
             The later cells. Its leads are spent, so it has no pre-trend check or sensitivity.
         """
         method, about = "condition_on_pretrends()", self._about
+        if self._in_levels is not None:
+            return self._in_levels.condition_on_pretrends().relative()
+        if about.trends == "proportional":
+            raise DataError(f"{method} cannot apply with trends='proportional'.")
         if self._cells is not None:
             about.require_leads(method)
             if self._cells.doses is not None:
@@ -199,7 +162,15 @@ class Fit(Effects):
             facts=[*about.facts, ("Parallel trends", f"in every period; conditioned on {used}")],
             warnings=(*about.warnings, *doubts),
         )
-        return Fit(cells.effects(), about, self._diagnostics, self._treatment, cells, kept=kept)
+        return Fit(
+            cells.effects(),
+            about,
+            self._diagnostics,
+            self._treatment,
+            cells,
+            self._counterfactuals,
+            kept=kept,
+        )
 
     def heterogeneity(
         self, at: Any = None, min_e: float | None = None, max_e: float | None = None
@@ -243,8 +214,8 @@ class Fit(Effects):
             "heterogeneity()" if option == "by" else "dose_response()",
             self._splitter,
         )
-        if self._about.leads_spent_by:
-            raise DataError(f"{method} is not offered after {self._about.leads_spent_by}.")
+        if after := self._about.leads_spent_by or "relative()" * self._about.relative:
+            raise DataError(f"{method} is not offered after {after}.")
         if splitter is None or splitter.basis.variation.is_dose != (option == "dose"):
             raise DataError(f"{method} needs a fit made by did_bayes with {option}=.")
         whole = self.aggregate("simple", min_e, max_e)
@@ -262,53 +233,78 @@ class Fit(Effects):
 
     plot.__doc__ = Effects.plot.__doc__
 
-    def plot_treatment(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot who is treated when and how much, and who is missing.
-
-        It shows every row that has a treatment and an outcome, also of units that no cell uses.
+    def paths(self, cohort: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The treated's mean outcome and its counterfactual, by cohort and period.
 
         Parameters
         ----------
+        cohort : period, optional
+            One cohort. By default all.
+        alpha : float
+            One less the level of the counterfactual's pointwise band.
+
+        Returns
+        -------
+        DataFrame
+            With ``cohort``, ``time``, ``event_time``, ``observed``, ``counterfactual``,
+            ``conf_low``, ``conf_high`` and ``kind``. Where that is "estimated", the gap is a cell's
+            effect. A "fitted" counterfactual is the weighted controls' past, shifted to the
+            treated's level, and tests nothing.
+        """
+        check_alpha(alpha)
+        known = self._known("paths()")
+        return known.paths(self._cells or known.cells, self._about, cohort, alpha)
+
+    def plot_paths(
+        self, cohort: Any = None, ax: "Axes | None" = None, *, alpha: float = 0.05
+    ) -> "Axes":
+        """Plot `paths()`, with a panel for each cohort.
+
+        Parameters
+        ----------
+        cohort, alpha
+            As in `paths`.
         ax : matplotlib axes, optional
-            Where to draw.
+            Where to draw a single cohort.
 
         Returns
         -------
         matplotlib axes
+            The first panel, if there are several; ``.figure`` has them all.
         """
-        if self._treatment is None:
-            raise DataError("plot_treatment() needs long data, with time=.")
-        return draw_treatment(self._treatment, self._about, ax)
+        return draw_paths(self.paths(cohort, alpha), self._about, alpha, ax)
 
-    def plot_overlap(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Plot the propensity scores of the treated against those of the controls.
+    def control_weights(self, term: str | None = None) -> pd.Series:
+        """What each control counts for in the counterfactual, largest first.
+
+        The weights add up to one. A regression's can be negative, and so are those of the groups
+        that a survey or a triple difference subtracts.
 
         Parameters
         ----------
         term : str, optional
-            The cell to show. Defaults to the one with the largest score. Of several comparison
-            groups, the one that overlaps least is shown.
-        ax : matplotlib axes, optional
-            Where to draw.
+            A cell. By default the overall effect.
 
         Returns
         -------
-        matplotlib axes
+        Series
+            By unit, or for a survey by row.
         """
-        diagnostics = self._diagnostics
-        if not diagnostics.blocks or not diagnostics.columns:
-            raise ValueError(
-                "An overlap plot needs covariates, and an estimator that weighs controls."
-            )
-        if term is None:
-            term = diagnostics.table.loc[self._terms, "max_score"].idxmax()
-        if term not in self._terms:
-            raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
-        overlaps = diagnostics.overlaps_of(term)
-        worst = max(
-            overlaps, key=lambda overlap: np.flatnonzero(overlap.score_counts.any(axis=0))[-1]
-        )
-        return plots.overlap(worst.score_counts, term, worst.name, ax)
+        known = self._known("control_weights()")
+        if self._about.leads_spent_by:
+            raise DataError(f"control_weights() is not offered after {self._about.leads_spent_by}.")
+        shares = known.cells.cell_sizes * (known.cells.event_times >= 0)
+        if term not in (None, "ATT"):
+            shares = self._combination({term: 1.0})
+        return known.control_weights(shares / shares.sum())
+
+    def _known(self, method: str) -> Counterfactuals:
+        if self._counterfactuals is None:
+            raise DataError(f"{method} cannot apply to method='twfe', which has no cells.")
+        return self._counterfactuals
+
+    def _relative_parts(self) -> dict[str, Any]:
+        return {"_in_levels": self}
 
     @property
     def _has_many_strata(self) -> bool:

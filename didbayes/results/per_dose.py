@@ -39,5 +39,9 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
     weights[later, -1] = [sizes[averages.members[row]].sum() / total for row in later]
     members = [averages.members[row] for row in kept]
     return replace(
-        averages, keys=averages.keys[kept], joint=averages.joint.linear(weights), members=members
+        averages,
+        keys=averages.keys[kept],
+        joint=averages.joint.linear(weights),
+        members=members,
+        scale=None,
     )

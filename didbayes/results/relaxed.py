@@ -11,7 +11,7 @@ from didbayes.questions.event_path import EventPath
 from didbayes.questions.random_walk import Walk, relax
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import trends
-from didbayes.results.sensitivity import path_notes
+from didbayes.results.sensitivity import ON_LOGS, path_notes
 from didbayes.results.text.markup import Grid
 
 if TYPE_CHECKING:
@@ -50,9 +50,16 @@ class RelaxedEventStudy(Effects):
         joints = self._usual._joint, self._joint
         about, keys = self._about, self._keys
         reference = max(about.reference_events().values())
-        return trends.relaxed(keys, reference, *joints, self._violation, about, alpha, ax)
+        violation, scale = self._violation, self._scale
+        if scale is not None:
+            violation = (scale.relative if about.relative else scale.levels)(violation)
+        return trends.relaxed(keys, reference, *joints, violation, about, alpha, ax)
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _relative_parts(self) -> dict[str, Any]:
+        parts = ("_overall", "_usual", "_usual_overall")
+        return {name: getattr(self, name).relative() for name in parts}
 
     def _refuse(self, method: str) -> NoReturn:
         self._about.require_leads(method)
@@ -79,8 +86,10 @@ def relax_event_study(
             "relax_parallel_trends() needs at least two leads to learn from, but there is one. "
             "Give both drift= and step_sd=, or use sensitivity()."
         )
-    working = path.working_covariance(event._joint.covariance())
-    walk = relax(event._joint, path.steps, drift, step_sd, event._about.seed, working)
+    scale = event._scale
+    assumed = event._joint if scale is None else scale.assumed(event._joint)
+    working = path.working_covariance(assumed.covariance())
+    walk = relax(assumed, path.steps, drift, step_sd, event._about.seed, working)
     about = replace(
         event._about,
         bayesian=True,  # Whatever the estimator, these are posteriors.
@@ -90,14 +99,28 @@ def relax_event_study(
     )
     notes = [*event._notes, *_lessons(walk, leads, drift, step_sd), *path_notes(path, about)]
     counted = keys[after] >= 0
-    mean = walk.effects.linear(counted[:, None] / counted.sum())
+    effects, weights, whole = walk.effects, counted / counted.sum(), None
+    mean = effects.linear(weights[:, None])
+    if scale is not None:
+        scale, notes = scale.select(after), notes + [ON_LOGS] * scale.proportional
+        whole, slopes, value = scale.combined(effects.estimates, weights)
+        if about.relative and scale.doubtful(effects).any():
+            raise DataError(
+                "With the trends relaxed, the counterfactual means are no longer clearly positive. "
+                "Relax the event study in levels."
+            )
+        if scale.proportional:
+            mean = effects.linear(slopes[:, None]).rescaled(np.array([value]), np.ones(1))
+        effects = scale.shown(effects, relative=about.relative)
+        mean = whole.shown(mean, relative=about.relative)
     return RelaxedEventStudy(
-        walk.effects,
+        effects,
         event._index[after],
         about,
         "Event study",
         notes,
-        overall=Effects(mean, overall._index, about, overall._caption, notes),
+        overall=Effects(mean, overall._index, about, overall._caption, notes, scale=whole),
+        scale=scale,
         usual=event,
         usual_overall=overall,
         keys=keys,

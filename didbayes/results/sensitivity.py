@@ -10,6 +10,7 @@ from didbayes import limits
 from didbayes.arrays import Floats
 from didbayes.errors import check_choice, is_number, listed
 from didbayes.joint.law import Joint
+from didbayes.joint.scale import Scale
 from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
@@ -20,6 +21,7 @@ from didbayes.results.text.printing import number_format, percent, summarise
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+ON_LOGS = "The gap between trends is that of their logarithms, as proportional trends assume."
 # By name: its axis label, and what it allows at a bound.
 _RESTRICTIONS = {
     "relative_magnitudes": (
@@ -122,7 +124,12 @@ class Sensitivity:
 
 
 def analyse_sensitivity(
-    joint: Joint, path: EventPath, question: Question, bounds: Any, about: About
+    joint: Joint,
+    scale: Scale | None,
+    path: EventPath,
+    question: Question,
+    bounds: Any,
+    about: About,
 ) -> Sensitivity:
     check_choice("restriction", question.restriction, _RESTRICTIONS)
     if bounds is not None:
@@ -130,6 +137,15 @@ def analyse_sensitivity(
         if not all(is_number(bound) and bound >= 0 for bound in bounds):
             raise ValueError("bounds= must be one or more finite numbers of at least 0.")
     steps, notes = path.steps, []
+    if scale is not None and (about.relative or scale.proportional):
+        joint = scale.assumed(joint)
+        scale, target, value = scale.combined(joint.estimates, question.target)
+        # A log ratio of totals is not quite a mean of log ratios.
+        offset = (value - target @ joint.estimates) * (steps > 0)
+        joint = joint.rescaled(joint.estimates + offset, np.ones(len(steps)))
+        question = question._replace(target=target)
+    else:
+        scale = None
     if question.restriction == "smoothness":
         working, notes = path.working_covariance(joint.covariance()), path_notes(path, about)
         interval = smoothness(joint, steps, question.target, question.alpha, working)
@@ -141,8 +157,14 @@ def analyse_sensitivity(
     value = breakdown(interval, ordinary)
     if bounds is None:
         bounds = _round_steps(max(ordinary, 1.2 * value if np.isfinite(value) else 0.0))
-    rows = [(float(bound), *interval(float(bound))) for bound in bounds]
-    table = pd.DataFrame(rows, columns=["bound", "conf_low", "conf_high"])
+    ends = np.array([interval(float(bound)) for bound in bounds])
+    if scale is not None:
+        usual = scale.shown(usual, relative=about.relative)
+        ends = scale.relative(ends) if about.relative else scale.levels(ends)
+        notes += [ON_LOGS] * scale.proportional
+    table = pd.DataFrame(
+        np.column_stack([bounds, ends]), columns=["bound", "conf_low", "conf_high"]
+    )
     facts = [*about.facts, ("Parallel trends", "may fail, up to a bound")]
     return Sensitivity(value, table, usual, question, replace(about, facts=facts), notes)
 

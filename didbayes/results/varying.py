@@ -150,7 +150,9 @@ class Varying(Effects):
         joint, counted = Joint(every.estimates[columns], every.draws[:, columns]), keys >= 0
         if counted.any():
             joint = joint.linear(np.column_stack([np.eye(len(keys)), counted / counted.sum()]))
-        own = replace(averages, keys=keys, joint=joint, members=members, has_overall=any(counted))
+        own = replace(
+            averages, keys=keys, joint=joint, members=members, has_overall=any(counted), scale=None
+        )
         facts = [*self._about.facts, ("Level", f"{self._name} = {show(level)}")]
         about = replace(self._about, facts=facts)
         shown = shown_references(own, splitter.cells, about, min_e)

@@ -13,7 +13,9 @@ from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
 from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave_out
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
+from didbayes.estimators.bayes.history import given_history
 from didbayes.estimators.bayes.inference import BayesInference
+from didbayes.estimators.bayes.odds import logit_inputs
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
 from didbayes.estimators.bayes.robust import RobustInference
@@ -24,6 +26,7 @@ from didbayes.estimators.shared.checks import check_plan
 from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.estimators.shared.folds import assign_folds, fold_obstacle
 from didbayes.estimators.shared.options import BayesOptions
+from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.gp.families import FAMILIES
@@ -55,8 +58,8 @@ class BayesEstimator:
         checks.check_process(plan, self.options)
 
     def prepared(self, plan: Plan) -> "BayesEstimator":
-        gp = self.options.gp
-        if gp.pooling == "cell" or sum(len(own.cells) for own in plan.all_memberships()) == 1:
+        gp, cells = self.options.gp, sum(len(own.cells) for own in plan.all_memberships())
+        if gp.pooling == "cell" or cells == 1 or plan.spec.trends == "synthetic":
             return self
         clustered = self.inference.knows_clusters
         shared = SharedProcess(plan, gp, self.lengthscales, self._centred, clustered=clustered)
@@ -67,6 +70,9 @@ class BayesEstimator:
         for block in blocks:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
+            elif block.target.history is not None:
+                (fit,) = self._fit_block(self._centred(given_history(block)), messages)
+                fits.append(with_past_fit(fit, block))
             else:
                 fits += self._fit_block(self._centred(block), messages)
         return CohortFit(fits, messages)
@@ -103,12 +109,15 @@ class BayesEstimator:
         """Parts of the block, with each comparison's kernel. Given None, it runs its own search."""
         if self.shared is not None:
             return self.shared.divide(block, columns)
+        if block.target.features is not None:
+            return iter([(block, [None])])
         cells = np.arange(len(block.cells))[:, None]
         return ((block.only(cell), [None] * len(columns)) for cell in cells)
 
     def _weigh(self, block: Block, columns: list[Columns], messages: list[str]) -> list[Weighting]:
         options = self.options
-        corrected = options.method == "dr" and any(len(own.learnable) for own in columns)
+        learns = [len(own.learnable) > 0 or block.target.features is not None for own in columns]
+        corrected = options.method == "dr" and any(learns)
         # Only the process can leave out one cluster at a time without refitting.
         by_cluster = self.inference.holds_out and options.folds == "auto" and options.pilot == "gp"
         folds = assign_folds(block, 1 if by_cluster else options.folds, options.seed)
@@ -116,12 +125,20 @@ class BayesEstimator:
             make_weighting(
                 pair,
                 labels * corrected,
-                learner_for(pair, options.propensity, own.standardised, options.seed, messages),
+                learner_for(
+                    pair,
+                    options.propensity,
+                    logit_inputs(pair, own.standardised),
+                    options.seed,
+                    messages,
+                ),
                 self.inference,
-                options.gp.adjustment if corrected and len(own.learnable) else None,
+                options.gp.adjustment if corrected and has_inputs else None,
                 by_cluster=by_cluster,
             )
-            for pair, own, labels in zip(block.pairs, columns, folds, strict=True)
+            for pair, own, labels, has_inputs in zip(
+                block.pairs, columns, folds, learns, strict=True
+            )
         ]
 
     def _counterfactual(
@@ -166,13 +183,15 @@ class BayesEstimator:
             for comparison, fit, own in zip(block.comparisons, fits, columns, strict=True)
         ]
         lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]
-        lengthscales[first.learnable] = fits[0].model.description.lengthscales * first.scales
+        found = fits[0].model.description.lengthscales[: len(first.scales)]
+        lengthscales[first.learnable] = found * first.scales
         fitted = figures.fitted_block(block, estimates, reports, overall, lengthscales)
-        return replace(fitted, moments=moments)
+        weights = fitted.control_weights if self.options.pilot == "gp" else None
+        return replace(fitted, moments=moments, control_weights=weights)
 
     def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
-        pair, fitted, has_covariates = fit.pair, fit.model.description, len(columns.learnable) > 0
-        dispersion = None
+        pair, fitted = fit.pair, fit.model.description
+        has_covariates, dispersion = len(fitted.lengthscales) > 0, None
         if self.options.family != "gaussian":
             means = pair.outcomes[pair.controls] - fit.held_out.residuals
             variances = FAMILIES[self.options.family].variance(means)

@@ -10,12 +10,23 @@ from didbayes.cells.block import Pair
 from didbayes.estimators.shared.logit import logit_loss, newton, weighted_grams
 from didbayes.estimators.shared.propensity import RIDGE
 
+# The prior s.d. of the log odds along the features of a history, all together.
+_HISTORY_SLOPE_SD = 1.5
+
 
 class Scores(NamedTuple):
     """Each unit's score, and the probability that the covariates' own scale is the wrong one."""
 
     values: Floats
     misspecification: float
+
+
+def logit_inputs(pair: Pair, standardised: Floats) -> Floats:
+    """The covariates, and any features of the history."""
+    if pair.features is None:
+        return standardised
+    features = pair.features - pair.features.mean(axis=0)
+    return np.hstack([standardised, _HISTORY_SLOPE_SD * features])
 
 
 def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
@@ -31,7 +42,8 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
     totals, counts = by_point.sum(weights), np.bincount(position)
     treated = ratio(by_point.sum(weights * pair.treated), totals)
     plain, evidence, start = _fit(points, treated, totals, ridge, None)
-    rival, rival_evidence, _ = _fit(_normal_scores(points, counts), treated, totals, ridge, start)
+    scores = _normal_scores(points, counts) * (1.0 if pair.features is None else inputs.std(axis=0))
+    rival, rival_evidence, _ = _fit(scores, treated, totals, ridge, start)
     misspecification = float(expit(rival_evidence - evidence))
     return Scores(
         ((1 - misspecification) * plain + misspecification * rival)[position], misspecification

@@ -6,6 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.cells.block import Pair
+from didbayes.estimators.bayes.history_model import fit_history_model
 from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales
 from didbayes.estimators.bayes.sharing import SharedKernel
 from didbayes.estimators.shared.columns import Columns
@@ -35,6 +36,8 @@ def fit_outcome_model(
 
     `unfolded` promises that no posterior on a fold will be asked for.
     """
+    if pair.features is not None:
+        return fit_history_model(pair, columns, gp, fixed)
     controls = Controls.of(pair, columns.inputs, clustered=clustered)
     outcomes, weights, learnable = controls.outcomes, controls.weights, columns.learnable
     plain = family == "gaussian" and gp.mean is None and gp.noise_sd is None

@@ -40,6 +40,10 @@ class RobustInference(BayesInference):
     name = label = "robust"
     borrows_noise = flat_level = holds_out = knows_clusters = True
     kernel = "matern32"
+    few_treated = (
+        "Such an interval assumes that a treated {noun} is as noisy as a control one of its size "
+        "and past."
+    )
 
     def shares(self, pair: Pair, folds: Ints) -> Floats:
         mass = (pair.weights * pair.treated)[:, None] * pair.questions
@@ -121,13 +125,17 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
             axis=1, keepdims=True
         )  # Equal values centre to exactly zero.
         centred.append(own - basis @ (smoothers[-1].T @ own))
+    given = [
+        weights if group.precision is None else weights / group.precision
+        for weights, group in zip(block.weights, block.groups, strict=True)
+    ]
     groups = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
     return Rows(
         coefficients=coefficients,
         residuals=np.concatenate(centred),
         basis=np.concatenate(bases),
         smoother=np.concatenate(smoothers),
-        weights=np.concatenate(block.weights),
+        weights=np.concatenate(given),
         clusters=np.concatenate([group.clusters for group in block.groups]),
         groups=groups,
         treated=groups == groups[-1],

@@ -1,7 +1,7 @@
 """The classical estimator of cells: the signed sum of the target's estimates against each group."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +100,11 @@ class ClassicEstimator:
         estimates = self.inference.complete(
             _analytic(block, fit), fit.refit, sum(map(len, block.groups))
         )
-        return figures.fitted_block(block, estimates, reports, Figures())
+        fitted = figures.fitted_block(block, estimates, reports, Figures())
+        # Neither a learner nor the weighing of several control cohorts shows in those weights.
+        weighed = len({comparison.role.source for comparison in block.comparisons}) > 2
+        learnt = fitted.figures.folds is not None
+        return replace(fitted, control_weights=None) if weighed or learnt else fitted
 
     def _fit_pairs(
         self, block: Block, columns: list[Columns], messages: list[str]

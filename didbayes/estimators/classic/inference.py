@@ -42,6 +42,23 @@ class AnalyticInference(ClassicInference):
         return FactorLaw(layout.centre(), [factor], self.draws, self.seed, closed_form=True)
 
 
+class JackknifeInference(AnalyticInference):
+    """The same law, with the change from leaving out a cluster as its influence."""
+
+    name = label = "jackknife"
+
+
+class PlaceboInference(AnalyticInference):
+    """The normal law with the estimates' covariance over made-up laws among the controls."""
+
+    name = label = "placebo"
+    few_treated = "Such an interval assumes that a treated {noun} is as noisy as a control one."
+
+    def join(self, layout: Layout) -> Joint:
+        factor = cluster_factor(layout.placed_normals())
+        return FactorLaw(layout.centre(), [factor], self.draws, self.seed, closed_form=True)
+
+
 class BootstrapInference(ClassicInference):
     """A refit under each draw of Bayesian-bootstrap weights."""
 

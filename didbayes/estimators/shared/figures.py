@@ -16,6 +16,7 @@ from didbayes.joint.estimates import Estimates, by_cluster
 # A slope is clear at this many standard errors.
 _CLEAR_SLOPE = 2.5
 _ROWS_FOR_SLOPES = 5_000
+_DOUBLE_PRECISION = 200_000
 # Over several comparisons a cell reports the worst of these, and the first one's of the rest.
 _WORST: dict[str, Any] = {
     "effective_controls": np.minimum,
@@ -36,6 +37,7 @@ class PairReport(NamedTuple):
 
     figures: Figures
     overlap: Overlap
+    weights: Floats
 
 
 def report_pair(
@@ -79,7 +81,7 @@ def report_pair(
         effective_controls=effective_count(np.abs(control_weights)),
         constant_controls=pair.flat_controls & (pair.n_control > 1),
     )
-    return PairReport(figures, overlap)
+    return PairReport(figures, overlap, control_weights)
 
 
 def fitted_block(
@@ -98,6 +100,10 @@ def fitted_block(
             elif value is not None and name in _WORST:
                 merged[name] = _WORST[name](merged[name], value)
     cluster_sizes = by_cluster(target.clusters, target.weights).values
+    signs = (comparison.role.sign for comparison in block.comparisons)
+    weights = [
+        float(sign) * _compact(own.weights) for sign, own in zip(signs, reports, strict=True)
+    ]
     return BlockFit(
         cells=block.cells,
         sizes=sizes_of(block),
@@ -109,7 +115,15 @@ def fitted_block(
         lengthscales=lengthscales,
         target_units=target.units,
         comparison_units=[comparison.group.units for comparison in block.comparisons],
+        control_weights=None if target.levels is not None else weights,
     )
+
+
+def _compact(weights: Floats) -> Floats:
+    """A fit keeps these, so they must take little room."""
+    if np.abs(weights - weights[:, :1]).max() <= 1e-9 * np.abs(weights[:, 0]).max():
+        return weights[:, :1].copy()
+    return weights.astype(np.float32) if weights.size > _DOUBLE_PRECISION else weights
 
 
 def skipped_block(block: Block, reason: str) -> BlockFit:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from didbayes import limits
 from didbayes.data.design import Design
+from didbayes.data.spec import Spec
 from didbayes.errors import check_choice, check_integer, is_number
 from didbayes.estimators.learners.sklearn_models import will_have
 from didbayes.gp.families import FAMILIES
@@ -13,6 +14,7 @@ from didbayes.gp.settings import GP
 # Stands for values that were given row by row.
 GIVEN = "given"
 LINEAR_METHODS = ["dr", "dr_improved", "or", "ipw"]
+_SYNTHETIC_ERRORS = ["jackknife", "placebo"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +67,11 @@ class Options:
             if value != self.defaults[name] and not (name == "folds" and value == 1):
                 raise ValueError(f"{name}= cannot apply to {target}; leave it out.")
 
+    def check_trends(self, spec: Spec, *, covariates: bool = False) -> None:
+        """Refuse what the assumption on trends cannot be combined with."""
+        if spec.trends != "parallel":
+            self.refuse(list(self.defaults), f"trends={spec.trends!r}")
+
     def refuse_without_covariates(self) -> None:
         self.refuse(list(self.defaults), "a formula without covariates")
 
@@ -114,6 +121,16 @@ class BayesOptions(Options):
                 "out of GP(...)."
             )
 
+    def check_trends(self, spec: Spec, *, covariates: bool = False) -> None:
+        super().check_trends(spec)
+        name, gp = f"trends={spec.trends!r}", self.gp
+        if spec.trends != "parallel" and (self.inference, self.family) != ("robust", "gaussian"):
+            raise ValueError(f"{name} needs inference='robust' and family='gaussian'.")
+        if spec.trends != "parallel" and (gp.mean, gp.signal_sd, gp.noise_sd) != (None,) * 3:
+            raise ValueError(f"A fixed mean, signal_sd or noise_sd cannot apply to {name}.")
+        if spec.trends == "synthetic" and gp.pooling != "auto":
+            raise ValueError(f"GP(pooling=) cannot apply to {name}; leave it out.")
+
     def refuse_without_covariates(self) -> None:
         super().refuse_without_covariates()
         if self.gp != GP():
@@ -133,7 +150,9 @@ class ClassicOptions(Options):
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, [*LINEAR_METHODS, "twfe", "dml"])
-        check_choice("inference", self.inference, ["analytic", "bayesian_bootstrap"])
+        check_choice(
+            "inference", self.inference, ["analytic", "bayesian_bootstrap", *_SYNTHETIC_ERRORS]
+        )
         super().__post_init__()
         if self.inference != "analytic" and self.method not in LINEAR_METHODS:
             raise ValueError(f"method={self.method!r} supports inference='analytic' only.")
@@ -146,6 +165,25 @@ class ClassicOptions(Options):
         own_logit = self.method in ("dr", "ipw") and self.propensity == "logit"
         if self.trim is None and not own_logit:
             self.refuse(["propensity"], f"{target} without trim=")
+
+    def check_trends(self, spec: Spec, *, covariates: bool = False) -> None:
+        name, synthetic = f"trends={spec.trends!r}", spec.trends == "synthetic"
+        if self.inference in _SYNTHETIC_ERRORS and not synthetic:
+            raise ValueError(f"inference={self.inference!r} needs trends='synthetic'.")
+        if spec.trends == "parallel":
+            return
+        if self.method not in (["dr"] if synthetic else ["dr", "or", "ipw"]):
+            raise ValueError(f"method={self.method!r} cannot apply to {name}; leave it out.")
+        if self.inference == "bayesian_bootstrap":
+            raise ValueError(f"inference={self.inference!r} cannot apply to {name}; leave it out.")
+        super().check_trends(spec)
+        extras = {
+            "covariates": covariates,
+            "weights": spec.weights is not None,
+            "not-yet-treated controls": spec.control_group != "never_treated",
+        }
+        if synthetic and (given := [extra for extra, used in extras.items() if used]):
+            raise ValueError(f"did_classic takes no {given[0]} with {name}. Use did_bayes.")
 
     def pools_periods(self, design: Design) -> bool:
         return not design.panel and not design.triple and self.method in LINEAR_METHODS

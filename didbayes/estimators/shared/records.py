@@ -31,6 +31,7 @@ class Figures:
     folds: Figure = None
     covariates_used: Figure = None
     held_out_r2: Figure = None
+    past_distance: Figure = None
     max_score: Figure = None
     extreme_scores: Figure = None
     scores_capped: Figure = None
@@ -85,7 +86,11 @@ class Overlap:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockFit:
-    """Some cells, fitted or `skipped` for a reason."""
+    """Some cells, fitted or `skipped` for a reason.
+
+    `control_weights` are signed, and units × cells; a single column serves all the cells.
+    `past_gaps` are what they leave between the two arms' histories.
+    """
 
     cells: Ints
     sizes: Sizes
@@ -97,6 +102,8 @@ class BlockFit:
     moments: Moments | None = None
     target_units: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     comparison_units: list[Ints] = field(default_factory=list)
+    control_weights: list[Floats] | None = None
+    past_gaps: Floats | None = None
 
 
 class CohortFit(NamedTuple):

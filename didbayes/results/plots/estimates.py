@@ -13,6 +13,7 @@ from didbayes.results.plots.style import (
     AFTER,
     BEFORE,
     MARKERS,
+    cohort_panels,
     cohort_title,
     draw_path,
     draw_points,
@@ -21,7 +22,6 @@ from didbayes.results.plots.style import (
     legend_above,
     new_axes,
     plain,
-    pyplot,
 )
 from didbayes.results.text.printing import percent
 
@@ -108,38 +108,16 @@ def cells(
         ax.set(xlabel=plain(f"{about.time_name} (hollow: before treatment)"), ylabel=label)
         legend_above(ax)
         return ax
-    across = 1 if len(distinct) <= 3 else 2 if len(distinct) <= 8 else 3
-    down = -(-len(distinct) // across)
-    size = (3.0 + 3.4 * across, 1.3 + 1.9 * down)
-    figure, grid = pyplot().subplots(
-        down, across, figsize=size, sharey=True, squeeze=False, layout="constrained"
-    )
-    for spare in grid.flat[len(distinct) :]:
-        spare.remove()
-    keys: dict[str, Any] = {}
-    for panel, cohort in zip(grid.flat, distinct, strict=False):
-        own = cohorts == cohort
-        has_reference = cohort in about.references and not about.leads_spent_by
-        reference = [about.references[cohort]] if has_reference else []
-        draw_path(
-            new_axes(panel, style=True),
-            times[own],
-            figures[own],
-            times[own] >= cohort,
-            reference,
-            about,
-            alpha,
-        )
-        label_ticks(panel, periods, about, most=6 if across > 1 else 12)
-        panel.set_title(cohort_title(cohort, about), loc="left", fontsize="medium")
-        handles, names = panel.get_legend_handles_labels()
-        keys |= dict(zip(names, handles, strict=True))
-    figure.supxlabel(plain(about.time_name), fontsize="medium")
-    figure.supylabel(label, fontsize="medium")
-    figure.legend(
-        keys.values(), keys, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
-    )
-    return grid.flat[0]
+    with cohort_panels(len(distinct), about, label, share=True) as (panels, ticks):
+        for panel, cohort in zip(panels, distinct, strict=True):
+            own = cohorts == cohort
+            has_reference = cohort in about.references and not about.leads_spent_by
+            reference = [about.references[cohort]] if has_reference else []
+            after = times[own] >= cohort
+            draw_path(panel, times[own], figures[own], after, reference, about, alpha)
+            label_ticks(panel, periods, about, ticks)
+            panel.set_title(cohort_title(cohort, about), loc="left", fontsize="medium")
+    return panels[0]
 
 
 def overlap(counts: Floats, term: str, comparison: str, ax: "Axes | None") -> "Axes":

@@ -1,5 +1,7 @@
 """The house style. Shape and fill carry every distinction, so figures survive greyscale."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +42,32 @@ def new_axes(
     if style:
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+@contextmanager
+def cohort_panels(
+    cohorts: int, about: About, label: str, *, share: bool
+) -> Iterator[tuple[list["Axes"], int]]:
+    """Axes for each cohort, and how many ticks fit on one. They get one legend at the end."""
+    across = 1 if cohorts <= 3 else 2 if cohorts <= 8 else 3
+    down = -(-cohorts // across)
+    size = (3.0 + 3.4 * across, 1.3 + 1.9 * down)
+    figure, grid = pyplot().subplots(
+        down, across, figsize=size, sharey=share, squeeze=False, layout="constrained"
+    )
+    for spare in grid.flat[cohorts:]:
+        spare.remove()
+    panels = [new_axes(panel, style=True) for panel in grid.flat[:cohorts]]
+    yield panels, 6 if across > 1 else 12
+    keys: dict[str, Any] = {}
+    for panel in panels:
+        handles, names = panel.get_legend_handles_labels()
+        keys |= dict(zip(names, handles, strict=True))
+    figure.supxlabel(plain(about.time_name), fontsize="medium")
+    figure.supylabel(label, fontsize="medium")
+    figure.legend(
+        keys.values(), keys, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
+    )
 
 
 def plain(text: str) -> str:
@@ -97,9 +125,12 @@ def interval_keys(ax: "Axes", about: About, alpha: float) -> None:
     ax.plot([], [], color="black", lw=6, alpha=0.22, label=f"{level} simultaneous band")
 
 
-def label_ticks(ax: "Axes", positions: Floats, about: About | None, most: int = 12) -> None:
+def label_ticks(
+    ax: "Axes", positions: Floats, about: About | None, most: int = 12, *, zero: bool = True
+) -> None:
     """Label periods as the user does, or (without `about`) event times, keeping 0 among them."""
-    ax.axhline(0, color="0.4", lw=0.8, zorder=0)
+    if zero:
+        ax.axhline(0, color="0.4", lw=0.8, zorder=0)
     names = [f"{p:g}" if about is None else period_name(about.labels[p]) for p in positions]
     every = -(-len(names) * max(4, *map(len, names)) // (most * (7 if about is None else 4)))
     first = int(np.abs(positions).argmin()) % every if about is None else 0

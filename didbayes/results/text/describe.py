@@ -1,5 +1,6 @@
 """Say what a fit really used, in the words that summaries and tables print."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _CLASSIC = {
     "twfe": ("TWFE", "two-way fixed effects"),
     "dml": ("DML", "double machine learning"),
 }
+_LOG_OF_ONE_MORE = r"\blog1p\(|\blog\((1(\.0*)?\+.*|.*\+1(\.0*)?)\)"
 Fact = tuple[str, str]
 
 
@@ -49,6 +51,8 @@ def describe_fit(
     data, spec, options, inference, used = context
     account, bayesian = data.account, isinstance(options, BayesOptions)
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
+    if spec.trends == "synthetic" and not bayesian:
+        short, long = "SDID", "synthetic difference-in-differences (Arkhangelsky and others)"
     figures, gaps = diagnostics.figures, np.diff(data.periods)
     facts = [
         ("Design", _design(data, diagnostics)),
@@ -56,7 +60,8 @@ def describe_fit(
         ("Outcome", data.outcome_name + _differencing(spec)),
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
         *(_timing(data) if options.method != "twfe" else []),
-        ("Method", _method(long, options, figures)),
+        *_trends(spec),
+        ("Method", _method(long, options, figures, spec.trends)),
         ("Inference", inference.label),
         *(switches[0] if switches else _controls(data, spec) if diagnostics.by_cohort else []),
         *_sizes(context),
@@ -100,6 +105,7 @@ def describe_fit(
         ],
         warnings=tuple(dict.fromkeys(notices)),
         seed=options.seed,
+        trends=spec.trends,
     )
 
 
@@ -107,6 +113,9 @@ def _distinctions(data: Dataset, spec: Spec, options: Options) -> dict[str, str]
     kind = "Panel" if spec.panel else "Cross-sections"
     return {
         "Design": f"{kind}, triple difference" if data.design.triple else kind,
+        "Trends": spec.trends.capitalize(),
+        "Exposure": str(spec.exposure or "No"),
+        "Effect": "In levels",
         "Controls": spec.control_group.replace("_", " ").capitalize(),
         "Carryover": "No" if spec.carryover is None else str(spec.carryover).capitalize(),
         "Per unit of treatment": "No",
@@ -176,6 +185,20 @@ def _timing(data: Dataset) -> list[Fact]:
     return [("", line) for line in lines]
 
 
+def _trends(spec: Spec) -> list[Fact]:
+    if spec.trends == "synthetic":
+        leads = "each from the periods before it"
+        if spec.base_period == "universal":
+            leads = "of the last third of the past, from the periods before that"
+        return [
+            ("Trends", "synthetic: alike among units with like histories"),
+            ("", f"the leads are forecasts {leads}"),
+        ]
+    per = "" if spec.exposure is None else f" per {spec.exposure}"
+    growth = f"proportional: both arms' means{per} grow by the same factor; see relative()"
+    return [("Trends", growth)] * (spec.trends == "proportional")
+
+
 def _groups(context: Context, diagnostics: Diagnostics) -> list[Fact]:
     cells = diagnostics.estimated
     if context.data.design.has_one_comparison or not diagnostics.blocks:
@@ -192,6 +215,8 @@ def _differencing(spec: Spec) -> str:
         return " (in levels)"
     if spec.time is None:
         return " (used as given)"
+    if spec.trends == "proportional":
+        return " (in levels)"
     return " (first differences, summed)" if spec.differenced else " (differenced over time)"
 
 
@@ -201,9 +226,14 @@ def _learner_name(choice: Any) -> str:
     return "forest" if choice is None else type(choice).__name__
 
 
-def _method(name: str, options: Options, figures: Any) -> str:
-    if figures.covariates_used is not None and not figures.covariates_used.any():
-        return f"{name}; with no covariates, a difference of means"
+def _method(name: str, options: Options, figures: Any, trends: str) -> str:
+    plain = figures.covariates_used is not None and not figures.covariates_used.any()
+    if plain and trends != "synthetic":
+        contrast = "difference of means" if trends == "parallel" else "ratio of ratios"
+        return f"{name}; with no covariates, a {contrast}"
+    if trends == "proportional" and not isinstance(options, BayesOptions):
+        name = {"dr": "doubly robust", "or": "outcome regression"}.get(options.method, name)
+        return name + ", log-linear growth" * (options.method != "ipw")
     parts = [name]
     if isinstance(options, BayesOptions):
         solvers = " and ".join(sorted(set(figures.solver) - {"none"})).replace("_", "-")
@@ -223,7 +253,8 @@ def _controls(data: Dataset, spec: Spec) -> list[Fact]:
     controls = spec.control_group.replace("_", " ")
     if data.last_cohort_is_control and spec.control_group == "never_treated":
         controls = "the last cohort (none is never treated)"
-    return [("Controls", f"{controls}; {spec.base_period} base period{anticipation}")]
+    base = f"; {spec.base_period} base period" * (spec.trends != "synthetic")
+    return [("Controls", f"{controls}{base}{anticipation}")]
 
 
 def _sizes(context: Context) -> list[Fact]:
@@ -260,6 +291,17 @@ def _notes(context: Context, figures: Any) -> list[str]:
             "is as good as random among units with the same earlier outcome and covariates."
             + " A lead whose period is among those lags is zero by construction, and is left out."
             * left_out
+        )
+    in_logs = re.search(_LOG_OF_ONE_MORE, data.outcome_name.replace(" ", ""))
+    if (
+        in_logs
+        and context.spec.trends == "parallel"
+        and (data.outcomes[:, int(context.spec.time is None) :] == 0).any()
+    ):
+        notes.append(
+            "The outcome has zeros, so an effect on log(1 + y) depends on the units of y and is no "
+            "percentage. In a long panel, y itself with trends='proportional' gives one, "
+            "through relative()."
         )
     if options.trim and figures.trimmed.any():
         notes.append(

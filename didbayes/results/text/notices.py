@@ -30,6 +30,7 @@ def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference)
         *_few_clusters(diagnostics, figures, inference),
         *_covariates(diagnostics),
         *(_overlap if diagnostics.columns else _heavy_weights)(diagnostics.estimated, figures),
+        *_unmatched_past(diagnostics, figures),
         *_imbalance(diagnostics, effects),
         *_long_tail(diagnostics.estimated, figures),
         *_fitting(figures, effects),
@@ -70,13 +71,7 @@ def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) 
         if diagnostics.by_cohort:
             fewest = clusters.groupby(cells["cohort"][few], sort=False).min().items()
             who = listing((f"cohort {period_name(g)} has {size(int(n))}" for g, n in fewest), 5)
-        advice = (
-            f"Such an interval assumes that a treated {noun} is as noisy as a control one "
-            "of its size and past."
-            if robust
-            else "Such an interval is too narrow; did_bayes with inference='robust' allows for it."
-        )
-        yield f"Few treated {noun}s: {who}. {advice}"
+        yield f"Few treated {noun}s: {who}. {inference.few_treated.format(noun=noun)}"
     few = cells["control_clusters"] < _FEW_CLUSTERS
     if few.any():
         yield (
@@ -129,6 +124,8 @@ def _few_effective(cells: pd.DataFrame, figures: Any) -> pd.Series:
 
 def _heavy_weights(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
     """Without covariates there is no overlap to lack, and only weights can thin the controls."""
+    if figures.past_distance is not None:  # A synthetic comparison is meant to pick a few.
+        return
     if figures.effective_controls is not None and (thin := _few_effective(cells, figures)).any():
         yield (
             f"The weights leave as few as {figures.effective_controls.min():.1f} effective "
@@ -163,6 +160,19 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
         yield (
             f"Weak overlap{_where(extreme | thin)}: {', and '.join(signs)}. Check plot_overlap(), "
             "and consider trim= or fewer covariates."
+        )
+
+
+def _unmatched_past(diagnostics: Diagnostics, figures: Any) -> Iterator[str]:
+    if figures.past_distance is None:
+        return
+    cells = diagnostics.estimated
+    if len(far := cells[(figures.past_distance > 1) & (cells["event_time"] >= 0)]):
+        yield (
+            f"The past of cohort {listing(map(period_name, far['cohort'].unique()))} lies outside "
+            "what the controls can reproduce, so its counterfactual is an extrapolation and the "
+            "interval may be too short. Look at plot_paths(); if the units differ much in size, "
+            "take a logarithm or a rate."
         )
 
 

@@ -1,0 +1,109 @@
+"""What a synthetic comparison makes of the units' histories, before the process sees them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from didbayes.arrays import Flags, Floats, Grouping, ratio
+from didbayes.cells.block import Block
+from didbayes.patterns import fit_patterns
+from didbayes.variance.components import fit_components
+
+# In periods: how long a shock to the level lasts, and how long one to the growth rate.
+_LEVEL_MEMORY, _GROWTH_MEMORY = (1.5, 6.0), (1.5, 10.0)
+# The controls' typical noise is worth this many of a unit's own steps.
+_TYPICAL_STEPS = 4.0
+_MOST_FEATURES = 10
+# Seven multiples are known well enough from this many steps.
+_MOST_STEPS = 100
+
+
+def given_history(block: Block) -> Block:
+    """The block with its outcomes less their forecasts, and with the histories' features.
+
+    A unit stands for its cluster if the clusters adopt as a whole. Their means are what the
+    estimate adds up, and move quite differently from one unit's outcome.
+    """
+    (pair,) = block.pairs
+    assert pair.history is not None and block.elapsed is not None
+    whole = not np.isin(pair.clusters[pair.target], pair.clusters[pair.controls]).any()
+    owners, known = Grouping(pair.clusters if whole else pair.units), pair.history.shape[1] - 1
+    masses, controls = owners.sum(pair.weights), owners.sum(1.0 * pair.treated) == 0
+    steps = np.diff(np.hstack([pair.history, pair.outcomes]))
+    steps -= steps[0]
+    steps *= np.abs(steps) > 2 * block.resolution
+    means = owners.sum(pair.weights[:, None] * steps) / masses[:, None]
+
+    precision: Floats = np.ones(len(means))
+    for _ in range(2):
+        centre = np.average(means[controls], 0, precision[controls])
+        centred = means - centre
+        lower = _fit_over_time(centred[controls], precision[controls], block.elapsed, known)
+        whiten = solve_triangular(lower[:known, :known], np.eye(known), lower=True)
+        surprises = centred[:, :known] @ whiten.T
+        precision = _precision(surprises, controls)
+    noise = fit_components(surprises[controls], masses[controls], [np.arange(controls.sum())])
+    precision = _precision(surprises / np.sqrt(noise.of_rows(masses))[:, None], controls)
+
+    own_surprises = (steps - centre)[:, :known] @ whiten.T
+    outcomes = pair.outcomes - own_surprises @ lower[known:, :known].cumsum(axis=0).T
+    features = _features(centred[:, :known], masses * precision * controls)[owners.position]
+    clusters, precision = Grouping(pair.clusters), precision[owners.position]
+    past = clusters.sum(pair.weights[:, None] * own_surprises) ** 2
+    past = (past.mean(axis=1) / clusters.sum(pair.weights) ** 2)[clusters.position]
+    precision /= np.average(precision[pair.controls], weights=pair.control_weights)
+    precision[pair.target] = 1.0  # The target's weights define the effect.
+    groups = [
+        replace(
+            group,
+            outcomes=outcomes[rows],
+            history=None,
+            features=features[rows],
+            points=group.units,
+            weights=group.weights * precision[rows],
+            precision=precision[rows],
+            past=past[rows],
+        )
+        for group, rows in zip(block.groups, (pair.controls, pair.target), strict=True)
+    ]
+    return replace(block.with_groups(groups), forecasts=np.ones(len(block.cells), dtype=bool))
+
+
+def _fit_over_time(steps: Floats, precision: Floats, elapsed: Floats, known: int) -> Floats:
+    """The Cholesky factor of the covariance of a path's steps (method.md, equation 19)."""
+    lags = np.abs(elapsed[:, None] - elapsed) / np.median(np.diff(elapsed[: known + 1]))
+    variograms = [
+        lags > 0,
+        *(-np.expm1(-lags / memory) for memory in _LEVEL_MEMORY),
+        lags,
+        *(lags / memory + np.expm1(-lags / memory) for memory in _GROWTH_MEMORY),
+        lags**2,
+    ]
+    patterns = -np.diff(np.diff(variograms, axis=1), axis=2) / 2
+    first = max(min(known - _MOST_STEPS // 2, steps.shape[1] - _MOST_STEPS), 0)
+    window = slice(first, first + _MOST_STEPS)
+    sample = (steps[:, window].T * precision) @ steps[:, window] / len(steps)
+    multiples = fit_patterns(patterns[:, window, window], sample) if sample.any() else np.ones(7)
+    return np.linalg.cholesky(np.tensordot(multiples, patterns, 1))
+
+
+def _precision(surprises: Floats, controls: Flags) -> Floats:
+    """The inverse of each one's noise variance, shrunk towards the controls' (equation 20)."""
+    squares = np.einsum("jt,jt->j", surprises, surprises)
+    relative = ratio(squares, squares[controls].mean()) * surprises.shape[1]
+    precision = 1 / (_TYPICAL_STEPS + relative)
+    return precision / precision[controls].mean()
+
+
+def _features(steps: Floats, weights: Floats) -> Floats:
+    """The demeaned paths' principal components, with a total variance of one (equation 21)."""
+    paths, shares = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))), weights / weights.sum()
+    paths -= paths.mean(axis=1, keepdims=True)
+    paths -= shares @ paths
+    variances, directions = np.linalg.eigh((paths.T * shares) @ paths)
+    variances, directions = variances[::-1][:_MOST_FEATURES], directions[:, ::-1]
+    variances = variances[: max(np.sum(variances > 1e-9 * variances[0]), 1)].clip(0.0)
+    # Weak components are mostly noise, and so count for less than their size.
+    scales = ratio(variances**0.25, np.sqrt(np.sum(variances**1.5)))
+    return paths @ directions[:, : len(scales)] * scales

@@ -1,0 +1,37 @@
+"""How well the controls of a synthetic comparison reproduce the target's past."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from didbayes.arrays import Floats, ratio
+from didbayes.cells.block import Block
+from didbayes.estimators.shared.records import BlockFit
+from didbayes.estimators.shared.simplex import sparse_mixture
+
+_MOST_CONTROLS, _ISOLATED = 200, 0.95
+
+
+def with_past_fit(fit: BlockFit, block: Block) -> BlockFit:
+    """Add the gap that the controls' weights leave in each earlier period, and `past_distance`."""
+    controls, target = (group.history for group in block.groups)
+    assert controls is not None and target is not None and fit.control_weights is not None
+    mean = block.target.weights @ target / block.target.weights.sum()
+    gaps = mean - fit.control_weights[0].mean(axis=1) @ controls
+    distance = _past_distance(controls - mean, block.resolution)
+    return replace(
+        fit, past_gaps=gaps - gaps.mean(), figures=replace(fit.figures, past_distance=distance)
+    )
+
+
+def _past_distance(gaps: Floats, resolution: float) -> float:
+    """The distance to the best mixture of controls, over an isolated control's to its neighbour."""
+    gaps = gaps - gaps.mean(axis=1, keepdims=True)
+    distance = np.linalg.norm(sparse_mixture(gaps.T) @ gaps)
+    gaps -= gaps.mean(axis=0)
+    some = gaps[:: 1 + len(gaps) // _MOST_CONTROLS]
+    lengths = np.einsum("it,it->i", some, some)
+    squares = lengths[:, None] + lengths - 2 * some @ some.T
+    np.fill_diagonal(squares, np.inf)
+    isolated = np.sqrt(max(np.quantile(squares.min(axis=1), _ISOLATED), 0.0))
+    return float(ratio(distance, max(isolated, 1e3 * resolution)))

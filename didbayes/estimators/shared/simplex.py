@@ -1,0 +1,52 @@
+"""The mixture of some columns that comes nearest to zero, with weights on the simplex."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from didbayes.arrays import Floats
+
+_NEWTON_STEPS = 200
+
+
+def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
+    """Minimise |gaps w|² + ridge |w|², where the ridge only breaks ties.
+
+    The problem is homogeneous, so one more row for Σw = 1 makes it non-negative least squares.
+    """
+    if len(gaps) > gaps.shape[1]:
+        gaps = np.asarray(np.linalg.qr(gaps, mode="r"))
+    if ridge:
+        gaps = np.vstack([gaps, np.sqrt(ridge) * np.eye(gaps.shape[1])])
+    rows = np.vstack([gaps / (np.abs(gaps).max() or 1.0), np.ones(gaps.shape[1])])
+    weights = nnls(rows, np.append(np.zeros(len(gaps)), 1.0), maxiter=30 * sum(rows.shape))[0]
+    return weights / weights.sum()
+
+
+def dense_mixture(gaps: Floats, ridge: float) -> Floats:
+    """The same under a real ridge, by Newton's method on the dual: linear in the columns."""
+    gaps = gaps / np.sqrt(ridge)
+
+    def dual(residual: Floats) -> tuple[float, Floats]:
+        pull = -residual @ gaps
+        weights = _nearest_on_simplex(pull)
+        return float(weights @ (weights - 2 * pull) - residual @ residual), weights
+
+    residual = np.zeros(len(gaps))
+    value, weights = dual(residual)
+    for _ in range(_NEWTON_STEPS):
+        gradient, active = gaps @ weights - residual, gaps[:, weights > 0]
+        active = active - active.mean(axis=1, keepdims=True)
+        step = np.linalg.solve(np.eye(len(gaps)) + active @ active.T, gradient)
+        if step @ gradient <= 1e-15 * abs(value):
+            break
+        while (trial := dual(residual + step))[0] < value - 1e-13 * abs(value):
+            step /= 2
+        residual, (value, weights) = residual + step, trial
+    return weights
+
+
+def _nearest_on_simplex(values: Floats) -> Floats:
+    values = values - values.max()
+    descending = np.sort(values)[::-1]
+    thresholds = (descending.cumsum() - 1) / np.arange(1, len(values) + 1)
+    return np.maximum(values - thresholds[descending > thresholds][-1], 0.0)

@@ -1,0 +1,22 @@
+"""Fit a covariance as a non-negative mixture of given patterns."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from didbayes.arrays import Floats, covariance_root
+
+_SCORING_STEPS = 5
+
+
+def fit_patterns(patterns: Floats, covariance: Floats) -> Floats:
+    """The multiple of each pattern (first axis), by maximum likelihood and Fisher scoring."""
+    sizes = np.trace(covariance) / np.einsum("kii->k", patterns)
+    parts, shares = patterns * sizes[:, None, None], np.full(len(patterns), 1 / len(patterns))
+    for _ in range(_SCORING_STEPS):
+        precision = np.linalg.pinv(np.tensordot(shares, parts, 1), hermitian=True)
+        scaled = precision @ parts
+        transposed = scaled.transpose(0, 2, 1).reshape(len(parts), -1)
+        root = covariance_root(scaled.reshape(len(parts), -1) @ transposed.T)
+        pull = transposed @ (precision @ covariance).ravel()
+        shares = nnls(root, np.linalg.lstsq(root.T, pull, rcond=None)[0])[0] + 1e-9
+    return shares * sizes

@@ -1,0 +1,67 @@
+"""The treated's mean outcome beside its counterfactual."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didbayes.results.about import About
+from didbayes.results.plots.style import (
+    AFTER,
+    BEFORE,
+    cohort_panels,
+    cohort_title,
+    label_ticks,
+    legend_above,
+    new_axes,
+    plain,
+)
+from didbayes.results.text.printing import percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_paths(table: pd.DataFrame, about: About, alpha: float, ax: "Axes | None") -> "Axes":
+    """`table` is that of `paths()`. Several cohorts get a panel each."""
+    position = {label: at for at, label in about.labels.items()}
+    table = table.assign(at=[position[time] for time in table["time"]])
+    cohorts = [(position[name], own) for name, own in table.groupby("cohort", sort=False)]
+    label = plain(f"Mean of {about.outcome}")
+    if len(cohorts) == 1:
+        ax = new_axes(ax)
+        _draw(ax, cohorts[0][1], about, alpha, 12)
+        ax.set(xlabel=plain(about.time_name), ylabel=label)
+        legend_above(ax)
+        return ax
+    if ax is not None:
+        raise ValueError("Each cohort needs its own axes: pass cohort= too, or leave ax= out.")
+    with cohort_panels(len(cohorts), about, label, share=False) as (panels, ticks):
+        for panel, (cohort, own) in zip(panels, cohorts, strict=True):
+            _draw(panel, own, about, alpha, ticks)
+            panel.set_title(cohort_title(cohort, about), loc="left", fontsize="medium")
+    return panels[0]
+
+
+def _draw(ax: "Axes", path: pd.DataFrame, about: About, alpha: float, ticks: int) -> None:
+    at, colour, fitted = path["at"].to_numpy(), BEFORE["color"], path["kind"] == "fitted"
+    marker = "o" if len(at) <= 40 else ""
+    ax.plot(at, path["observed"], color=AFTER["color"], marker=marker, ms=3, label="Treated")
+    if fitted.any():
+        ax.plot(
+            at, path["counterfactual"].where(fitted), ":", color=colour, label="Fit to the past"
+        )
+    ax.plot(at, path["counterfactual"].mask(fitted), "--", color=colour, label="Counterfactual")
+    name, low, high = (
+        f"{percent(1 - alpha)} {about.interval_name} interval",
+        path["conf_low"],
+        path["conf_high"],
+    )
+    if low.count() > 1:
+        ax.fill_between(at, low, high, color=colour, alpha=0.18, lw=0, label=name)
+    else:
+        ax.vlines(at, low, high, color=colour, alpha=0.3, lw=6, label=name)
+    later = (path["event_time"] >= 0).to_numpy()
+    if later.any() and not later.all():
+        ax.axvline((at[~later].max() + at[later].min()) / 2, color="0.4", lw=0.8, ls=":")
+    label_ticks(ax, np.unique(at), about, ticks, zero=False)
