@@ -25,6 +25,7 @@ class Group:
 
     In a synthetic comparison, `history` has the outcome up to the base, less that at the base. The
     process gets `features` of it, and the weights then hold a factor `precision` that it implies.
+    Under proportional trends the `outcomes` are levels, which have grown from `bases`.
     """
 
     units: Ints
@@ -42,6 +43,7 @@ class Group:
     history: Floats | None = None
     features: Floats | None = None
     precision: Floats | None = None
+    bases: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.units)

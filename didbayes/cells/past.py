@@ -17,7 +17,10 @@ def past_variance(data: Dataset, spec: Spec, reference: int) -> Floats:
         return np.full(data.clusters.max() + 1, np.nan)
     untreated = (data.periods[reference] + spec.anticipation < data.cohorts) | data.design.switching
     sides = [untreated] if data.eligible is None else [data.eligible, ~data.eligible]
-    first, *second = (_steps(data, reference, side & untreated) for side in sides)
+    first, *second = (
+        _steps(data, reference, side & untreated, proportional=spec.trends == "proportional")
+        for side in sides
+    )
     steps = first - sum(second)
     known, steps = ~np.isnan(steps), np.nan_to_num(steps)
     for axis in (0, 1):
@@ -27,7 +30,7 @@ def past_variance(data: Dataset, spec: Spec, reference: int) -> Floats:
     return np.where(counts > 1, ratio(np.einsum("jt,jt->j", steps, steps), counts - 1), np.nan)
 
 
-def _steps(data: Dataset, reference: int, counted: Flags) -> Floats:
+def _steps(data: Dataset, reference: int, counted: Flags, *, proportional: bool) -> Floats:
     """Clusters × steps, for the `counted` units."""
     periods, clusters = reference + 1, data.clusters.max() + 1
     rows = data.rows[:, reference if data.seen_in is None else 0]
@@ -41,6 +44,11 @@ def _steps(data: Dataset, reference: int, counted: Flags) -> Floats:
             for own in (weights * data.outcomes[:, 0], weights)
         )
         return np.diff(np.where(totals > 0, ratio(sums, totals), np.nan))
+    if proportional:  # Steps are contrasts of the clusters' totals.
+        levels, by_cluster = data.outcomes[:, :periods], Grouping(data.clusters)
+        steps = weights[:, None] * np.nan_to_num(np.diff(levels))
+        sizes = by_cluster.sum(weights[:, None] * np.nan_to_num(levels[:, 1:] + levels[:, :-1]))
+        return np.where(sizes > 0, ratio(by_cluster.sum(steps), sizes), np.nan)
     steps = np.diff(data.outcomes[:, :periods])
     mass = weights[:, None] * ~np.isnan(steps)
     if data.spells is not None:

@@ -12,6 +12,7 @@ from didbayes.cells.basis import Basis
 from didbayes.cells.block import Block, Group, SignedGroup
 from didbayes.cells.covariates import CellCovariates
 from didbayes.cells.exclusions import Exclusions
+from didbayes.cells.growth import grown_bases, want_of_events
 from didbayes.cells.membership import Members, Membership, Stratum, find_members
 from didbayes.cells.past import past_variance
 from didbayes.cells.schedule import LEAST_HISTORY, periods_compared
@@ -252,7 +253,7 @@ class Plan:
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
         admitted, memberships = filter(None, map(self._admit, merged.values())), []
-        for membership in admitted:
+        for membership in filter(None, map(self._with_events, admitted)):
             values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
             runs = chunks(
@@ -320,6 +321,19 @@ class Plan:
             return f"too few controls: trends='synthetic' needs {LEAST_CONTROLS_WITH_COVARIATES}"
         return None
 
+    def _with_events(self, membership: Membership) -> Membership | None:
+        if self.spec.trends != "proportional":
+            return membership
+        cells, clusters = membership.cells, self.data.clusters
+        reasons = np.array(
+            want_of_events(self.data, membership, self.times[cells], self.bases[cells])
+        )
+        groups = [(own.role, clusters[own.units]) for own in membership.comparisons]
+        for reason in filter(None, np.unique(reasons).tolist()):
+            sizes = count_groups(clusters[membership.target.units], groups)
+            self.skipped.append(Skipped(cells[reasons == reason], sizes, reason))
+        return membership._replace(cells=cells[reasons == ""]) if "" in reasons else None
+
     def _past_of(self, cell: int) -> Floats:
         reference = self.references[self.cohorts[cell]]
         if reference not in self._past:
@@ -339,6 +353,10 @@ class Plan:
             questions = np.column_stack([questions, others])
         covariates, points = self.covariates.of(members)
         outcomes, history = data.outcomes_of(units, self.times[cells], self.bases[cells]), None
+        bases = None
+        if self.spec.trends == "proportional":
+            outcomes = data.outcomes[units][:, self.times[cells]]
+            bases = grown_bases(data, members, self.times[cells], self.bases[cells])
         if self._synthetic:
             history = data.outcomes[units, : members.column + 1]
             history -= history[:, -1:].copy()
@@ -352,6 +370,7 @@ class Plan:
             clusters=data.clusters[units],
             past=self._past_of(cells[0])[data.clusters[units]],
             history=history,
+            bases=bases,
             levels=data.absorbed.levels[rows] if absorbs and data.absorbed else None,
             scores=None if data.scores is None else data.scores[rows],
             folds=None if data.folds is None else data.folds[rows],

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from didbayes.arrays import Floats, Ints
 from didbayes.gp.likelihood import profile
@@ -26,13 +27,18 @@ class NoiseRatios(NamedTuple):
 
 
 def fit_noise(
-    space: Space, points: Ints, centred: Floats, row_noise: RowNoise, gp: GP
+    space: Space,
+    points: Ints,
+    centred: Floats,
+    row_noise: RowNoise,
+    gp: GP,
+    mean_below: float | None = None,
 ) -> NoiseRatios:
     """As `best_noise`, with finer features where the space's own prove too coarse."""
-    best = best_noise(space.solver(points, row_noise), centred, row_noise, gp)
+    best = best_noise(space.solver(points, row_noise), centred, row_noise, gp, mean_below)
     if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
         return best_noise(
-            space.solver(points, row_noise, best.ratios.min()), centred, row_noise, gp
+            space.solver(points, row_noise, best.ratios.min()), centred, row_noise, gp, mean_below
         )
     return best
 
@@ -46,13 +52,17 @@ def at_max_rank(solver: Solver, gp: GP) -> bool:
     return solver.rank >= 0.98 * gp.max_rank
 
 
-def best_noise(solver: Solver, centred: Floats, row_noise: RowNoise, gp: GP) -> NoiseRatios:
+def best_noise(
+    solver: Solver, centred: Floats, row_noise: RowNoise, gp: GP, mean_below: float | None = None
+) -> NoiseRatios:
     """On all the training rows; after one decomposition a trial costs O(rank).
 
-    The loss leaves out a constant that depends on the rows' noise.
+    The loss leaves out a constant that depends on the rows' noise. With `mean_below`, log λ is its
+    posterior mean under a flat prior up to that ratio, and not its most likely value.
     """
     rows, outcomes = centred.shape
     low, high = np.log(noise_bounds(rows, gp))
+    high = high if mean_below is None else np.log(mean_below)
     grid = np.linspace(low, high, max(int((high - low) / _LOG_NOISE_STEP), 3))
     noise, values = np.exp(grid)[:, None], np.column_stack([centred, np.ones(rows)])
     eigenvalues, projected = solver.spectrum(values)
@@ -69,7 +79,8 @@ def best_noise(solver: Solver, centred: Floats, row_noise: RowNoise, gp: GP) -> 
     determinant = np.log(shifted).sum(axis=1) + (rows - len(eigenvalues)) * grid
     # The tilt settles a flat likelihood, which rounding would otherwise decide.
     loss = profile(forms, noise, rows, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
-    ratios = np.exp(np.where(centred.any(axis=0), _lowest_point(grid, loss), high))
+    best = _lowest_point(grid, loss) if mean_below is None else grid @ softmax(-loss, axis=0)
+    ratios = np.exp(np.where(centred.any(axis=0), best, high))
     return NoiseRatios(ratios, loss.min(axis=0), solver)
 
 

@@ -6,7 +6,7 @@ from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.data.periods.clock import period_name
 from didbayes.data.spec import Spec
-from didbayes.errors import listing
+from didbayes.errors import count, listing
 from didbayes.estimators.classic.twfe import TwoWayFit
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import Options
@@ -49,6 +49,11 @@ def report_cells(
             f"The treatment seems to move {listing(moved)}, whose change is then a bad control: it "
             "takes part of the effect away. Unless you know otherwise, leave change() out, and "
             "adjust for the base period's value."
+        )
+    if cells.proportional and cells.observed is not None and not cells.observed.all():
+        notices.append(
+            f"The treated have no events in {count(int(np.sum(cells.observed == 0)), 'cell')}, "
+            "whose own intervals are unreliable. Report averages, or use coarser periods."
         )
     if fitted.messages:
         notices.append(f"A scikit-learn learner warned: {listing(fitted.messages, 2)}")

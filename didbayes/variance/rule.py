@@ -1,6 +1,6 @@
 """From coefficients, residuals, weights and clusters to the terms of an estimate's variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,11 @@ class Variance:
         would_raise = self.own.squares() < noisier * self.borrowed.squares()
         worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
         return self.own_dof / (self.own_dof + worth)
+
+    def times(self, factors: Floats) -> "Variance":
+        """That of the estimates times these factors."""
+        terms = ("own", "borrowed", "controls", "remainder")
+        return replace(self, **{name: getattr(self, name).times(factors) for name in terms})
 
     def parts(self) -> list[VariancePart]:
         """The treated clusters' and the others'."""

@@ -140,6 +140,11 @@ def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Flo
     some = slice(None, None, 1 + len(sums) // _MOST_CLUSTERS_FOR_POWER)
     squares = sums[some] ** 2 / variances[lenders][some, None]
     squares = ratio(squares, squares.sum(axis=0)).sum(axis=1)
-    log_factors = np.outer(logs[lenders][some], _POWER_GRID)
+    return np.exp(power_of_past(logs[lenders][some], squares) * logs)
+
+
+def power_of_past(logs: Floats, squares: Floats) -> float:
+    """The posterior mean of κ in [0, 1], if `squares` are in proportion to exp(κ logs)."""
+    log_factors = np.outer(logs, _POWER_GRID)
     misfit = len(squares) * np.log(squares @ np.exp(-log_factors) + 1e-300) + log_factors.sum(0)
-    return np.exp(softmax(-misfit / 2) @ _POWER_GRID * logs)
+    return float(softmax(-misfit / 2) @ _POWER_GRID)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didbayes.arrays import Floats, ratio
-from didbayes.cells.block import Block
+from didbayes.cells.block import Block, Pair
 from didbayes.cells.group_effects import with_clusters_as_levels, without_group_effects
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
 from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave_out
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
+from didbayes.estimators.bayes.growth import Growth
 from didbayes.estimators.bayes.history import given_history
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.odds import logit_inputs
@@ -30,7 +31,7 @@ from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.gp.families import FAMILIES
-from didbayes.gp.model import HeldOut
+from didbayes.gp.model import HeldOut, Regression
 from didbayes.gp.regression import GaussianRegression
 from didbayes.joint.estimates import pooled_part
 
@@ -62,7 +63,7 @@ class BayesEstimator:
         if gp.pooling == "cell" or cells == 1 or plan.spec.trends == "synthetic":
             return self
         clustered = self.inference.knows_clusters
-        shared = SharedProcess(plan, gp, self.lengthscales, self._centred, clustered=clustered)
+        shared = SharedProcess(plan, gp, self.lengthscales, self._as_searched, clustered=clustered)
         return replace(self, shared=shared)
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
@@ -70,12 +71,47 @@ class BayesEstimator:
         for block in blocks:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
+            elif block.target.bases is not None:
+                growth = Growth(
+                    block, self._pilot(Growth(block).block) if self.lengthscales.size else None
+                )
+                fits += map(
+                    growth.in_levels, self._fit_block(self._centred(growth.block), messages)
+                )
             elif block.target.history is not None:
                 (fit,) = self._fit_block(self._centred(given_history(block)), messages)
                 fits.append(with_past_fit(fit, block))
             else:
                 fits += self._fit_block(self._centred(block), messages)
         return CohortFit(fits, messages)
+
+    def _as_searched(self, block: Block) -> Block:
+        return self._centred(block if block.target.bases is None else Growth(block).block)
+
+    def _pilot(self, block: Block) -> Floats:
+        """The process's mean at each row, with no correction and no variance."""
+        columns, means = sort_columns(block.pairs[0]), np.empty(block.pairs[0].outcomes.shape)
+        for part, (kernel,) in self._divide(block, [columns]):
+            model = self._outcome_model(part.pairs[0], columns, kernel, unfolded=True)
+            means[:, block.cells.searchsorted(part.cells)] = model.posterior(
+                np.arange(len(means))
+            ).mean
+        return means
+
+    def _outcome_model(
+        self, pair: Pair, columns: Columns, kernel: SharedKernel | None, *, unfolded: bool
+    ) -> Regression:
+        return fit_outcome_model(
+            pair,
+            columns,
+            self.options.gp,
+            self.lengthscales,
+            flat_level=self.inference.flat_level,
+            clustered=self.inference.knows_clusters,
+            unfolded=unfolded,
+            family=self.options.family,
+            shared=kernel,
+        )
 
     def _centred(self, block: Block) -> Block:
         """Without the levels that its groups share."""
@@ -151,17 +187,7 @@ class BayesEstimator:
         messages: list[str],
     ) -> Counterfactual:
         options, pair = self.options, block.pairs[number]
-        model = fit_outcome_model(
-            pair,
-            columns,
-            options.gp,
-            self.lengthscales,
-            flat_level=self.inference.flat_level,
-            clustered=self.inference.knows_clusters,
-            unfolded=len(weighting.folds) == 1,
-            family=options.family,
-            shared=kernel,
-        )
+        model = self._outcome_model(pair, columns, kernel, unfolded=len(weighting.folds) == 1)
         pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
         clusters = clusters_to_leave_out(pair.clusters[pair.controls])
         held_out: HeldOut = model.held_out(clusters)

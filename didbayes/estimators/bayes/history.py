@@ -9,6 +9,7 @@ from didbayes.arrays import Flags, Floats, Grouping, ratio
 from didbayes.cells.block import Block
 from didbayes.patterns import fit_patterns
 from didbayes.variance.components import fit_components
+from didbayes.variance.working import power_of_past
 
 # In periods: how long a shock to the level lasts, and how long one to the growth rate.
 _LEVEL_MEMORY, _GROWTH_MEMORY = (1.5, 6.0), (1.5, 10.0)
@@ -44,10 +45,16 @@ def given_history(block: Block) -> Block:
         surprises = centred[:, :known] @ whiten.T
         precision = _precision(surprises, controls)
     noise = fit_components(surprises[controls], masses[controls], [np.arange(controls.sum())])
-    precision = _precision(surprises / np.sqrt(noise.of_rows(masses))[:, None], controls)
+    usual = noise.of_rows(masses)
+    precision = _precision(surprises / np.sqrt(usual)[:, None], controls)
 
+    # Surprises × cells: how each surprise in a history moves the forecasts.
+    response = lower[known:, :known].cumsum(axis=0).T
+    missed = (centred[:, known:].cumsum(axis=1) - surprises @ response).mean(axis=1)
+    squares = (missed**2 / usual)[controls]
+    precision **= power_of_past(-np.log(precision[controls]), squares)
     own_surprises = (steps - centre)[:, :known] @ whiten.T
-    outcomes = pair.outcomes - own_surprises @ lower[known:, :known].cumsum(axis=0).T
+    outcomes = pair.outcomes - own_surprises @ response
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
     clusters, precision = Grouping(pair.clusters), precision[owners.position]
     past = clusters.sum(pair.weights[:, None] * own_surprises) ** 2

@@ -20,6 +20,9 @@ _LENGTHSCALE = 5.0
 _SIGNALS = np.array([0.03, 0.3, 3.0])
 # Low-rank features that are made for this noise ratio keep nearly all of the linear part.
 _FIRST_NOISE = 0.1
+# With few controls the likeliest signal is often none, which would leave no imbalance to allow for.
+# So the noise ratio is a posterior mean, up to where the linear part explains a hundredth.
+_MOST_NOISE = 12.0
 
 
 def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> GaussianRegression:
@@ -42,7 +45,9 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     fits = []
     for lengthscales, noise in candidates:
         space = Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
-        fits.append((fit_noise(space, rows[pair.controls], centred, row_noise, gp), space))
+        fits.append(
+            (fit_noise(space, rows[pair.controls], centred, row_noise, gp, _MOST_NOISE), space)
+        )
     best = int(np.argmin([fit.loss for fit, _ in fits]))
     found = replace(found, lengthscales=candidates[best][0], noise=fits[best][0].ratios.item())
     return GaussianRegression(

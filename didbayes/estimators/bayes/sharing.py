@@ -145,9 +145,10 @@ def _groups_to_search(
     for own in (uses[number] for number in chosen):
         block = prepare(plan.block(own[0].membership))
         pair = block.pairs[own[0].position]
-        # Fixed effects are taken out block by block, so the other blocks' outcomes are not at hand.
-        group = plan.comparison_group(own) if pair.levels is None else block.groups[own[0].position]
-        varying = np.ptp(group.outcomes, axis=0) > plan.data.resolution
+        # What is prepared block by block is not at hand for the other blocks.
+        as_planned = pair.levels is None and plan.spec.trends == "parallel"
+        group = plan.comparison_group(own) if as_planned else block.groups[own[0].position]
+        varying = np.ptp(group.outcomes, axis=0) > block.resolution
         found = Controls.of(pair, pair.covariates, clustered=clustered)
         controls.append(found._replace(outcomes=group.outcomes[:, varying]))
         learnable.append(sort_columns(pair).learnable)

@@ -13,6 +13,7 @@ from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.classic.cross_sections import PooledSample
 from didbayes.estimators.classic.dml import dml_folds, fit_dml
+from didbayes.estimators.classic.growth import fit_growth
 from didbayes.estimators.classic.inference import INFERENCE, ClassicInference, Refit
 from didbayes.estimators.classic.linear import fit_parametric
 from didbayes.estimators.classic.pair_fit import NO_MATCH, NotEstimable, PairFit, count_excluded
@@ -110,6 +111,8 @@ class ClassicEstimator:
         self, block: Block, columns: list[Columns], messages: list[str]
     ) -> list[PairFit]:
         options = self.options
+        if block.target.bases is not None:
+            return [fit_growth(block.pairs[0], columns[0], options.method)]
         learnt = options.method == "dml" and any(len(own.learnable) for own in columns)
         folds = dml_folds(block, options) if learnt else []
         return [

@@ -36,12 +36,7 @@ CAP = 1 - 1e-6
 def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
     # Without covariates every method is the difference of means.
     method = chosen if len(columns.learnable) else "or"
-    regressors = span_of(columns.inputs, ~pair.treated)
-    if pair.n_control <= regressors.shape[1]:
-        raise NotEstimable(
-            f"too few controls: a regression on {regressors.shape[1]} columns would fit them "
-            "exactly"
-        )
+    regressors = span_for(pair, columns)
     point = fit_linear(method, pair, regressors, pair.weights[None])
     if not point.converged and method == "dr_improved":
         raise NotEstimable(NO_MATCH)
@@ -62,6 +57,17 @@ def fit_parametric(pair: Pair, columns: Columns, chosen: str) -> PairFit:
         figures=Figures(converged=point.converged, controls_excluded=excluded),
         refit=refit,
     )
+
+
+def span_for(pair: Pair, columns: Columns) -> Floats:
+    """The regressors, if the controls outnumber them."""
+    regressors = span_of(columns.inputs, ~pair.treated)
+    if pair.n_control <= regressors.shape[1]:
+        raise NotEstimable(
+            f"too few controls: a regression on {regressors.shape[1]} columns would fit them "
+            "exactly"
+        )
+    return regressors
 
 
 def span_of(inputs: Floats, controls: Flags) -> Floats:
