@@ -112,7 +112,8 @@ class Block:
 
     `forecasts` marks the cells that end after the groups' `past`. Two outcomes closer than
     `resolution` differ by rounding only. `trimmed` counts the units that trimming took out.
-    `elapsed` has the times of any `history`, and then of the cells.
+    `elapsed` has the times of any `history`, and then of the cells. That history may show a
+    `design_effect`, by which the variance is multiplied.
     """
 
     cells: Ints
@@ -122,6 +123,7 @@ class Block:
     resolution: float = 0.0
     trimmed: int = 0
     elapsed: Floats | None = None
+    design_effect: float = 1.0
 
     @property
     def groups(self) -> list[Group]:

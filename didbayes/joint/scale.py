@@ -62,7 +62,7 @@ class Scale(NamedTuple):
         return Scale(self.observed[terms], self.signs[terms], self.proportional)
 
     def assumed(self, joint: Joint) -> Joint:
-        """The law on the scale of the assumption (method.md, equation 24)."""
+        """The law on the scale of the assumption (method.md, equation 25)."""
         if isinstance(joint, MappedLaw):
             return joint.base
         if not self.proportional:

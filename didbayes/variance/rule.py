@@ -25,6 +25,8 @@ class Variance:
         The other clusters' part, with the imbalance, on `controls_dof`.
     remainder
         The same where they have no residuals to carry it, on normals of its own.
+    floored
+        Whether the treated may err together, so that `own` can only raise `borrowed`.
     """
 
     own: ByCluster
@@ -36,6 +38,7 @@ class Variance:
     model_dof: float
     model_worth: float
     skewness: Floats
+    floored: bool = False
 
     def own_share(self, noisier: Floats | float = 1.0) -> Floats:
         """The weight of `own`, if `borrowed` is to be `noisier` times more (equation 12).
@@ -45,7 +48,7 @@ class Variance:
         """
         would_raise = self.own.squares() < noisier * self.borrowed.squares()
         worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
-        return self.own_dof / (self.own_dof + worth)
+        return self.own_dof / (self.own_dof + worth) * ~(would_raise & self.floored)
 
     def times(self, factors: Floats) -> "Variance":
         """That of the estimates times these factors."""

@@ -20,10 +20,10 @@ _FLOOR = 0.05
 
 
 class Growth:
-    """`block` has the contrasts and sizes of method.md, equation 22, for the units with events.
+    """`block` has the contrasts and sizes of method.md, equation 23, for the units with events.
 
     `pilot` (rows of that block × cells) is the process's fit to them. Given it, the contrasts are
-    moved so that their residuals are those of its growth factors (equation 23).
+    moved so that their residuals are those of its growth factors (equation 24).
     """
 
     def __init__(self, levels: Block, pilot: Floats | None = None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from didbayes.arrays import Flags, Floats, Grouping, ratio
-from didbayes.cells.block import Block
+from didbayes.cells.block import Block, Pair
 from didbayes.patterns import fit_patterns
 from didbayes.variance.components import fit_components
 from didbayes.variance.working import power_of_past
@@ -74,7 +74,23 @@ def given_history(block: Block) -> Block:
         )
         for group, rows in zip(block.groups, (pair.controls, pair.target), strict=True)
     ]
-    return replace(block.with_groups(groups), forecasts=np.ones(len(block.cells), dtype=bool))
+    return replace(
+        block.with_groups(groups),
+        forecasts=np.ones(len(block.cells), dtype=bool),
+        design_effect=_design_effect(pair, own_surprises),
+    )
+
+
+def _design_effect(pair: Pair, surprises: Floats) -> float:
+    """By how much the arms' means strayed more than independent clusters' would (equation 22)."""
+    masses = np.bincount(pair.treated, pair.weights)[1 * pair.treated]
+    coefficients = np.where(pair.treated, 1.0, -1.0) * pair.weights / masses
+    terms, steps = (
+        Grouping(pair.clusters).sum(coefficients[:, None] * surprises),
+        surprises.shape[1],
+    )
+    seen = ratio(np.sum(terms.sum(axis=0) ** 2), np.sum(terms**2))
+    return max(float(_TYPICAL_STEPS + steps * seen) / (_TYPICAL_STEPS + steps), 1.0)
 
 
 def _fit_over_time(steps: Floats, precision: Floats, elapsed: Floats, known: int) -> Floats:

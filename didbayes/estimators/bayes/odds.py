@@ -1,5 +1,6 @@
 """The default propensity scores: two logits, averaged by how well each fits."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,9 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
 
     The rival does not care whether a covariate was logged, and an outlier cannot sway it.
     """
+    if pair.precision is not None:  # Else the odds would give noisy controls their weight back.
+        given = pair.weights / pair.precision
+        pair = replace(pair, weights=given / given.mean())
     by_point = Grouping(pair.points)
     position, points = by_point.position, np.empty((len(by_point.distinct), inputs.shape[1]))
     points[position] = inputs

@@ -1,6 +1,6 @@
 """Robust inference: write each estimate as Σ cᵢyᵢ, and hand it to the variance rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,9 @@ class RobustInference(BayesInference):
         rows = _rows(block, coefficients[:, :1], residuals, ones)
         model = WorkingModel.fit(rows, block.forecasts)
         variance = estimate_variance(rows, model, imbalance[:1])
+        if block.target.features is not None:
+            # Units that adopt on like histories have like futures, which their spread cannot show.
+            variance = replace(variance.times(np.sqrt(block.design_effect)), floored=True)
         estimates = RobustEstimates(
             cells=block.cells, values=values[0], parts=variance.parts(), variance=variance
         )
