@@ -44,3 +44,15 @@ def assert_same(result, expected, tolerance=1e-6):
     gap = np.abs(result.params.to_numpy() - expected.params.to_numpy())
     assert np.all(gap <= tolerance * expected.bse.to_numpy()), gap / expected.bse
     np.testing.assert_allclose(result.bse, expected.bse, rtol=max(1e-3, 5 * tolerance))
+
+
+def factor_panel(controls, periods, cohorts, cycle=1.0, seed=0):
+    """Units load on a trend and a cycle, with no effect. `cohorts` has each one's size."""
+    rng = np.random.default_rng(seed)
+    first = np.repeat([*cohorts, 0], [*cohorts.values(), controls])
+    unit, time = np.divmod(np.arange(len(first) * periods), periods)
+    trend, swing, x = rng.normal(size=(3, len(first)))[:, unit]
+    y = 0.3 * trend * time + cycle * swing * np.sin(time) + 0.3 * rng.normal(size=len(unit))
+    return pd.DataFrame(
+        {"id": unit, "t": time + 1, "g": first[unit], "x": x, "y": y, "trend": trend}
+    )

@@ -59,7 +59,7 @@ CLASSIC = SHARED | {
 DML = {"folds": [2], "propensity": ["logit"], "pilot": ["gp", "neural_net"]}
 # These name the data, or must not change the result; each has tests of its own.
 ELSEWHERE = {"formula", "data", "treat", "cohort", "time", "unit", "family", "n_jobs", "progress"}
-ELSEWHERE |= {"panel", "eligible", "by", "dose", "carryover"}
+ELSEWHERE |= {"panel", "eligible", "by", "dose", "carryover", "trends", "exposure"}
 
 
 def cases(options):

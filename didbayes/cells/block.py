@@ -101,6 +101,12 @@ class Pair(Group):
         return slice(self.n_control, None)
 
     @cached_property
+    def whole_clusters(self) -> bool:
+        """Whether each cluster lies in one arm."""
+        in_target = np.bincount(self.clusters, self.treated)
+        return not in_target[self.clusters[self.controls]].any()
+
+    @cached_property
     def flat_controls(self) -> Flags:
         """For each cell, whether all the controls have one outcome."""
         return np.ptp(self.outcomes[self.controls], axis=0) <= self.resolution

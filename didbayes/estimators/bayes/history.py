@@ -28,8 +28,8 @@ def given_history(block: Block) -> Block:
     """
     (pair,) = block.pairs
     assert pair.history is not None and block.elapsed is not None
-    whole = not np.isin(pair.clusters[pair.target], pair.clusters[pair.controls]).any()
-    owners, known = Grouping(pair.clusters if whole else pair.units), pair.history.shape[1] - 1
+    owners = Grouping(pair.clusters if pair.whole_clusters else pair.units)
+    known = pair.history.shape[1] - 1
     masses, controls = owners.sum(pair.weights), owners.sum(1.0 * pair.treated) == 0
     steps = np.diff(np.hstack([pair.history, pair.outcomes]))
     steps -= steps[0]

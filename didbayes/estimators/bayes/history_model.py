@@ -42,12 +42,12 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     mean = controls.outcomes.mean(axis=1, keepdims=True)
     row_noise = controls._replace(covariates=inputs[pair.controls], outcomes=mean).row_noise()
     centred, rows = mean - prior_offset(mean, controls.weights, gp), np.arange(len(pair))
-    fits = []
+    # Features of a cluster's history explain its mean, so their signal is set against that noise.
+    sizes = pair.n_control / row_noise.grouping.distinct.size if pair.whole_clusters else 1.0
+    fits, most = [], _MOST_NOISE / (1 / sizes + row_noise.shock)
     for lengthscales, noise in candidates:
         space = Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
-        fits.append(
-            (fit_noise(space, rows[pair.controls], centred, row_noise, gp, _MOST_NOISE), space)
-        )
+        fits.append((fit_noise(space, rows[pair.controls], centred, row_noise, gp, most), space))
     best = int(np.argmin([fit.loss for fit, _ in fits]))
     found = replace(found, lengthscales=candidates[best][0], noise=fits[best][0].ratios.item())
     return GaussianRegression(

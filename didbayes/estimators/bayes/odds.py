@@ -56,11 +56,8 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
 
 def _independent_units(pair: Pair) -> float:
     """What the likelihood is worth: a cluster that is treated as a whole is one observation."""
-    sizes = [
-        np.bincount(pair.clusters, pair.weights * arm) for arm in (pair.treated, ~pair.treated)
-    ]
-    whole = not np.any(sizes[0] * sizes[1])
-    return float(effective_count(np.add(*sizes, dtype=float) if whole else pair.weights))
+    sizes = Grouping(pair.clusters).sum(pair.weights) if pair.whole_clusters else pair.weights
+    return float(effective_count(sizes))
 
 
 def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:

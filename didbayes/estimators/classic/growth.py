@@ -42,6 +42,7 @@ def fit_growth(pair: Pair, columns: Columns, method: str) -> PairFit:
     )
     outcomes, bases = pair.weights * pair.outcomes.T, pair.weights * pair.bases.T
     odds: Floats
+    growth: Floats
     growth, odds = np.zeros_like(bases), np.tile(1 - treated, (len(bases), 1))
     trend = selection = None
     if adjusts and method != "ipw":  # Given the sum of two Poisson counts, one of them is binomial.

@@ -1,0 +1,177 @@
+"""trends="proportional", against Poisson regression and known growth factors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import LONG, quietly
+from scipy.special import expit
+
+from didbayes import DataError, did_bayes, did_classic
+
+both = pytest.mark.parametrize("function", [did_bayes, did_classic])
+
+
+def counts(units=300, periods=5, cohorts=(3, 5), bend=0.0, drift=0.0, seed=0):
+    """Treatment removes a fifth of the events. Growth and adoption follow x if there is a bend."""
+    rng, (unit, time) = np.random.default_rng(seed), np.divmod(np.arange(units * periods), periods)
+    x, size = rng.uniform(-2, 2, units), rng.lognormal(0, 1.2, units)
+    adopts = rng.random(units) < expit(2 * bend * (x**2 + x - 1.5))
+    data = pd.DataFrame(
+        {"id": unit, "t": time + 1, "g": (adopts * rng.choice(cohorts, units))[unit]}
+    )
+    data["on"] = (data["g"] > 0) & (data["t"] >= data["g"])
+    people = size[unit] * np.exp(0.1 * rng.normal(size=units)[unit] * time)
+    growth = np.exp(time * (0.1 + bend * x[unit] ** 2 + drift * (data["g"] > 0)))
+    y = rng.poisson(2 * people * growth * (1 - 0.2 * data["on"]))
+    return data.assign(y=y, x=x[unit], people=people, state=unit // 5, w=1 + unit % 3)
+
+
+DATA = counts()
+
+
+def fit(data=DATA, formula="y ~ 1", function=did_bayes, **options):
+    return quietly(function, formula, data, **(LONG | {"trends": "proportional"} | options))
+
+
+@both
+@pytest.mark.parametrize("exposure", [None, "people"])
+@pytest.mark.parametrize(("time", "base"), [(4, 2), (1, 2)])
+def test_a_cell_is_the_two_by_two_poisson_regression(function, exposure, time, base):
+    cell = DATA[DATA["g"].isin([0, 3]) & DATA["t"].isin([time, base])]
+    cell = cell.assign(d=1 * (cell["g"] > 0), later=1 * (cell["t"] == time))
+    model = smf.poisson("y ~ d * later", cell, exposure=exposure and cell[exposure])
+    errors = {"groups": cell["id"], "use_correction": False}
+    peer = model.fit(disp=0, cov_type="cluster", cov_kwds=errors)
+    ours = fit(function=function, exposure=exposure, draws=5000).relative().tidy().set_index("term")
+    estimate, sd = ours.loc[f"ATT(3, {time})", ["estimate", "std_error"]]
+    assert np.log1p(estimate) == pytest.approx(peer.params["d:later"], abs=1e-8)
+    tolerance = 1e-6 if function is did_classic else 0.25
+    assert sd / (1 + estimate) == pytest.approx(peer.bse["d:later"], rel=tolerance)
+
+
+@both
+@pytest.mark.parametrize(
+    "options", [{}, {"formula": "y ~ x", "exposure": "people", "weights": "w", "cluster": "state"}]
+)
+def test_the_outcomes_units_do_not_matter(function, options):
+    small, large = (
+        fit(DATA.assign(y=DATA["y"] * factor), function=function, **options).aggregate("event")
+        for factor in (1, 1000)
+    )
+    pd.testing.assert_frame_equal(large.relative().tidy(), small.relative().tidy(), atol=1e-6)
+    np.testing.assert_allclose(large.params, 1000 * small.params, rtol=1e-4)
+
+
+@both
+def test_weights_are_copies_and_units_without_events_still_count(function):
+    copies = DATA.loc[DATA.index.repeat(DATA["w"])]
+    copies = copies.assign(id=3 * copies["id"] + copies.groupby(level=0).cumcount())
+    weighted = fit(function=function, weights="w")
+    np.testing.assert_allclose(weighted.params, fit(copies, function=function).params)
+    idle = DATA[DATA["g"] == 3].assign(id=lambda d: d["id"] + 1000, y=0)
+    plain, padded = fit(function=function), fit(pd.concat([DATA, idle]), function=function)
+    np.testing.assert_allclose(padded.params[:4], plain.params[:4] / 2)
+    np.testing.assert_allclose(padded.relative().params, plain.relative().params)
+    assert padded.nobs == 300 + idle["id"].nunique()
+
+
+def test_growth_that_is_nonlinear_needs_no_functional_form():
+    data = counts(4000, 2, (2,), bend=0.3)
+    ours, linear = (fit(data, "y ~ x", f).relative() for f in (did_bayes, did_classic))
+    assert ours.params.item() == pytest.approx(-0.2, abs=2.5 * ours.bse.item())
+    assert ours.bse.item() < 0.04 and linear.params.item() > 0
+
+
+@pytest.mark.parametrize(
+    ("formula", "method"),
+    [("y ~ I(x**2)", "or"), ("y ~ I(x**2)", "dr"), ("y ~ x + I(x**2)", "ipw")],
+)
+def test_the_classical_estimators_need_one_right_model(formula, method):
+    result = fit(counts(4000, 2, (2,), bend=0.3), formula, did_classic, method=method).relative()
+    assert result.params.item() == pytest.approx(-0.2, abs=2.5 * result.bse.item())
+    assert result.bse.item() < 0.05
+
+
+@pytest.mark.parametrize("method", ["dr", "or", "ipw"])
+def test_the_classical_error_is_the_derivative_in_the_weights(method):
+    data = counts(60, 2, (2,), bend=0.1)
+
+    def log_ratio(unit):
+        tilted = data.assign(w=1 + 1e-5 * (data["id"] == unit))
+        result = fit(tilted, "y ~ x", did_classic, method=method, weights="w", draws=100).relative()
+        return np.log1p(result.params.item()), result.bse.item() / (1 + result.params.item())
+
+    value, error = log_ratio(-1)
+    slopes = [(log_ratio(unit)[0] - value) / 1e-5 for unit in range(60)]
+    assert error == pytest.approx(np.linalg.norm(slopes), rel=1e-3)
+
+
+def test_the_questions_about_trends_are_asked_of_logarithms():
+    """The treated grow 5% faster in every period, which is a straight line only in logs."""
+    data = counts(3000, 8, (6,), drift=0.05)
+    result = fit(data, exposure="people", draws=2000)
+    event = result.aggregate("event")
+    assert result.pretrend_test().pvalue < 1e-4
+    logs = np.log1p(event.relative().params)
+    np.testing.assert_allclose(event.to_honest_did().betahat, logs)
+    known = event.relative().relax_parallel_trends(drift=0.05, step_sd=0)
+    np.testing.assert_allclose(np.log1p(known.params), logs[-3:] - [0.05, 0.1, 0.15])
+    learnt = event.relax_parallel_trends().relative().overall
+    assert learnt.params.item() == pytest.approx(-0.2, abs=0.04)
+    _, low, high = event.relative().sensitivity("smoothness", bounds=0).tidy().iloc[0]
+    assert -0.26 < low < -0.2 < high < -0.14
+    assert "%" in event.relative().plot().get_yticklabels()[0].get_text()
+
+
+def test_treated_without_later_events_have_lost_them_all():
+    result = fit(DATA.assign(y=DATA["y"] * ~DATA["on"]))
+    assert result.aggregate().relative().params.item() == pytest.approx(-1)
+    assert result.aggregate().conf_int().iloc[0, 1] < 0
+
+
+@both
+@pytest.mark.parametrize(
+    ("columns", "options", "cause"),
+    [
+        ({"y": DATA["y"] - 1}, {}, "never negative"),
+        ({"people": DATA["people"] * (DATA["id"] > 0)}, {"exposure": "people"}, "not positive"),
+        (
+            {"y": DATA["y"] * ((DATA["g"] > 0) | (DATA["t"] != 2))},
+            {},
+            "all the controls in its base",
+        ),
+        (
+            {"y": DATA["y"] * ((DATA["g"] != 3) | (DATA["t"] != 2))},
+            {},
+            "all the treated in its base",
+        ),
+        ({}, {"panel": False}, "panel=False cannot apply"),
+        ({}, {"differenced": True}, "differenced=True cannot apply"),
+        ({}, {"exposure": "people", "trends": "parallel"}, "needs trends='proportional'"),
+    ],
+)
+def test_bad_input_is_refused(function, columns, options, cause):
+    with pytest.raises(DataError, match=cause):
+        fit(DATA.assign(**columns), function=function, **options)
+
+
+def test_the_advice_of_those_errors_works():
+    data = DATA.assign(y=DATA["y"] * ((DATA["g"] != 3) | (DATA["t"] != 2)))
+    np.testing.assert_allclose(fit(data[data["g"] != 3]).params, fit().params[4:])
+    missing = fit(DATA.assign(people=DATA["people"].where(DATA["id"] > 0)), exposure="people")
+    np.testing.assert_allclose(missing.params, fit(DATA[DATA["id"] > 0], exposure="people").params)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "more", "noted"),
+    [
+        ("np.log1p(y)", 0, True),
+        ("np.log(y + 1)", 0, True),
+        ("np.log1p(y)", 1, False),
+        ("y", 0, False),
+    ],
+)
+def test_the_summary_points_here_from_a_log_of_one_more(outcome, more, noted):
+    result = did_bayes(f"{outcome} ~ 1", DATA.assign(y=DATA["y"] + more), **LONG)
+    assert ("trends='proportional'" in result.summary().as_text()) == noted
