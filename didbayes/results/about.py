@@ -80,7 +80,7 @@ class About:
     @property
     def effect_label(self) -> str:
         if self.relative:
-            return f"Effect on {self.outcome}, as a share of its counterfactual"
+            return f"Effect on {self.outcome} / counterfactual"
         summed, per_dose = ", summed over periods", ", per unit of treatment"
         return f"Effect on {self.outcome}{summed * self.differenced}{per_dose * self.per_dose}"
 

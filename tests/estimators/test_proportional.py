@@ -116,12 +116,14 @@ def test_the_questions_about_trends_are_asked_of_logarithms():
     logs = np.log1p(event.relative().params)
     np.testing.assert_allclose(event.to_honest_did().betahat, logs)
     known = event.relative().relax_parallel_trends(drift=0.05, step_sd=0)
-    np.testing.assert_allclose(np.log1p(known.params), logs[-3:] - [0.05, 0.1, 0.15])
+    gaps, sigma = logs.to_numpy() - 0.05 * np.r_[-4:0, 1:4], event.to_honest_did().sigma
+    expected = gaps[4:] - sigma[4:, :4] @ np.linalg.solve(sigma[:4, :4], gaps[:4])
+    np.testing.assert_allclose(np.log1p(known.params), expected)
     learnt = event.relax_parallel_trends().relative().overall
     assert learnt.params.item() == pytest.approx(-0.2, abs=0.04)
     _, low, high = event.relative().sensitivity("smoothness", bounds=0).tidy().iloc[0]
     assert -0.26 < low < -0.2 < high < -0.14
-    assert "%" in event.relative().plot().get_yticklabels()[0].get_text()
+    assert event.relative().plot().get_ylabel() == "Effect on y / counterfactual"
 
 
 def test_treated_without_later_events_have_lost_them_all():
