@@ -12,8 +12,9 @@ def fit_patterns(patterns: Floats, covariance: Floats) -> Floats:
     """The multiple of each pattern (first axis), by maximum likelihood and Fisher scoring."""
     sizes = np.trace(covariance) / np.einsum("kii->k", patterns)
     parts, shares = patterns * sizes[:, None, None], np.full(len(patterns), 1 / len(patterns))
+    ridge = 1e-14 * np.trace(covariance) * np.eye(len(covariance))
     for _ in range(_SCORING_STEPS):
-        precision = np.linalg.pinv(np.tensordot(shares, parts, 1), hermitian=True)
+        precision = np.linalg.inv(np.tensordot(shares, parts, 1) + ridge)
         scaled = precision @ parts
         transposed = scaled.transpose(0, 2, 1).reshape(len(parts), -1)
         root = covariance_root(scaled.reshape(len(parts), -1) @ transposed.T)

@@ -116,20 +116,29 @@ def _half_length(bias: Floats, alpha: float) -> Floats:
 
 
 def _lasso_path(gram: Floats, pull: Floats) -> Floats:
-    """Rows u that minimise u′Gu/2 - u′pull + λ|u|₁, from a λ that gives zero down to none."""
-    from scipy.linalg import solve_triangular
-    from scipy.optimize import lsq_linear
+    """Rows u that minimise u′Gu/2 - u′pull + λ|u|₁, from a λ that gives zero down to none.
 
+    The path is linear in λ until an entry of u joins or leaves (Osborne and others, 2000). Any u
+    gives a valid interval, so a path that is cut short can only cost length.
+    """
     if not pull.any():
         return np.zeros((1, len(pull)))
-    gram, pull = gram / np.trace(gram), pull / np.trace(gram)
-    lower = np.linalg.cholesky(gram + 1e-13 * np.eye(len(pull)))
-    whiten = solve_triangular(lower, np.eye(len(pull)), lower=True)
-    rests = [  # The dual problem is least squares in a box.
-        pull - lsq_linear(whiten, whiten @ pull, (-penalty, penalty), method="bvls", tol=1e-13).x
-        for penalty in np.abs(pull).max() * np.geomspace(1, 1e-5, 50)
-    ]
-    path = np.array([*rests, pull]) @ whiten.T @ whiten
-    # The path is piecewise linear, so points between these are on it or close to it.
-    between = np.linspace(0, 1, 12, endpoint=False)[:, None, None]
-    return np.vstack([*(path[:-1] + between * np.diff(path, axis=0)), path[-1:]])
+    gram, pull = gram / np.trace(gram) + 1e-13 * np.eye(len(pull)), pull / np.trace(gram)
+    penalty, signs = np.abs(pull).max(), np.zeros(len(pull))
+    wanted, path = penalty * np.geomspace(1, 1e-7, 800), np.zeros((800, len(pull)))
+    signs[np.abs(pull).argmax()] = np.sign(pull[np.abs(pull).argmax()])
+    for _ in range(100 * len(pull)):
+        active, line = np.flatnonzero(signs), np.zeros((len(pull), 2))
+        line[active] = np.linalg.solve(gram[active][:, active], np.c_[pull, signs][active])
+        (start, slope), (explained, tilt) = line.T, (gram @ line).T
+        side = np.sign(pull - explained)
+        joins = ratio(np.abs(pull - explained), np.maximum(1 - side * tilt, 0.0))
+        knots = np.where(signs == 0, joins, ratio(start, slope * (signs * slope < 0)))
+        entry = knots.argmax()
+        following = min(knots[entry], penalty)
+        passed = (wanted <= penalty) & (wanted >= following)
+        path[passed] = start - np.outer(wanted[passed], slope)
+        if (penalty := following) < wanted[-1]:
+            break
+        signs[entry] = 0.0 if signs[entry] else side[entry]
+    return np.vstack([path, np.linalg.solve(gram, pull)])

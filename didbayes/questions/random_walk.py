@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from didbayes.arrays import Floats, ratio
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError
 from didbayes.joint.law import Joint
 
@@ -44,51 +44,51 @@ def relax(
     The leads are weighed by the `working` covariance, if one is given; the draws keep their own.
     """
     before, walk = steps < 0, step_matrix(steps)
-    covariance, leads = joint.covariance() if working is None else working, np.ix_(before, before)
+    own, leads = joint.covariance(), np.ix_(before, before)
+    covariance = own if working is None else working
     lengths = np.maximum(np.linalg.solve(walk.T, np.abs(steps)), 0.0)
     to_slopes = ratio(np.linalg.inv(walk[leads]), lengths[before])
-    variances = np.diag(to_slopes.T @ joint.covariance()[leads] @ to_slopes)
+    variances = (to_slopes * (own[leads] @ to_slopes)).sum(axis=0)
     walk *= np.sqrt(lengths)[:, None]
     if not variances.any():
         raise DataError("The leads have no sampling variation, so they cannot be weighed.")
     # Early steps rest on few cohorts, and their noise says nothing of how trends stray.
     scale = np.sqrt(variances[variances > 1e-9 * variances.max()].min()) / 2
     sds, log_prior = _grid(scale, None if drift is None else 0.0, step_sd)
-    centred, of_walk = joint.estimates - (drift or 0.0) * steps, walk.T @ walk
+    # In these coordinates the leads are independent but for the drift, whatever the steps' s.d.
+    to_steps = to_slopes * np.sqrt(lengths[before])
+    noise, vectors = np.linalg.eigh(to_steps.T @ covariance[leads] @ to_steps)
+    rotation, centred = to_steps @ vectors, joint.estimates - (drift or 0.0) * steps
+    line, later = steps[before] @ rotation, rotation.T @ covariance[np.ix_(before, ~before)]
+    precisions = 1 / np.maximum(noise + sds[:, 1:] ** 2, 1e-13 * np.abs(variances).max())
+    inflation = 1 + sds[:, 0] ** 2 * (precisions @ line**2)
 
-    def condition(drift_sd: float, walk_sd: float) -> tuple[Floats, Floats, float]:
-        """The prior covariance, the leads' precision, and their log likelihood."""
-        prior = drift_sd**2 * np.outer(steps, steps) + walk_sd**2 * of_walk
-        values, vectors = np.linalg.eigh((covariance + prior)[leads])
-        kept = values > 1e-13 * values[-1]
-        precision = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
-        distance = centred[before] @ precision @ centred[before]
-        return prior, precision, -(np.log(values[kept]).sum() + distance) / 2
+    def condition(paths: Floats, points: Ints) -> tuple[Floats, Floats, Floats]:
+        """Later terms less what the leads foretell; the drift shown; the leads' squared distance."""
+        rotated = paths[:, before] @ rotation
+        slope = (rotated * precisions[points]) @ line / inflation[points]
+        drifts = sds[points, 0] ** 2 * slope
+        rest = rotated - np.outer(drifts, line)
+        solved = rest * precisions[points]
+        effects = paths[:, ~before] - solved @ later - np.outer(drifts, steps[~before])
+        return effects, drifts, (solved * rest).sum(axis=1) + drifts * slope
 
-    mass = softmax(log_prior + [condition(*pair)[2] for pair in sds])
+    means, _, distances = condition(centred[None], np.arange(len(sds)))
+    mass = softmax(log_prior + (np.log(precisions).sum(axis=1) - np.log(inflation) - distances) / 2)
     rng, count = np.random.default_rng([seed, 8]), joint.count
     chosen = rng.permutation(np.searchsorted(np.cumsum(mass), (np.arange(count) + 0.5) / count))
-    drifts = sds[chosen, 0] * rng.standard_normal(count)
+    drifts = sds[chosen, 0] * rng.standard_normal(count) + (drift or 0.0)
     violation = sds[chosen, 1, None] * (rng.standard_normal((count, len(steps))) @ walk)
     violation += np.outer(drifts, steps)
     # Matheron's rule: draw from the prior, and correct each draw by its own miss of the leads.
-    draws, mean = joint.draws - (drift or 0.0) * steps - violation, np.zeros(len(steps))
-    for point in np.flatnonzero(mass > 1e-12):
-        prior, precision, _ = condition(*sds[point])
-        own, gain = chosen == point, precision @ (covariance + prior)[before]
-        miss = draws[own][:, before]
-        draws[own] -= miss @ gain
-        violation[own] += miss @ precision @ prior[before]
-        drifts[own] += sds[point, 0] ** 2 * miss @ precision @ steps[before]
-        mean += mass[point] * (centred - centred[before] @ gain)
+    draws, missed, _ = condition(joint.draws - violation, chosen)
     root = None
     if len(sds) == 1 and joint.root is not None:
-        root = np.vstack([joint.root, sds[0, 1] * walk])
-        root = (root - root[:, before] @ gain)[:, ~before]
+        root = condition(np.vstack([joint.root, sds[0, 1] * walk]), chosen[:1])[0]
     return Walk(
-        Joint(mean[~before], draws[:, ~before], root),
-        (violation + (drift or 0.0) * steps)[:, ~before],
-        drifts + (drift or 0.0),
+        Joint(mass @ means, draws, root),
+        violation[:, ~before] + np.outer(missed, steps[~before]),
+        drifts + missed,
         sds[chosen, 1],
     )
 
