@@ -16,6 +16,7 @@ from didbayes.errors import DidBayesWarning, check_choice
 from didbayes.estimators.shared.options import GIVEN, BayesOptions, ClassicOptions
 from didbayes.gp.settings import GP
 from didbayes.parallel import Workers
+from didbayes.progress import progress_shown
 from didbayes.recording import warning_guard
 from didbayes.results.fit import Fit
 
@@ -142,7 +143,8 @@ def did_bayes(
     n_jobs : int, optional
         Workers over which joblib spreads the cohorts. Results do not depend on it.
     progress : "auto" or bool
-        "auto" shows a bar on long work, in a terminal or notebook only.
+        "auto" shows a bar on long work, in a terminal or notebook only. Questions to the result
+        follow the same choice.
 
     Returns
     -------
@@ -342,7 +344,7 @@ def _fit(
     folds: Any,
     workers: Workers,
 ) -> Fit:
-    with warning_guard:
+    with warning_guard, progress_shown(workers.progress, "reading the data"):
         table = Table(data)
         request = pipeline.Request(
             table=table,

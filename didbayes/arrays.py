@@ -21,6 +21,13 @@ def chunks(length: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, length))
 
 
+def as_slice(rows: Ints) -> Ints | slice:
+    """The same rows; as a slice, which indexes without a copy, if they are consecutive."""
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return rows
+
+
 class Grouping:
     """Rows by their non-negative codes. `position` is each row's place among the `distinct`."""
 
@@ -34,13 +41,16 @@ class Grouping:
         """The sum of the rows of `values` within each group."""
         # A panel can need this a hundred thousand times, and a sparse matrix is slow to set up.
         if len(self.distinct) == len(values):
-            sums = np.empty(values.shape)
-            sums[self.position] = values
-            return sums
+            return values.take(self._rows, axis=0).astype(float, copy=False)
         if values.size == len(values):
             totals = np.bincount(self.position, values.ravel()).astype(float, copy=False)
             return totals.reshape(-1, *values.shape[1:])
         return apply(self._summing, values)
+
+    def totals(self, values: Floats) -> Floats:
+        """For each row, the sum of its group's. The result may be `values` itself."""
+        alone = len(self.distinct) == len(values)
+        return values if alone else self.sum(values).take(self.position, axis=0)
 
     def matrix(self, weights: Floats | None = None) -> Any:
         """The sparse matrix that sums (weighted) rows within each group."""
@@ -53,6 +63,12 @@ class Grouping:
         return sparse.csc_array(entries, shape=(len(self.distinct), rows))
 
     @cached_property
+    def _rows(self) -> Ints:
+        rows = np.empty_like(self.position)
+        rows[self.position] = np.arange(len(rows))
+        return rows
+
+    @cached_property
     def _summing(self) -> Any:
         return self.matrix()
 
@@ -63,6 +79,16 @@ def apply(matrix: Any, values: Floats) -> Floats:
     return product.reshape(matrix.shape[0], *values.shape[1:])
 
 
+def any_in_row(flags: Flags) -> Flags:
+    """`flags.any(axis=1)`, which NumPy finds slowly where rows are short."""
+    if flags.shape[1] > 16:
+        return np.asarray(flags.any(axis=1))
+    found = np.zeros(len(flags), dtype=bool)
+    for column in flags.T:
+        found |= column
+    return found
+
+
 def effective_count(weights: Floats) -> Floats:
     """Kish's effective number of rows, (Σw)²/Σw², for each column."""
     return ratio(weights.sum(axis=0) ** 2, (weights**2).sum(axis=0))
@@ -70,7 +96,7 @@ def effective_count(weights: Floats) -> Floats:
 
 def ratio(numerator: Any, denominator: Any) -> Floats:
     """Elementwise quotient that is zero where the denominator is."""
-    if isinstance(denominator, np.ndarray) and denominator.ndim and denominator.all():
+    if np.count_nonzero(denominator) == getattr(denominator, "size", 1):
         return np.divide(numerator, denominator)
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=zeros, where=denominator != 0)

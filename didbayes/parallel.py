@@ -1,19 +1,15 @@
-"""Run independent tasks through joblib, with a progress bar where someone is watching."""
+"""Run independent tasks through joblib."""
 
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import joblib
-from tqdm import tqdm
 
 from didbayes.errors import check_integer
-
-_QUIET_SECONDS = 2.0
+from didbayes.progress import counted
 
 
 @dataclass(frozen=True)
@@ -45,10 +41,7 @@ class Workers:
             if "sklearn" in sys.modules:
                 function = partial(_configured, sys.modules["sklearn"].get_config(), function)
             results = parallel(map(joblib.delayed(function), tasks))
-        with _progress_bar(total, self.progress, unit) as advance:
-            for result in results:
-                advance()
-                yield result
+        return counted(results, total, unit)
 
 
 def _configured(config: dict[str, Any], function: Callable[[Any], Any], task: Any) -> Any:
@@ -57,39 +50,3 @@ def _configured(config: dict[str, Any], function: Callable[[Any], Any], task: An
 
     with config_context(**config):
         return function(task)
-
-
-def _someone_is_watching() -> bool:
-    ipython = sys.modules.get("IPython")
-    in_notebook = hasattr(ipython and ipython.get_ipython(), "kernel")
-    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
-
-
-@contextmanager
-def _progress_bar(total: int, progress: bool | str, unit: str) -> Iterator[Callable[[], Any]]:
-    automatic = progress == "auto"
-    if not progress or (automatic and not _someone_is_watching()):
-        yield lambda: None
-        return
-    delay = _QUIET_SECONDS if automatic else 0.0
-    with tqdm(
-        total=total, desc="didbayes", unit=unit, delay=delay, leave=False, miniters=0, smoothing=0
-    ) as bar:
-        done, lock = threading.Event(), threading.Lock()
-
-        def advance(steps: int = 1) -> None:
-            with lock:
-                bar.update(steps)
-
-        def keep_time() -> None:
-            # A single large cell can take minutes, and the bar should show that it is alive.
-            while not done.wait(0.5):
-                advance(0)
-
-        clock = threading.Thread(target=keep_time, daemon=True)
-        clock.start()
-        try:
-            yield advance
-        finally:
-            done.set()
-            clock.join()

@@ -26,6 +26,7 @@ from didbayes.estimators.shared.trimming import trim_plan
 from didbayes.gp.families import FAMILIES
 from didbayes.joint.cells import Cells, join_cells
 from didbayes.parallel import Workers
+from didbayes.progress import name_stage
 from didbayes.results.assemble import report_cells, report_regression
 from didbayes.results.fit import Fit
 from didbayes.threads import blas_threads
@@ -47,12 +48,16 @@ class Request:
 def run(request: Request) -> Fit:
     """`notices` collects what the user must be told, from every stage."""
     spec, options, notices = request.spec, request.options, list[str]()
+    progress = request.workers.progress
     if spec.carryover is not None and options.method == "twfe":
         raise DataError("method='twfe' cannot apply with carryover=: it has no events.")
     options.check_trends(spec)
     data = _read(request, notices)  # 1
     if options.method == "twfe":  # One regression, with no cells to plan or to join.
-        return report_regression(data, spec, options, estimate_twfe(data, spec, options), notices)
+        name_stage("fitting")
+        regression = estimate_twfe(data, spec, options)
+        return report_regression(data, spec, options, regression, notices, progress)
+    name_stage("planning the cells")
     balanced = spec.trends == "synthetic" and isinstance(options, ClassicOptions)
     plan = Plan(data, spec, balanced=balanced)  # 2
     estimator = _choose_estimator(options, plan)
@@ -61,8 +66,9 @@ def run(request: Request) -> Fit:
     require_an_effect(plan, plan.skipped)
     plan.choose_basis()
     fitted = FittedCells.gather(plan, _estimate(plan, estimator, request.workers), messages)  # 4
+    name_stage("joining the cells")
     cells = _join(plan, fitted, estimator)  # 5
-    return report_cells(plan, estimator, fitted, cells, notices)  # 6
+    return report_cells(plan, estimator, fitted, cells, notices, progress)  # 6
 
 
 def _read(request: Request, notices: list[str]) -> Dataset:
@@ -92,6 +98,7 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> Cel
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
     cohorts, rows = [own for own in plan.memberships if own], plan.largest_pair()[0]
+    name_stage("finding length-scales")
     # Threads of this process share its BLAS setting, which only one of them can hold.
     with blas_threads(rows), np.errstate(all="ignore"):
         task = partial(_fit_cohort, estimator.prepared(plan), rows)
@@ -102,9 +109,7 @@ def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[Co
 def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> CohortFit:
     # Floating-point trouble is judged by its result, which must be finite.
     with blas_threads(rows), np.errstate(all="ignore"):
-        return estimator.fit_cohort(
-            blocks.pop(0) for _ in range(len(blocks))
-        )  # Frees each in turn.
+        return estimator.fit_cohort(blocks.pop(0) for _ in range(len(blocks)))  # Frees each.
 
 
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from helpers import fit_design
 
-from didbayes import parallel, simulate
+from didbayes import progress as bars
+from didbayes import simulate
 
 DATA = simulate.staggered()
 
@@ -76,7 +77,7 @@ class Logger:
 )
 def test_progress_bar(monkeypatch, stream, progress, quiet_seconds, shown):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(bars, "_QUIET_SECONDS", quiet_seconds)
     fit_design(DATA, progress=progress)
     assert ("cohort" in sys.stderr.getvalue()) == shown
 

@@ -4,13 +4,16 @@ The effect is Σᵢ wᵢ (yᵢ - Σₖ signₖ mₖ(xᵢ)) over the target, wher
 comparison k. Each column of weights w asks one question.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints, count_distinct
+
+# An estimator holds a few dozen arrays of a block's units × cells.
+BLOCK_VALUES = 5_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +103,11 @@ class Pair(Group):
     def target(self) -> slice:
         return slice(self.n_control, None)
 
+    def only(self, positions: Ints) -> "Pair":
+        """With the outcomes of some of the cells, in their order."""
+        whole = len(positions) == self.outcomes.shape[1]
+        return self if whole else replace(self, outcomes=self.outcomes[:, positions])
+
     @cached_property
     def whole_clusters(self) -> bool:
         """Whether each cluster lies in one arm."""
@@ -136,9 +144,13 @@ class Block:
         """The comparisons' groups, and then the target."""
         return [*(comparison.group for comparison in self.comparisons), self.target]
 
+    @property
+    def signs(self) -> list[float]:
+        return [float(comparison.role.sign) for comparison in self.comparisons]
+
     @cached_property
     def pairs(self) -> list[Pair]:
-        return [self._pair(*comparison) for comparison in self.comparisons]
+        return list(map(self.pair, range(len(self.comparisons))))
 
     @cached_property
     def weights(self) -> list[Floats]:
@@ -164,11 +176,12 @@ class Block:
         cells, forecasts = self.cells[positions], self.forecasts[positions]
         return replace(self.with_groups(groups), cells=cells, forecasts=forecasts)
 
-    def _pair(self, role: Role, group: Group) -> Pair:
+    def pair(self, position: int) -> Pair:
+        role, group = self.comparisons[position]
         stacked = {
-            field.name: np.concatenate([own, getattr(self.target, field.name)])
-            for field in fields(Group)
-            if (own := getattr(group, field.name)) is not None
+            name: np.concatenate([own, getattr(self.target, name)])
+            for name in Group.__dataclass_fields__
+            if (own := getattr(group, name)) is not None
         }
         if role.earlier:
             stacked["weights"][: len(group)] *= self._growth_of_weights

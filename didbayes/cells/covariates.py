@@ -40,7 +40,7 @@ class CellCovariates:
         _, units, column, later = members
         if later is None:
             rows = self._data.rows[units, column]
-            return self._data.covariates[rows], self._data.points[rows]
+            return self._data.covariates.take(rows, axis=0), self._data.points.take(rows)
         return self._values(units, column, later), self._points[column, later][units]
 
     def distinct(self, rows_read: Ints) -> tuple[Floats, Ints]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Flags, Ints
+from didbayes.arrays import Flags, Ints, any_in_row
 from didbayes.data.dataset import Dataset
 from didbayes.data.units import LEAST_RECURRING
 from didbayes.errors import count, listing
@@ -46,10 +46,10 @@ class Exclusions:
         A variable inside change() is needed at the cells' own `times` too.
         """
         data, rows = self._data, self._data.rows[:, period]
-        present = (wanted & observed).any(axis=1)
+        present = any_in_row(wanted & observed)
         incomplete = present & ~self._complete[rows]
         weightless = present & ~incomplete & (data.weights[rows] == 0)
-        self._unobserved |= (wanted & ~observed).any(axis=1)
+        self._unobserved |= any_in_row(wanted & ~observed)
         self._incomplete |= incomplete
         self._weightless |= weightless
         self._missing_columns |= np.isnan(data.covariates[rows[incomplete]]).any(axis=0)

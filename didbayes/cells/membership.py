@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Ints
+from didbayes.arrays import Flags, Ints, any_in_row
 from didbayes.cells.block import Role
 from didbayes.cells.exclusions import Exclusions
 from didbayes.data.cohorts import NEVER
@@ -84,8 +84,9 @@ def find_members(
             units = units[exclusions.recurring(units, treated[units], data.seen_in[units] == time)]
             yield _split(data, np.array([cell]), units, cohort, 0, data.seen_in[units] == time)
         return
-    observed = (data.rows[:, [base]] >= 0) & (data.rows[:, times] >= 0)
-    observed &= (data.rows[:, :unbroken] >= 0).all(axis=1, keepdims=True)
+    seen = data.rows >= 0
+    observed = seen.take(times, axis=1)
+    observed &= (seen[:, base] & ~any_in_row(~seen[:, :unbroken]))[:, None]
     if data.spells is not None:
         observed &= data.spells[:, [base]] == data.spells[:, times]
         observed &= (data.spells[:, :unbroken] == data.spells[:, :1]).all(axis=1, keepdims=True)
@@ -130,6 +131,6 @@ def _controls(data: Dataset, spec: Spec, times: Ints, base: int) -> Flags:
 
 def equal_columns(flags: Flags) -> list[Ints]:
     alike: dict[bytes, list[int]] = {}
-    for number, column in enumerate(np.packbits(flags.T, axis=1)):
+    for number, column in enumerate(np.packbits(np.ascontiguousarray(flags.T), axis=1)):
         alike.setdefault(column.tobytes(), []).append(number)
     return [np.array(numbers) for numbers in alike.values()]

@@ -21,13 +21,14 @@ def past_variance(data: Dataset, spec: Spec, reference: int) -> Floats:
         _steps(data, reference, side & untreated, proportional=spec.trends == "proportional")
         for side in sides
     )
-    steps = first - sum(second)
-    known, steps = ~np.isnan(steps), np.nan_to_num(steps)
-    for axis in (0, 1):
-        means = ratio(steps.sum(axis, keepdims=True), known.sum(axis, keepdims=True))
-        steps = known * (steps - means)
-    counts = known.sum(axis=1)
-    return np.where(counts > 1, ratio(np.einsum("jt,jt->j", steps, steps), counts - 1), np.nan)
+    steps = np.ascontiguousarray((first - second[0] if second else first).T)
+    unknown = np.isnan(steps)
+    for axis in (1, 0):
+        steps[unknown] = 0.0
+        counts = steps.shape[axis] - np.count_nonzero(unknown, axis, keepdims=True)
+        steps -= ratio(steps.sum(axis, keepdims=True), counts)
+    steps[unknown], counts = 0.0, counts[0]
+    return np.where(counts > 1, ratio(np.einsum("tj,tj->j", steps, steps), counts - 1), np.nan)
 
 
 def _steps(data: Dataset, reference: int, counted: Flags, *, proportional: bool) -> Floats:
@@ -50,9 +51,11 @@ def _steps(data: Dataset, reference: int, counted: Flags, *, proportional: bool)
         sizes = by_cluster.sum(weights[:, None] * np.nan_to_num(levels[:, 1:] + levels[:, :-1]))
         return np.where(sizes > 0, ratio(by_cluster.sum(steps), sizes), np.nan)
     steps = np.diff(data.outcomes[:, :periods])
-    mass = weights[:, None] * ~np.isnan(steps)
     if data.spells is not None:
-        mass *= np.diff(data.spells[:, :periods]) == 0
-    by_cluster = Grouping(data.clusters)
+        steps[np.diff(data.spells[:, :periods]) != 0] = np.nan
+    if clusters == len(steps):  # Then they are numbered as the units are.
+        steps[weights == 0] = np.nan
+        return steps
+    mass, by_cluster = weights[:, None] * ~np.isnan(steps), Grouping(data.clusters)
     sums, totals = by_cluster.sum(mass * np.nan_to_num(steps)), by_cluster.sum(mass)
     return np.where(totals > 0, ratio(sums, totals), np.nan)

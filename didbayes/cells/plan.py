@@ -9,7 +9,7 @@ import numpy as np
 from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints, chunks
 from didbayes.cells.basis import Basis
-from didbayes.cells.block import Block, Group, SignedGroup
+from didbayes.cells.block import BLOCK_VALUES, Block, Group, SignedGroup
 from didbayes.cells.covariates import CellCovariates
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.growth import grown_bases, want_of_events
@@ -28,8 +28,7 @@ from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
-# An estimator holds a few dozen arrays of a block's units × cells.
-_BLOCK_VALUES, _QUESTIONS_COST = 5_000_000, 5
+_QUESTIONS_COST = 5
 
 
 class Skipped(NamedTuple):
@@ -257,7 +256,7 @@ class Plan:
             values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
             runs = chunks(
-                len(membership.cells), len(own) if self._synthetic else _BLOCK_VALUES // values
+                len(membership.cells), len(own) if self._synthetic else BLOCK_VALUES // values
             )
             memberships += [membership._replace(cells=membership.cells[run]) for run in runs]
         return memberships

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from didbayes.arrays import Flags, Floats, Ints, count_distinct
+from didbayes.arrays import Flags, Floats, Ints, any_in_row, count_distinct
 from didbayes.data.units import nests
 from didbayes.errors import listing
 
@@ -42,8 +43,9 @@ def find_group_effects(
 
     With `within`, also the clusters' own factor, if each treated one holds controls.
     """
-    cohort_codes, found = np.unique(cohorts, return_inverse=True)[1], {}
+    found = {}
     for term, columns, levels in _factors(covariates, terms, exempt, kept, clusters):
+        cohort_codes = pd.factorize(cohorts, use_na_sentinel=False)[0]
         are_clusters = nests(levels, clusters) and nests(clusters, levels)
         with_controls = np.isin(levels[levels >= 0], levels[np.isinf(cohorts)]).all()
         if nests(levels, cohort_codes) or (within and are_clusters and with_controls):
@@ -59,13 +61,15 @@ def _factors(
     covariates: Floats, terms: list[str], exempt: list[str], kept: Flags, clusters: Ints
 ) -> Iterator[tuple[str, Ints, Ints]]:
     """The terms that are factors, with their columns and levels; and the clusters' own dummies."""
-    known, dummies = kept & ~np.isnan(covariates).any(axis=1), []
+    known, dummies = kept & ~any_in_row(np.isnan(covariates)), []
     sizes = np.bincount(clusters[known])
     for term in (term for term in dict.fromkeys(terms) if term not in exempt and known.any()):
         columns = np.flatnonzero(np.array(terms) == term)
-        ones = covariates[:, columns] == 1
-        if not (ones | (covariates[:, columns] == 0))[known].all():
+        if not all(
+            (~known | (covariates[:, k] == 0) | (covariates[:, k] == 1)).all() for k in columns
+        ):
             continue
+        ones = covariates[:, columns] == 1
         if len(columns) > 1 and (ones.sum(axis=1) == 1)[known].all():
             yield term, columns, np.where(known, ones.argmax(axis=1), -1)
         elif len(columns) == 1 and len(own := clusters[known & ones[:, 0]]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Grouping, Ints
 from didbayes.data.design import Design, Shape
 from didbayes.data.paths import require_room
 from didbayes.data.timing import Timing
@@ -15,10 +15,10 @@ def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
         return kept[:, None]
     if design.shape is Shape.WIDE:
         return np.column_stack([kept, kept])
-    distinct, unit = np.unique(timing.units[kept], return_inverse=True)
-    require_room(len(distinct), len(periods))
-    rows = np.full((len(distinct), len(periods)), -1)
-    rows[unit, np.searchsorted(periods, timing.times[kept])] = kept
+    units = Grouping(timing.units[kept])
+    require_room(len(units.distinct), len(periods))
+    rows = np.full((len(units.distinct), len(periods)), -1)
+    rows[units.position, np.searchsorted(periods, timing.times[kept])] = kept
     return rows
 
 

@@ -127,7 +127,7 @@ def read_dataset(
     by_row = [weights, *([] if known_scores is None else [known_scores]), *label_free(covariates)]
     keys = sort_keys(strata, outcomes, resolution, rows, by_row)
     order, unit_clusters = canonical_order(keys, clusters[row])
-    row = row[order]
+    row, rows = row[order], rows.take(order, axis=0)
     groups = timing.units if design.panel else absorbed.levels if absorbed else timing.groups
     named = spec.panel and (spec.time, spec.unit) != (None, None)
     treated_later = timing.cohorts[row] <= np.nanmax(timing.times)
@@ -139,8 +139,8 @@ def read_dataset(
         labels=timing.labels,
         unit_codes=timing.units[row],
         unit_labels=timing.unit_labels if named or table.index is None else table.index,
-        rows=rows[order],
-        outcomes=outcomes[order],
+        rows=rows,
+        outcomes=outcomes.take(order, axis=0),
         spells=None if spells is None else spells[order],
         cohorts=cohorts[row],
         seen_in=None if design.panel else np.searchsorted(periods, timing.times[row]),
@@ -151,7 +151,7 @@ def read_dataset(
         clusters=unit_clusters,
         status=timing.status,
         covariates=covariates,
-        points=number_points(covariates, rows[order]),
+        points=number_points(covariates, rows),
         weights=weights,
         exposure=exposure,
         scores=known_scores,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, any_in_row, as_slice
 from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Design
@@ -101,8 +101,10 @@ class Dataset:
 
     def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
         """Units × cells: the change from each base, or in repeated cross-sections the level."""
-        levels = self.outcomes[units]
-        return levels[:, times] - levels[:, bases] if self.design.panel else levels
+        if not self.design.panel:
+            return self.outcomes[units]
+        levels = self.outcomes[as_slice(units)]
+        return levels.take(times, axis=1) - levels.take(bases, axis=1)
 
     def changes_of(self, units: Ints, base: int, later: int | None) -> Floats:
         """Units × the variables inside change(): their changes from one period to the other."""
@@ -111,5 +113,5 @@ class Dataset:
 
     def complete_rows(self) -> Flags:
         """By row of the user's frame: whether it has its covariates, weight and score."""
-        complete = ~np.isnan(self.covariates).any(axis=1) & ~np.isnan(self.weights)
+        complete = ~any_in_row(np.isnan(self.covariates)) & ~np.isnan(self.weights)
         return complete if self.scores is None else complete & ~np.isnan(self.scores)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints, ratio
+from didbayes.arrays import Floats, Ints, any_in_row, ratio
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -20,32 +20,33 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
         new = (np.diff(rank[order]) > 0) | (np.diff(values[order]) > tolerance)
         rank[order] = np.append(0, np.cumsum(new))
         if new.all():
-            break
+            return order, pd.factorize(clusters[order])[0]
     # Units that still tie are told apart by who else is in their cluster.
     fingerprint = np.zeros(clusters.max() + 1, dtype=np.int64)
     np.add.at(fingerprint, clusters, np.random.default_rng(0).integers(2**40, size=len(rank))[rank])
     order = np.lexsort((clusters, fingerprint[clusters], rank))
-    _, first, position = np.unique(clusters[order], return_index=True, return_inverse=True)
-    return order, np.argsort(np.argsort(first))[position]
+    return order, pd.factorize(clusters[order])[0]
 
 
 def number_points(covariates: Floats, rows: Ints) -> Ints:
     """For each row of the frame, the number of its covariates' values by first appearance."""
-    observed = rows[rows >= 0]
-    values, changed = covariates[observed], np.ones(len(observed), dtype=bool)
-    changed[1:] = (values[1:] != values[:-1]).any(axis=1)  # Most repeat the unit's last row.
-    numbers = np.zeros(changed.sum(), dtype=np.int64)
-    for column in values[changed].T:
+    # Most rows repeat the last, and they are compared in the frame's order, which is quicker.
+    changed = np.append(True, any_in_row(covariates[1:] != covariates[:-1]))
+    numbers = np.zeros(np.count_nonzero(changed), dtype=np.int64)
+    for column in covariates.compress(changed, axis=0).T:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        numbers = pd.factorize(numbers * len(distinct) + codes)[0]
-    points = np.zeros(len(covariates), dtype=np.int64)
-    points[observed] = numbers[np.cumsum(changed) - 1]
-    return points
+        numbers = codes if not numbers.any() else pd.factorize(numbers * len(distinct) + codes)[0]
+    points = numbers.take(np.cumsum(changed) - 1)
+    in_order = points.take(rows[rows >= 0])
+    first = pd.unique(in_order[np.append(True, in_order[1:] != in_order[:-1])])
+    renumbered = np.zeros(len(numbers), dtype=np.int64)
+    renumbered[first] = np.arange(len(first))
+    return renumbered.take(points)
 
 
 def label_free(covariates: Floats) -> list[Floats]:
     """The columns in an order that renaming a factor's levels seldom changes."""
-    return sorted(covariates.T, key=lambda c: np.count_nonzero(c == 1) * np.isin(c, (0, 1)).any())
+    return sorted(covariates.T, key=lambda column: np.count_nonzero(column == 1))
 
 
 def sort_keys(
@@ -58,13 +59,17 @@ def sort_keys(
         alike = pd.factorize(alike * len(distinct) + codes, sort=True)[0]
     yield alike.astype(float), 0.0
     first = outcomes[np.arange(len(rows)), observed.argmax(axis=1)]
-    changes = [np.nan_to_num(period - first) for period in outcomes.T[1:]] or [first]
-    for change in changes:
+
+    def changes() -> Iterator[Floats]:
+        later = (np.nan_to_num(period - first) for period in outcomes.T[1:])
+        return later if outcomes.shape[1] > 1 else iter([first])
+
+    for change in changes():
         means = ratio(np.bincount(alike, change), np.bincount(alike))
         yield np.abs(change - means[alike]), 4 * resolution
     for values in by_row:
         for period in rows.T:
             present = (period >= 0) & ~np.isnan(values[period])
             yield np.where(present, values[period], -1e300), 0.0
-    for change in changes:  # Only mirror images still tie.
+    for change in changes():  # Only mirror images still tie.
         yield change, resolution

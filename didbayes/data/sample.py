@@ -1,6 +1,7 @@
 """The rules that decide which rows stay, and who serves as a control."""
 
 import numpy as np
+import pandas as pd
 
 from didbayes.arrays import Flags, Floats
 from didbayes.data.cohorts import NEVER
@@ -56,7 +57,7 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
             "There are no treated units: no unit is observed in or after its first treated period."
             + account.blame(times >= cohorts)
         )
-    periods = np.unique(times[account.kept])
+    periods = np.sort(pd.unique(times[account.kept]))
     if len(periods) > 1:
         notices += spacing_notices(timing.clock, periods, spec.time)
         if 0 < anticipation < np.diff(periods).min():

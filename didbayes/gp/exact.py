@@ -17,7 +17,6 @@ from didbayes.gp.linalg import (
     cholesky,
     cholesky_solve,
     factorise,
-    pair_sums,
 )
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction
@@ -123,9 +122,9 @@ class _ExactSmoother:
         self._row_noise = solver.row_noise.take(rows)
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
-        solved = self._solve(values)
+        solved = self.solve(values)
         fitted = self._solver.from_training(solved, self.rows, at)
-        return Prediction(fitted, solved, pair_sums(values, solved))
+        return Prediction(fitted, solved, values, solved[:0])
 
     def solve(self, values: Floats) -> Floats:
         return self._solve(values[:, None])[:, 0]

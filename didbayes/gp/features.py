@@ -4,6 +4,7 @@ Rows of data refer to points by number, so rows with equal covariates cost no mo
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _STORED_ENTRIES = 160_000_000
 _BLOCK_ENTRIES = 200_000
 # BLAS makes a product of up to this many multiplications without first copying its factors.
 _SMALL_PRODUCT = 500_000
-_SAMPLED_POINTS = 5_000
+_SAMPLED_POINTS, _LONG_RUN = 5_000, 200
 
 
 class Features:
@@ -91,6 +92,8 @@ class Features:
             )
             through_constant = np.multiply.outer(self._constant, values.sum(axis=0))
             return apply(self._whiten, np.asarray(total)) + through_constant
+        if (runs := _runs(points)) is not None:
+            return np.asarray(sum(_transposed_times(self._stored[p], values[r]) for r, p in runs))
         if self._few(points):
             return np.asarray(
                 sum(_transposed_times(self.rows(points[p]), values[p]) for p in self.parts(points))
@@ -105,15 +108,18 @@ class Features:
             on_pivots = apply(self._whiten.T, coefficients)
             varying = [apply(block, on_pivots) for _, block in self._correlations(points)]
             return np.concatenate(varying) + apply(self._constant[None], coefficients)
-        if self._few(points):
-            return np.concatenate(
-                [apply(self.rows(points[p]), coefficients) for p in self.parts(points)]
-            )
         columns = coefficients.reshape(self.rank, -1)
-        fitted = np.empty((len(self._stored), columns.shape[1]))
-        for part in chunks(len(fitted), max(_SMALL_PRODUCT // columns.size, 256)):
-            np.matmul(self._stored[part], columns, out=fitted[part])
-        return fitted.take(points, axis=0).reshape(len(points), *coefficients.shape[1:])
+        if (runs := _runs(points)) is not None:
+            fitted = np.empty((len(points), columns.shape[1]))
+            for rows, own in runs:
+                _multiply(self._stored[own], columns, fitted[rows])
+        elif self._few(points):
+            fitted = np.concatenate([self.rows(points[p]) @ columns for p in self.parts(points)])
+        else:
+            fitted = np.empty((len(self._stored), columns.shape[1]))
+            _multiply(self._stored, columns, fitted)
+            fitted = fitted.take(points, axis=0)
+        return fitted.reshape(len(points), *coefficients.shape[1:])
 
     def _whitened(self, correlations: Floats) -> Floats:
         """Rows of F, made in the memory of their correlations with the pivots."""
@@ -133,6 +139,23 @@ class Features:
     def _correlation(self, points: Ints) -> Floats:
         correlation = self._kernel.correlation(self._inputs[points], self._pivots)
         return correlation - 1 if self._centred else correlation
+
+
+def _runs(points: Ints) -> list[tuple[slice, slice]] | None:
+    """The rows and points of each run, if runs are long: they need no copy of F.
+
+    A cohort with distinct covariates that do not change over time is a single run.
+    """
+    ends = np.flatnonzero(points[1:] - points[:-1] != 1) + 1
+    if len(ends) * _LONG_RUN >= len(points):
+        return None
+    limits = [0, *ends.tolist(), len(points)]
+    return [(slice(a, b), slice(points[a], points[a] + b - a)) for a, b in pairwise(limits)]
+
+
+def _multiply(matrix: Floats, columns: Floats, out: Floats) -> None:
+    for part in chunks(len(matrix), max(_SMALL_PRODUCT // columns.size, 256)):
+        np.matmul(matrix[part], columns, out=out[part])
 
 
 def _transposed_times(matrix: Floats, values: Floats) -> Floats:

@@ -14,26 +14,27 @@ from didbayes.gp.solver import Prediction, Smoother
 
 
 class GaussianHeldOut:
-    """`whole` is the smoother's work on the residuals y - μ and on a column of ones."""
+    """`whole` and `ones` are the smoother's work on the residuals y - μ and on a column of ones."""
 
     def __init__(
         self,
         prior: Prior,
         smoother: Smoother,
         whole: Prediction,
+        ones: Prediction,
         blocks: DiagonalBlocks,
         clusters: Ints,
     ) -> None:
         self._prior, self._smoother, self._blocks = prior, smoother, blocks
         self._clusters = Grouping(clusters)
-        self._ones = np.ascontiguousarray(whole.solved[:, 1]) * prior.flat_level
-        self._level_residuals = blocks.solve(self._ones)
+        self._ones = ones.solved if prior.flat_level else np.zeros_like(ones.solved)
+        level_residuals = blocks.solve(self._ones)
         # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
-        floor, precision = 1e-3 / (1 + prior.noise), whole.forms[:, 1, 1]
+        floor, precision = 1e-3 / (1 + prior.noise), ones.form(ones)
         self._level_precision = np.maximum(precision, floor)
-        inside = self._clusters.sum(self._ones * self._level_residuals)
-        self._precision_outside = np.maximum(precision - inside, floor)
-        self.residuals = self._solve_blocks(whole.solved[:, 0])
+        inside = self._clusters.totals(self._ones * level_residuals)
+        self._per_shift = level_residuals / np.maximum(precision - inside, floor)
+        self.residuals = self._solve_blocks(whole.solved)
 
     def linearise(self, functional: Floats) -> Linearisation:
         solved = self._solve_blocks(np.broadcast_to(functional[:, None], self._ones.shape))
@@ -52,5 +53,7 @@ class GaussianHeldOut:
     def _solve_blocks(self, values: Floats) -> Floats:
         """D⁻¹ values. The level is estimated again without the cluster: a rank-one update."""
         solved = self._blocks.solve(values)
-        shift = self._clusters.sum(self._ones * solved) / self._precision_outside
-        return solved + self._level_residuals * shift[self._clusters.position]
+        shift = self._clusters.totals(self._ones * solved)
+        shift *= self._per_shift
+        solved += shift
+        return solved

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, chunks
+from didbayes.arrays import Floats, Ints, as_slice, chunks
 from didbayes.gp.linalg import CHUNK_ENTRIES, cholesky, cholesky_solve
 from didbayes.gp.row_noise import RowNoise
 
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     A piece that is an `update` takes the values as they are, and gives what to add to Σ values.
     """
 
-    rows: Ints
+    rows: Ints | slice
     solve: Callable[[Floats], Floats]
     update: bool = False
 
@@ -43,18 +43,23 @@ class DiagonalBlocks:
 
     def solve(self, values: Floats) -> Floats:
         scaled = values * self._scale
-        whitened, updates = self._row_noise.whiten_transposed(scaled, -1), np.zeros_like(scaled)
+        whitened, updates = self._row_noise.whiten_transposed(scaled, -1), []
         for rows, solve, update in self._pieces():
             if update:
-                updates[rows] = solve(scaled[rows])
+                updates.append((rows, solve(scaled[rows])))
             else:
                 whitened[rows] = solve(whitened[rows])
-        return self._row_noise.whiten(whitened, -1) + updates
+        solved = self._row_noise.whiten(whitened, -1)
+        for rows, values in updates:
+            solved[rows] += values
+        return solved
 
 
 def by_size(clusters: Ints) -> list[Ints]:
     """For each size of cluster, the rows as clusters × size: there can be a million clusters."""
     sizes = np.bincount(clusters)
+    if sizes.max() == 1:
+        return [np.arange(len(clusters))[:, None]]
     rank = np.argsort(np.argsort(sizes, kind="stable")).astype(np.min_scalar_type(len(sizes)))
     order, counts = np.argsort(rank[clusters], kind="stable"), np.bincount(sizes)
     present = np.flatnonzero(counts[1:]) + 1
@@ -72,7 +77,7 @@ def dense_pieces(
         features = factor(rows.ravel())
         if size == 1:
             diagonal = np.maximum(identity + features**2 @ gains, 1e-14)
-            yield Piece(rows[:, 0], partial(np.multiply, 1 / diagonal))
+            yield Piece(as_slice(rows[:, 0]), partial(np.multiply, 1 / diagonal))
             continue
         features = features.reshape(len(rows), size, rank)
         if size > _BATCHED_SIZE:

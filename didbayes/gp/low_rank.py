@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Floats, Grouping, Ints
+from didbayes.arrays import Floats, Grouping, Ints, as_slice
 from didbayes.gp.features import Features
 from didbayes.gp.leave_out import (
     DiagonalBlocks,
@@ -22,7 +22,7 @@ from didbayes.gp.leave_out import (
     factor_block,
     solve_each,
 )
-from didbayes.gp.linalg import Factorisation, System, factorise, pair_sums, rotated_squares
+from didbayes.gp.linalg import Factorisation, System, factorise, rotated_squares
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction
 
@@ -118,21 +118,20 @@ class _LowRankSmoother:
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
         coefficients = self._coefficients(self._precision(values), self._training)
-        fitted = self._features.evaluate(coefficients, np.append(self._training, self._points[at]))
+        # Mostly the rows `at` begin with the training rows.
+        points = self._points[at]
+        start = 0 if np.array_equal(at[: len(self.rows)], self.rows) else len(values)
+        fitted = self._features.evaluate(coefficients, np.append(self._training[:start], points))
         residuals = values - fitted[: len(values)]
         solved = self._precision(residuals) / self._noise
-        # In this form rounding enters at second order. Plain v'C⁻¹u is lost to it when λ is tiny.
-        forms = pair_sums(residuals, solved) + pair_sums(coefficients, coefficients)
-        return Prediction(fitted[len(values) :], solved, forms)
+        return Prediction(fitted[start:], solved, residuals, coefficients)
 
     def solve(self, values: Floats) -> Floats:
-        coefficients = self._coefficients(self._precision(values)[:, None], self._training)
-        fitted = self._features.evaluate(coefficients[:, 0], self._training)
-        return self._precision(values - fitted) / self._noise
+        return self.predict(values, self.rows).solved
 
     def weights(self, functional: Floats, at: Ints) -> Floats:
-        coefficients = self._coefficients(functional[:, None, None], self._points[at])
-        return self._precision(self._features.evaluate(coefficients[:, 0], self._training))
+        coefficients = self._coefficients(functional[:, None], self._points[as_slice(at)])
+        return self._precision(self._features.evaluate(coefficients, self._training))
 
     def summed_variance(self, groups: Any, at: Ints) -> Floats:
         features, points = self._features, self._points[at]
@@ -145,7 +144,9 @@ class _LowRankSmoother:
         return self._noise * (squares @ self._system.gains(self._noise)) + left_out
 
     def _coefficients(self, values: Floats, points: Ints) -> Floats:
-        return self._system.solve(self._features.project(values, points), self._noise)
+        return self._system.solve(self._features.project(values, points)[:, None], self._noise)[
+            :, 0
+        ]
 
 
 def _through_outside(

@@ -1,10 +1,12 @@
 """The posterior of a Gaussian regression's mean function."""
 
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import Protocol
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, apply
+from didbayes.arrays import Floats, Grouping, Ints, as_slice
 from didbayes.gp.model import Linearisation
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction, Smoother
@@ -28,8 +30,8 @@ class GaussianPosterior:
     """The posterior N(m̄, V) of the mean function at some rows.
 
     The flat level and the added direction are explicit basis functions H, handled on top of the
-    zero-mean smoother as in Rasmussen and Williams (2006), section 2.7. `known` is the
-    smoother's prediction of the residuals and the basis, where it has been made already.
+    zero-mean smoother as in Rasmussen and Williams (2006), section 2.7. `known` has the
+    smoother's predictions of the residuals and of the level's ones, if they are at hand.
     """
 
     def __init__(
@@ -38,42 +40,39 @@ class GaussianPosterior:
         smoother: Smoother,
         at: Ints,
         direction: tuple[Floats, Floats] | None,
-        known: Prediction | None = None,
+        known: Sequence[Prediction] = (),
     ) -> None:
-        self._rows = smoother.rows
+        self._rows, rows = smoother.rows, as_slice(smoother.rows)
         self._model, self._smoother, self._at, self._direction = model, smoother, at, direction
-        if known is None:
-            values = np.concatenate(
-                [model.residuals[self._rows, None], self._basis(self._rows)], axis=1
-            )
-            known = smoother.predict(values, at)
-        at_basis = self._basis(at)
-        (fitted, solved, forms), on_basis = known, slice(1, 1 + at_basis.shape[1])
-        self._solved_basis = solved[:, on_basis]
-        self._unfitted_basis = at_basis - fitted[:, on_basis]
-        moments = forms[:, on_basis, : on_basis.stop].copy()
-        precision = moments[:, :, 1:]
+        basis = [np.ones(model.rows)] * model.flat_level + ([direction[0]] if direction else [])
+        values = [model.residuals[rows], *(own[rows, None] for own in basis)]
+        predictions = [*known, *(smoother.predict(own, at) for own in values[len(known) :])]
+        outcome, smoothed = predictions[0], predictions[1:]
+        self._solved_basis = [own.solved for own in smoothed]
+        self._unfitted_basis = [
+            own[as_slice(at), None] - fit.fitted for own, fit in zip(basis, smoothed, strict=True)
+        ]
+        precision = np.empty((len(model.noise), len(basis), len(basis)))
+        for a, b in combinations_with_replacement(range(len(basis)), 2):
+            precision[:, a, b] = precision[:, b, a] = smoothed[b].form(smoothed[a])
         if direction is not None:
-            precision[:, -1, -1] += 1.0
+            precision[:, -1, -1] += 1 / direction[1] ** 2
         if model.flat_level:
             # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
             precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 1e-3 / (1 + model.noise))
         self._basis_covariance = np.linalg.inv(precision)
-        coefficients = np.einsum("mab,mb->am", self._basis_covariance, moments[:, :, 0])
-        self.mean = (
-            model.level + fitted[:, 0] + np.einsum("iam,am->im", self._unfitted_basis, coefficients)
-        )
+        moments = [own.form(outcome) for own in smoothed]
+        self.mean = self._plus_basis(model.level + outcome.fitted, self._unfitted_basis, moments)
 
     def linearise(self, functional: Floats) -> Linearisation:
-        gap = apply(functional[None], self._unfitted_basis)[0]
-        through_basis = np.einsum("mab,bm->am", self._basis_covariance, gap)
+        gaps = [functional @ own for own in self._unfitted_basis]
         own = self._smoother.weights(functional, self._at)
-        weights = own = own + np.einsum("iam,am->im", self._solved_basis, through_basis)
+        weights = own = self._plus_basis(own, self._solved_basis, gaps)
         if len(own) < len(self._model.row_noise):
             weights = np.zeros_like(self._model.residuals)
             weights[self._rows] = own
         contrast = np.zeros((self._model.rows, weights.shape[1]))
-        contrast[self._at] = functional[:, None]
+        contrast[as_slice(self._at)] = functional[:, None]
         contrast[: len(weights)] -= weights
         return Linearisation(weights, contrast)
 
@@ -85,10 +84,9 @@ class GaussianPosterior:
         """`functional` @ the posterior means of the training rows' shocks, and its weights."""
         model, rows = self._model, self._rows
         shared = np.outer(model.row_noise.shared(functional)[rows], model.noise)
-        gap = np.einsum("iam,im->am", self._solved_basis, shared)
-        through_basis = np.einsum("iam,mab,bm->im", self._solved_basis, self._basis_covariance, gap)
+        gaps = [-np.einsum("im,im->m", own, shared) for own in self._solved_basis]
         weights = np.zeros_like(model.residuals)
-        weights[rows] = self._smoother.solve(shared) - through_basis
+        weights[rows] = self._plus_basis(self._smoother.solve(shared), self._solved_basis, gaps)
         return np.einsum("im,im->m", weights, model.residuals), weights
 
     def variance(self, functional: Floats) -> Floats:
@@ -107,8 +105,8 @@ class GaussianPosterior:
         grouping, scaled = Grouping(groups[used]), (shares * np.sqrt(factors))[used]
         by_group, group_shares = grouping.matrix(scaled), grouping.sum(scaled)
         each = self._smoother.summed_variance(by_group, self._at[used])
-        gaps = apply(by_group, self._unfitted_basis[used])
-        each = each + np.einsum("jam,mab,jbm->m", gaps, self._basis_covariance, gaps)
+        if gaps := [by_group @ own[used] for own in self._unfitted_basis]:
+            each = each + np.einsum("ajm,mab,bjm->m", gaps, self._basis_covariance, gaps)
         concentration = group_shares @ group_shares
         tilted = np.zeros(len(shares))
         tilted[used] = group_shares[grouping.position] * scaled / concentration
@@ -116,10 +114,12 @@ class GaussianPosterior:
         cross = concentration * (self.variance(shares - tilted) - self.variance(tilted))
         return np.maximum(self._model.signal_variance * each + cross, 0.0)
 
-    def _basis(self, rows: Ints) -> Floats:
-        count = self._model.flat_level + (self._direction is not None)
-        basis = np.ones((len(rows), count, len(self._model.noise)))
-        if self._direction is not None:
-            direction, scale = self._direction
-            basis[:, -1] = direction[rows, None] * scale
-        return basis
+    def _plus_basis(
+        self, total: Floats, columns: Sequence[Floats], moments: Sequence[Floats]
+    ) -> Floats:
+        """Add to `total` each basis function's column times its coefficient for these moments."""
+        if columns:
+            coefficients = np.einsum("mab,bm->am", self._basis_covariance, moments)
+            for column, coefficient in zip(columns, coefficients, strict=True):
+                total += column * coefficient
+        return total

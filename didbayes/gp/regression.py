@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, as_slice
 from didbayes.gp.held_out import GaussianHeldOut
 from didbayes.gp.likelihood import profile
 from didbayes.gp.model import Description
@@ -58,13 +58,20 @@ class GaussianRegression:
             self.noise, _, self.solver = fit_noise(space, training, centred, row_noise, gp)
         self.solver = self.solver.followed_by(others)
         self._smoother = self.solver.smoother(self.noise)
-        values = np.stack([centred, np.ones_like(centred)], axis=1)
-        whole = self._smoother.predict(values, np.arange(self.rows))
-        fitted = profile(whole.forms, self.noise, len(row_noise), gp)
+        every = np.arange(self.rows)
+        own, ones = (
+            self._smoother.predict(v, every) for v in (centred, np.ones((len(centred), 1)))
+        )
+        cross, precision = ones.form(own), ones.form(ones)
+        forms = np.array([[own.form(own), cross], [cross, precision]]).T
+        fitted = profile(forms, self.noise, len(row_noise), gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
         self.level: Floats = offset + fitted.level
         self.residuals: Floats = centred - fitted.level
-        self._whole = _less_level(whole, fitted.level)
+        less_level = (
+            values - fitted.level * of_ones for values, of_ones in zip(own, ones, strict=True)
+        )
+        self._whole = Prediction(*less_level), ones
         self.description = Description(
             lengthscales=found.lengthscales,
             mean=self.level,
@@ -85,33 +92,22 @@ class GaussianRegression:
         outside: bool = False,
         direction: Floats | None = None,
     ) -> GaussianPosterior:
-        if fold is None and direction is None:
-            known = self._whole._replace(fitted=self._whole.fitted[at])
-            return GaussianPosterior(self, self._smoother, at, None, known)
-        smoother = (
-            self._smoother if fold is None else self.solver.smoother(self.noise, fold, outside)
-        )
+        smoother, known = self._smoother, []
+        if fold is None:
+            known = [own._replace(fitted=own.fitted[as_slice(at)]) for own in self._whole]
+        else:
+            smoother = self.solver.smoother(self.noise, fold, outside)
         scale = np.sqrt(1 + self.noise * self.flat_level)
-        return GaussianPosterior(
-            self, smoother, at, None if direction is None else (direction, scale)
-        )
+        adjusted = None if direction is None else (direction, scale)
+        return GaussianPosterior(self, smoother, at, adjusted, known[: 1 + self.flat_level])
 
     def held_out(self, clusters: Ints) -> GaussianHeldOut:
         blocks = self.solver.diagonal_blocks(self.noise, clusters)
-        return GaussianHeldOut(self, self._smoother, self._whole, blocks, clusters)
+        return GaussianHeldOut(self, self._smoother, *self._whole, blocks, clusters)
 
     def prior_variance(self, contrast: Floats) -> Floats:
         variance = self.solver.prior_variance(contrast, np.arange(self.rows))
         return self.signal_variance * np.maximum(variance, 0.0)
-
-
-def _less_level(whole: Prediction, level: Floats) -> Prediction:
-    """From the prediction of (y, 1), that of (y - level, 1)."""
-    for values in (whole.fitted, whole.solved):
-        values[:, 0] -= level * values[:, 1]
-    whole.forms[:, 0] -= level[:, None] * whole.forms[:, 1]
-    whole.forms[:, :, 0] -= level[:, None] * whole.forms[:, :, 1]
-    return whole
 
 
 def prior_offset(outcomes: Floats, weights: Floats, gp: GP) -> Floats:

@@ -63,12 +63,12 @@ class RowNoise:
         """Σ⁻¹ values."""
         weighted = _scaled(self.weights, values)
         if self.shock:
-            weighted -= apply(self._discounted.T, apply(self._discounted, values))
+            weighted = weighted - apply(self._discounted.T, apply(self._discounted, values))
         return weighted
 
     def shared(self, values: Floats) -> Floats:
         """θZZ' values."""
-        return self.shock * self.grouping.sum(values)[self.grouping.position]
+        return self.shock * self.grouping.totals(values)
 
     def variance(self, coefficients: Floats) -> Floats:
         """The form c'Σc for each column c."""
@@ -117,4 +117,7 @@ class RowNoise:
 
 
 def _scaled(factors: Floats, values: Floats) -> Floats:
+    """The result may be `values` itself."""
+    if factors[0] == 1 and (factors == 1).all():
+        return values
     return np.einsum("i,i...->i...", factors, values)

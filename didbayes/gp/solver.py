@@ -5,19 +5,27 @@ With S the rows that a smoother is trained on and Σ = (L'L)⁻¹ their noise, C
 
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from didbayes.arrays import Floats, Ints
 from didbayes.gp.leave_out import DiagonalBlocks
 
 
 class Prediction(NamedTuple):
-    """What a smoother makes of training values v."""
+    """What a smoother makes of training values v, with a column for each outcome."""
 
     fitted: Floats
     """R[at, S] C⁻¹ v."""
     solved: Floats
     """C⁻¹ v."""
-    forms: Floats
-    """v' C⁻¹ u for each outcome (first axis) and each pair of its right-hand sides."""
+    rest: Floats
+    """What is left of v beside the features' `coefficients`; without features, all of it."""
+    coefficients: Floats
+
+    def form(self, other: "Prediction") -> Floats:
+        """v'C⁻¹u, in which rounding enters at second order. The plain form is lost at a tiny λ."""
+        on_rows = np.einsum("im,im->m", self.rest, other.solved)
+        return on_rows + np.einsum("km,km->m", self.coefficients, other.coefficients)
 
 
 class Smoother(Protocol):
@@ -26,7 +34,7 @@ class Smoother(Protocol):
     rows: Ints
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
-        """Smooth the training values onto the rows `at`."""
+        """Smooth the training values onto the rows `at`. One column may serve all outcomes."""
 
     def solve(self, values: Floats) -> Floats:
         """C⁻¹ values."""

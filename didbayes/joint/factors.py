@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from didbayes.arrays import Floats, Ints, chunks, covariance_root
+from didbayes.arrays import Floats, Ints, as_slice, chunks, covariance_root
 from didbayes.joint.estimates import ByCluster
 from didbayes.joint.law import Joint, times
 
@@ -54,8 +54,8 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
     ends = np.array([clusters[0], clusters[-1] + 1])
     for own, (own_clusters, values) in terms:
         run = slice(*own_clusters.searchsorted(ends))
-        rows = row_of[own_clusters[run]]
-        for column, loadings in zip(columns.searchsorted(own), values[run].T, strict=True):
+        rows, places = as_slice(row_of[own_clusters[run]]), columns.searchsorted(own)
+        for column, loadings in zip(places.tolist(), values[run].T, strict=True):
             stacked[column][rows] += loadings
     return stacked.T
 
@@ -147,7 +147,7 @@ class FactorLaw(Joint):
             rng = np.random.default_rng([self.seed, 4, number])
             for part in chunks(count, 2_000_000 // max(loadings.shape)) if len(columns) else ():
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
-                by_column[columns, part] += loadings.T @ normals.T
+                by_column[as_slice(columns), part] += loadings.T @ normals.T
         if np.isfinite(self.dof):
             by_column *= self._student_scales()[:count]
         return by_column.T

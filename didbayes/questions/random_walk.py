@@ -64,7 +64,7 @@ def relax(
     inflation = 1 + sds[:, 0] ** 2 * (precisions @ line**2)
 
     def condition(paths: Floats, points: Ints) -> tuple[Floats, Floats, Floats]:
-        """Later terms less what the leads foretell; the drift shown; the leads' squared distance."""
+        """Later terms less what the leads foretell; the drift shown; the leads' misfit."""
         rotated = paths[:, before] @ rotation
         slope = (rotated * precisions[points]) @ line / inflation[points]
         drifts = sds[points, 0] ** 2 * slope

@@ -63,6 +63,7 @@ class About:
     notes: list[str]
     warnings: tuple[str, ...]
     seed: int
+    progress: bool | str
     trends: str = "parallel"
     relative: bool = False
     per_dose: bool = False

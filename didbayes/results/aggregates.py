@@ -12,6 +12,7 @@ from didbayes.data.periods.clock import period_name, plain_number
 from didbayes.errors import DataError, DidBayesWarning, count, examples, show
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
+from didbayes.progress import shows_progress
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
@@ -133,6 +134,7 @@ class Aggregate(Effects):
             estimates, covariance, before, len(self._keys) - before, self._keys.copy()
         )
 
+    @shows_progress
     def relax_parallel_trends(
         self, drift: float | None = None, step_sd: float | None = None
     ) -> RelaxedEventStudy:
@@ -154,6 +156,7 @@ class Aggregate(Effects):
         path = self._around_reference("relax_parallel_trends()", even=False)
         return relax_event_study(self, self.overall, self._keys, path, drift, step_sd)
 
+    @shows_progress
     def sensitivity(
         self,
         restriction: str = "relative_magnitudes",

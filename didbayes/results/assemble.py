@@ -24,7 +24,12 @@ from didbayes.results.varying import thin_levels
 
 
 def report_cells(
-    plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, notices: list[str]
+    plan: Plan,
+    estimator: CellEstimator,
+    fitted: FittedCells,
+    cells: Cells,
+    notices: list[str],
+    progress: bool | str,
 ) -> Fit:
     data, effects, diagnostics = plan.data, cells.effects(), tabulate_cells(plan, fitted)
     plan.exclusions.settle_account(fitted.used, plan.trimmed, notices)
@@ -67,7 +72,9 @@ def report_cells(
         blocks = [b.moments for b in fitted.estimated if b.moments is not None]
         splitter = make_splitter(plan.basis, blocks, cells, estimator.options.seed)
         notices += thin_levels(splitter)
-    context = Context(data, plan.spec, estimator.options, estimator.inference, fitted.used)
+    context = Context(
+        data, plan.spec, estimator.options, estimator.inference, fitted.used, progress
+    )
     switches = describe_switches(plan, fitted, notices) if data.design.switching else None
     about = describe_fit(context, diagnostics, references, notices, switches)
     return Fit(
@@ -82,13 +89,18 @@ def report_cells(
 
 
 def report_regression(
-    data: Dataset, spec: Spec, options: Options, fit: TwoWayFit, notices: list[str]
+    data: Dataset,
+    spec: Spec,
+    options: Options,
+    fit: TwoWayFit,
+    notices: list[str],
+    progress: bool | str,
 ) -> Fit:
     if len(fit.absorbed):
         names = listing(data.column_names[column] for column in fit.absorbed)
         notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")
     diagnostics = tabulate_regression(fit.sizes)
     notices += cell_notices(diagnostics, fit.joint, fit.inference)
-    context = Context(data, spec, options, fit.inference, fit.used)
+    context = Context(data, spec, options, fit.inference, fit.used, progress)
     about = describe_fit(context, diagnostics, {}, notices)
     return Fit(fit.joint, about, diagnostics, data.treatment_map, None, None)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from didbayes.data.paths import TreatmentMap
 from didbayes.errors import DataError, nearest
+from didbayes.progress import shows_progress
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects
 from didbayes.results.plots import estimates as plots
@@ -38,6 +39,7 @@ class CheckedEffects(Effects):
         lines += [("used", about.rows_in - sum(loss.rows for loss in about.losses), about.units)]
         return pd.DataFrame(lines, columns=["stage", "rows", "units"]).set_index("stage")
 
+    @shows_progress
     def balance(self, short: bool = False) -> pd.DataFrame:
         """Covariate means of the treated and the controls, before and after weighting.
 
@@ -56,6 +58,7 @@ class CheckedEffects(Effects):
         """
         return self._diagnostics.short_balance() if short else self._diagnostics.balance_table()
 
+    @shows_progress
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the standardised differences of `balance(short=True)`.
 
@@ -70,6 +73,7 @@ class CheckedEffects(Effects):
         """
         return plots.balance(self._diagnostics.short_balance(), ax)
 
+    @shows_progress
     def plot_treatment(self, ax: "Axes | None" = None) -> "Axes":
         """Plot who is treated when and how much, and who is missing.
 

@@ -12,6 +12,7 @@ from didbayes.arrays import Floats
 from didbayes.errors import DataError, is_number, listing, nearest
 from didbayes.joint.law import Joint
 from didbayes.joint.scale import Scale
+from didbayes.progress import shows_progress
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
 from didbayes.results.text.markup import Document, Grid, printable
@@ -71,16 +72,19 @@ class Effects:
         return self._series(self._joint.estimates)
 
     @property
+    @shows_progress
     def bse(self) -> pd.Series:
         """Posterior standard deviations, or standard errors."""
         return self._series(self._joint.sd())
 
     @property
+    @shows_progress
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
         return self._series(self._joint.z())
 
     @property
+    @shows_progress
     def pvalues(self) -> pd.Series:
         """Two-sided posterior tail probabilities at zero, or p-values."""
         return self._series(self._joint.tail_probability())
@@ -91,6 +95,7 @@ class Effects:
         return self._about.units
 
     @property
+    @shows_progress
     def draws(self) -> pd.DataFrame:
         """Joint draws (rows) of the terms (columns)."""
         return pd.DataFrame(self._joint.draws.copy(), columns=self._terms, copy=False)
@@ -111,6 +116,7 @@ class Effects:
         """The warnings that the fit gave."""
         return self._about.warnings
 
+    @shows_progress
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the terms.
 
@@ -120,6 +126,7 @@ class Effects:
         """
         return pd.DataFrame(self._joint.covariance(), index=self._terms, columns=self._terms)
 
+    @shows_progress
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Credible intervals from posterior quantiles, or confidence intervals.
 
@@ -139,6 +146,7 @@ class Effects:
         limits = self._joint.band(alpha) if simultaneous else self._joint.interval(alpha)
         return pd.DataFrame(limits, index=self._terms)
 
+    @shows_progress
     def probability_above(self, threshold: float = 0.0) -> pd.Series:
         """The posterior probability that each effect exceeds a threshold.
 
@@ -156,6 +164,7 @@ class Effects:
             raise ValueError(f"threshold={threshold!r} must be a finite number.")
         return self._series(self._joint.probability_above(threshold))
 
+    @shows_progress
     def contrast(self, weights: Any, name: str = "contrast") -> "Effects":
         """The posterior of a linear combination of the terms.
 
@@ -178,6 +187,7 @@ class Effects:
             joint, pd.DataFrame(index=[name]), self._about, "Contrast", [f"{name} = {parts}"]
         )
 
+    @shows_progress
     def relative(self: Result) -> Result:
         """The effects as shares of the counterfactual mean: -0.05 is 5% lower.
 
@@ -219,6 +229,7 @@ class Effects:
         vars(result).update(_joint=joint, _about=about, **parts)
         return result
 
+    @shows_progress
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per term.
 
@@ -247,6 +258,7 @@ class Effects:
             .reset_index()
         )
 
+    @shows_progress
     def summary(self, alpha: float = 0.05) -> Document:
         """What was fitted and what was found.
 
@@ -263,6 +275,7 @@ class Effects:
         """
         return summarise(self._about, self._grids(alpha), self._summary_notes())
 
+    @shows_progress
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot the effects: the density of a single one, or each with its interval and band.
 

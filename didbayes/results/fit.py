@@ -15,6 +15,7 @@ from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
 from didbayes.joint.law import Joint
 from didbayes.joint.pretrend import PretrendTest, check_pretrend
+from didbayes.progress import shows_progress
 from didbayes.questions.conditioning import condition
 from didbayes.questions.splitting import Splitter
 from didbayes.results.about import About
@@ -66,6 +67,7 @@ class Fit(CheckedEffects):
         }
         super().__init__(effects, index.rename_axis(None), about, caption, [], **parts)
 
+    @shows_progress
     def aggregate(
         self,
         kind: str = "simple",
@@ -107,6 +109,7 @@ class Fit(CheckedEffects):
         shown = shown_references(averages, self._cells, self._about, min_e)
         return label_averages(averages, self._about, self._cells, shown, window)
 
+    @shows_progress
     def pretrend_test(self) -> PretrendTest:
         """Check that the effects before treatment, and before any anticipation, are zero.
 
@@ -121,6 +124,7 @@ class Fit(CheckedEffects):
         self._about.require_leads("pretrend_test()", one_base=False)
         return check_pretrend(self._cells.as_assumed())
 
+    @shows_progress
     def condition_on_pretrends(self) -> "Fit":
         """Take the effects before treatment to be exactly zero, and use them for precision.
 
@@ -172,6 +176,7 @@ class Fit(CheckedEffects):
             kept=kept,
         )
 
+    @shows_progress
     def heterogeneity(
         self, at: Any = None, min_e: float | None = None, max_e: float | None = None
     ) -> Varying:
@@ -192,6 +197,7 @@ class Fit(CheckedEffects):
         """
         return self._varying("by", at, min_e, max_e)
 
+    @shows_progress
     def dose_response(
         self, at: Any = None, min_e: float | None = None, max_e: float | None = None
     ) -> Varying:
@@ -221,6 +227,7 @@ class Fit(CheckedEffects):
         whole = self.aggregate("simple", min_e, max_e)
         return split_average(splitter, whole, self._cells is not None, at, (min_e, max_e))
 
+    @shows_progress
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         if self._cells is None or len(self._terms) == 1:
             return super().plot(ax, alpha=alpha)
@@ -233,6 +240,7 @@ class Fit(CheckedEffects):
 
     plot.__doc__ = Effects.plot.__doc__
 
+    @shows_progress
     def paths(self, cohort: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated's mean outcome and its counterfactual, by cohort and period.
 
@@ -255,6 +263,7 @@ class Fit(CheckedEffects):
         known = self._known("paths()")
         return known.paths(self._cells or known.cells, self._about, cohort, alpha)
 
+    @shows_progress
     def plot_paths(
         self, cohort: Any = None, ax: "Axes | None" = None, *, alpha: float = 0.05
     ) -> "Axes":
@@ -274,6 +283,7 @@ class Fit(CheckedEffects):
         """
         return draw_paths(self.paths(cohort, alpha), self._about, alpha, ax)
 
+    @shows_progress
     def control_weights(self, term: str | None = None) -> pd.Series:
         """What each control counts for in the counterfactual, largest first.
 

@@ -15,6 +15,7 @@ from didbayes.errors import DataError, count, examples, is_number, listed, listi
 from didbayes.joint.aggregate import average_cells
 from didbayes.joint.estimates import by_cluster
 from didbayes.joint.law import Joint
+from didbayes.progress import shows_progress
 from didbayes.questions.splitting import Splitter, Treated
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.effects import Effects, check_alpha
@@ -78,6 +79,7 @@ class Varying(Effects):
             )
         return self._slope
 
+    @shows_progress
     def equality_test(self) -> EqualityTest:
         """Check that all the terms are equal.
 
@@ -101,6 +103,7 @@ class Varying(Effects):
             evidence = np.minimum(evidence, _tail_shares(_largest_deviations(self._line)))
         return EqualityTest(float(largest[0]), float(np.mean(evidence <= evidence[0])))
 
+    @shows_progress
     def event_study(
         self,
         level: Any,

@@ -15,6 +15,7 @@ from didbayes import limits
 from didbayes.api import did_bayes
 from didbayes.errors import DataError, DidBayesWarning, check_integer
 from didbayes.parallel import Workers
+from didbayes.progress import progress_shown
 from didbayes.recording import recorded_warnings, warning_guard
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
@@ -140,7 +141,7 @@ def monte_carlo(
     )
     tasks = [task for task in missing if task[1]]
     run = partial(_replicate, design, estimators, statistics, alpha, seed_of)
-    with warning_guard:
+    with warning_guard, progress_shown(progress, "simulating"):
         for new in workers.map(run, tasks, len(tasks), "replication"):
             records |= {(record["replication"], record["estimator"]): record for record in new}
             if store:

@@ -49,10 +49,6 @@ class Rows:
         return Grouping(self.by_cluster.position * (self.groups[-1] + 1) + self.groups)
 
     @cached_property
-    def parts_by_cluster(self) -> Grouping:
-        return Grouping(self.parts.distinct // len(self.group_slices))
-
-    @cached_property
     def group_slices(self) -> list[slice]:
         ends = np.searchsorted(self.groups, np.arange(self.groups[-1] + 2))
         return list(map(slice, ends[:-1], ends[1:]))

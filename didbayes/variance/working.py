@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import softmax
 
 from didbayes.arrays import Flags, Floats, ratio
 from didbayes.joint.estimates import ByCluster
@@ -31,13 +30,11 @@ class WorkingCovariance:
 
     def between_questions(self, rows: Rows, coefficients: Floats) -> Floats:
         """The covariance of the sums Σ cᵢ noiseᵢ over all the rows."""
-        own, totals, shared = self._terms(rows, coefficients)
-        return coefficients.T @ own + totals.T @ shared
+        return coefficients.T @ self._times(rows, coefficients)
 
     def variances(self, rows: Rows, coefficients: Floats) -> Floats:
         """Clusters × questions: the variance vⱼ of that sum within each cluster."""
-        own, totals, shared = self._terms(rows, coefficients)
-        return rows.by_cluster.sum(coefficients * own) + rows.parts_by_cluster.sum(totals * shared)
+        return rows.by_cluster.sum(coefficients * self._times(rows, coefficients))
 
     def hidden(self, rows: Rows, coefficients: Floats) -> Floats:
         """How much less the variance is with residuals in the place of noise (equation 10).
@@ -45,32 +42,37 @@ class WorkingCovariance:
         A cluster's sum loses a'β, where β is the noise in the groups' fits and a its coefficients
         on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
         """
-        parts, smoother, hidden = rows.parts, rows.smoother, []
-        scale = self.by_past[rows.parts_by_cluster.position, None]
-        totals = parts.sum(smoother)
-        weighted = smoother * self._own(rows)
-        by_group = [smoother[own].T @ weighted[own] for own in rows.group_slices]
-        between = rows.side_by_side(totals).T @ rows.side_by_side(scale * totals)
-        of_fit, size = self.cluster_shock * between, smoother.shape[1]
-        for group, own in enumerate(by_group):
-            block = (slice(group * size, (group + 1) * size),) * 2
-            of_fit[block] += own + self.group_shock * between[block]
-        _, _, shared = self._terms(rows, coefficients)
-        for column, shocks in zip(coefficients.T[..., None], shared.T[..., None], strict=True):
-            on_fit = rows.side_by_side(parts.sum(column * rows.basis))
-            with_fit = rows.side_by_side(parts.sum(column * weighted) + shocks * totals)
-            hidden.append(np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit))
-        return np.column_stack(hidden)
+        parts, smoother, size = rows.parts, rows.smoother, rows.smoother.shape[1]
+        weighted = smoother * self.own[:, None]
+        of_fit = np.zeros((len(rows.group_slices) * size,) * 2)
+        if self.cluster_shock:
+            totals = rows.side_by_side(parts.sum(smoother))
+            of_fit += self.cluster_shock * totals.T @ (self.by_past[:, None] * totals)
+        if self.group_shock:
+            weighted += self.group_shock * parts.totals(smoother)
+        weighted *= self._by_past_of(rows)
+        for group, own in enumerate(rows.group_slices):
+            block = slice(group * size, (group + 1) * size)
+            of_fit[block, block] += smoother[own].T @ weighted[own]
+        with_noise = self._times(rows, coefficients)
+        hidden = np.empty((len(self.by_past), coefficients.shape[1]))
+        for question in range(coefficients.shape[1]):
+            on_fit = rows.side_by_side(parts.sum(coefficients[:, question, None] * rows.basis))
+            with_fit = rows.side_by_side(parts.sum(with_noise[:, question, None] * smoother))
+            hidden[:, question] = np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit)
+        return hidden
 
-    def _own(self, rows: Rows) -> Floats:
-        return (self.own * self.by_past[rows.by_cluster.position])[:, None]
+    def _by_past_of(self, rows: Rows) -> Floats:
+        return self.by_past.take(rows.by_cluster.position)[:, None]
 
-    def _terms(self, rows: Rows, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
-        """A sum's covariance with each row's noise; its parts' totals; that with their shocks."""
-        totals, cluster = rows.parts.sum(coefficients), rows.parts_by_cluster.position
-        shared = self.cluster_shock * rows.parts_by_cluster.sum(totals)[cluster]
-        shared += self.group_shock * totals
-        return self._own(rows) * coefficients, totals, self.by_past[cluster, None] * shared
+    def _times(self, rows: Rows, coefficients: Floats) -> Floats:
+        """The covariance of each row's noise with the sums Σ cᵢ noiseᵢ."""
+        product = self.own[:, None] * coefficients
+        if self.group_shock:
+            product += self.group_shock * rows.parts.totals(coefficients)
+        if self.cluster_shock:
+            product += self.cluster_shock * rows.by_cluster.totals(coefficients)
+        return self._by_past_of(rows) * product
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class WorkingModel:
 
         # Each cluster's own contrast between its groups is a sample of one cluster's noise.
         signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
-        contrast = (signs * rows.weights / parts.sum(rows.weights)[parts.position])[:, None]
+        contrast = (signs * rows.weights / parts.totals(rows.weights))[:, None]
         variances, lenders = covariance.variances(rows, contrast)[:, 0], ~rows.treated_clusters
         independent = bool(np.count_nonzero(lenders) > 1)
         if not independent:
@@ -124,7 +126,10 @@ class WorkingModel:
 def skewness_of(values: Floats) -> Floats:
     """Of each column, about zero."""
     squares = values * values
-    return ratio(np.einsum("jm,jm->m", squares, values) / len(values), squares.mean(axis=0) ** 1.5)
+    return ratio(
+        np.einsum("jm,jm->m", squares, values) / len(values),
+        (squares.sum(axis=0) / len(values)) ** 1.5,
+    )
 
 
 def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Floats:
@@ -145,6 +150,7 @@ def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Flo
 
 def power_of_past(logs: Floats, squares: Floats) -> float:
     """The posterior mean of κ in [0, 1], if `squares` are in proportion to exp(κ logs)."""
-    log_factors = np.outer(logs, _POWER_GRID)
-    misfit = len(squares) * np.log(squares @ np.exp(-log_factors) + 1e-300) + log_factors.sum(0)
-    return float(softmax(-misfit / 2) @ _POWER_GRID)
+    scales = np.exp(-_POWER_GRID[:, None] * logs) @ squares
+    misfit = len(squares) * np.log(scales + 1e-300) + _POWER_GRID * logs.sum()
+    mass = np.exp((misfit.min() - misfit) / 2)
+    return float(mass @ _POWER_GRID / mass.sum())

@@ -79,4 +79,4 @@ class LevelKept:
         return np.maximum(in_residuals + noise - whole, 0.0), whole
 
     def _summed(self, values: Floats) -> Floats:
-        return self._clusters.sum(values)[self._clusters.position]
+        return self._clusters.totals(values)

@@ -38,7 +38,7 @@ class FoldPosterior(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Counterfactual:
-    """The mean of one comparison's m over the target, which enters the effect with `sign`.
+    """The mean of one comparison's m over the target.
 
     Attributes
     ----------
@@ -58,7 +58,6 @@ class Counterfactual:
     posterior_mean: Floats
     pilot_mean: Floats
     held_out: HeldOut
-    sign: float
     pair: Pair
     weighting: Weighting
     model: Regression
@@ -67,7 +66,6 @@ class Counterfactual:
 
 def cross_fit(
     pair: Pair,
-    sign: float,
     weighting: Weighting,
     model: Regression,
     held_out: HeldOut,
@@ -77,11 +75,13 @@ def cross_fit(
     folds = [_fold_posterior(pair, weighting, model, fold) for fold in weighting.folds]
     corrected = weighting.folds[0].riesz is not None
     first, *others = (_posterior_term(pair, model, fold, corrected=corrected) for fold in folds)
-    through_posterior, posterior_mean = first.plus(*others), np.empty(pair.outcomes.shape)
-    for fold in folds:
-        posterior_mean[fold.members] = fold.posterior.mean
-    pilot_mean: Floats
-    pilot_mean, pilot_terms, shift = posterior_mean.copy(), [], np.zeros_like(first.values)
+    through_posterior, posterior_mean = first.plus(*others), folds[0].posterior.mean
+    pilot_mean: Floats = posterior_mean
+    if others:
+        posterior_mean, pilot_mean = np.empty((2, *pair.outcomes.shape))
+        for fold in folds:
+            posterior_mean[fold.members] = pilot_mean[fold.members] = fold.posterior.mean
+    pilot_terms, shift = [], np.zeros_like(first.values)
     for own in weighting.folds if corrected else []:
         assert own.riesz is not None
         if weighting.by_cluster:
@@ -89,10 +89,8 @@ def cross_fit(
         else:
             controls = _controls_of(pair, weighting, own)
             outside = model.posterior(own.members, controls, outside=True)
-            term, pilot_mean[own.members] = (
-                _linear(pair, outside, outside.mean, own.riesz),
-                outside.mean,
-            )
+            term, pilot_mean = _linear(pair, outside, outside.mean, own.riesz), pilot_mean.copy()
+            pilot_mean[own.members] = outside.mean
             if pilot.choice != "gp":
                 shift += own.riesz.T @ (_learnt(pair, pilot, controls, own.members) - outside.mean)
         pilot_terms.append(term)
@@ -104,29 +102,11 @@ def cross_fit(
         posterior_mean=posterior_mean,
         pilot_mean=pilot_mean,
         held_out=held_out,
-        sign=sign,
         pair=pair,
         weighting=weighting,
         model=model,
         folds=folds,
     )
-
-
-def target_shares(fits: list[Counterfactual]) -> Floats:
-    """w̄ (units × questions), which is the same in every pair."""
-    return fits[0].weighting.shares[fits[0].pair.target]
-
-
-def effects(fits: list[Counterfactual]) -> Floats:
-    """τ̂ = w̄'y - Σ sign × counterfactual, for each question and cell (equation 1)."""
-    observed = target_shares(fits).T @ fits[0].pair.outcomes[fits[0].pair.target]
-    return observed - sum(fit.sign * fit.estimate.values for fit in fits)
-
-
-def unit_effects(fits: list[Counterfactual], means: list[Floats]) -> Floats:
-    """y - Σ sign × m at each of the target's units, given each comparison's m on its pair."""
-    fitted = sum(fit.sign * mean[fit.pair.target] for fit, mean in zip(fits, means, strict=True))
-    return fits[0].pair.outcomes[fits[0].pair.target] - fitted
 
 
 def _controls_of(pair: Pair, weighting: Weighting, fold: Fold) -> Ints | None:
@@ -147,28 +127,26 @@ def _posterior_term(
 ) -> Linear:
     """(w̄ - g)'m̄."""
     members, posterior, functional = fold
-    controls = members[~pair.treated[members]]
-    on_outcomes, smoothed = np.zeros((pair.n_control, functional.shape[1])), functional.copy()
-    if corrected:  # The prior is adjusted for the ATT alone, so other questions take y as m̄.
-        on_outcomes[controls, 1:], smoothed[: len(controls), 1:] = (
-            functional[: len(controls), 1:],
+    controls, smoothed, terms = members[~pair.treated[members]], functional, []
+    # The prior is adjusted for the ATT alone, so other questions take y as m̄.
+    if corrected and functional.shape[1] > 1:
+        on_outcomes, smoothed = np.zeros((functional.shape[1], pair.n_control)), functional.copy()
+        on_outcomes[1:, controls], smoothed[: len(controls), 1:] = (
+            functional[: len(controls), 1:].T,
             0,
         )
-    weights = np.repeat(on_outcomes.T[..., None], pair.outcomes.shape[1], axis=2)
-    values, imbalance = on_outcomes.T @ pair.outcomes[pair.controls], np.zeros(1)
+        values = on_outcomes @ pair.outcomes[pair.controls]
+        terms.append(Linear(values, on_outcomes[..., None], np.zeros(1)))
     if isinstance(posterior, GaussianPosterior) and posterior.has_shocks:
         # A control's m̄ holds its cluster's shock, and a target unit's the controls' mean shock.
         on_shocks = np.outer(pair.control_weights, smoothed[len(controls) :].sum(axis=0))
         on_shocks /= pair.n_control
         on_shocks[controls] += smoothed[: len(controls)]
-        shock_values, shock_weights = map(
-            np.array, zip(*map(posterior.shocks, on_shocks.T), strict=True)
-        )
-        values, weights = values + shock_values, weights + shock_weights
-        imbalance = -np.pad(shock_weights, ((0, 0), (0, len(pair) - pair.n_control), (0, 0)))
-    return _linear(pair, posterior, posterior.mean, smoothed).plus(
-        Linear(values, weights, imbalance)
-    )
+        values, weights = map(np.array, zip(*map(posterior.shocks, on_shocks.T), strict=True))
+        imbalance = np.zeros((len(weights), *pair.outcomes.shape))
+        imbalance[:, pair.controls] = -weights
+        terms.append(Linear(values, weights, imbalance))
+    return _linear(pair, posterior, posterior.mean, smoothed).plus(*terms)
 
 
 def _held_out_term(
@@ -184,6 +162,8 @@ def _held_out_term(
 
 def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
     questions, cells = functional.shape[1], pair.outcomes.shape[1]
+    if questions == 1:
+        return Linear(functional.T @ mean, *(own[None] for own in fit.linearise(functional[:, 0])))
     weights = np.zeros((questions, pair.n_control, cells))
     imbalance = np.zeros((questions, len(pair), cells))
     for question in np.flatnonzero(functional.any(axis=0)):

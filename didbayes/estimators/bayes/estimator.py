@@ -1,17 +1,21 @@
 """The Bayesian estimator: a process for each comparison, corrected by the target's odds."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
-from didbayes.arrays import Floats, ratio
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.group_effects import with_clusters_as_levels, without_group_effects
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
 from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave_out
+from didbayes.estimators.bayes.comparisons import Piece, fit_comparisons
+from didbayes.estimators.bayes.contribution import Contribution, signed
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
 from didbayes.estimators.bayes.growth import Growth
 from didbayes.estimators.bayes.history import given_history
@@ -22,6 +26,7 @@ from didbayes.estimators.bayes.paper import ModelInference
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.bayes.sharing import SharedKernel, SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
+from didbayes.estimators.learners import Learner
 from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
 from didbayes.estimators.shared.columns import Columns, sort_columns
@@ -67,35 +72,31 @@ class BayesEstimator:
         return replace(self, shared=shared)
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        fits, messages = [], list[str]()
+        fits, plain, messages = [], [], list[str]()
         for block in blocks:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
             elif block.target.bases is not None:
-                growth = Growth(
-                    block, self._pilot(Growth(block).block) if self.lengthscales.size else None
-                )
-                fits += map(
-                    growth.in_levels, self._fit_block(self._centred(growth.block), messages)
-                )
+                pilot = self._pilot(Growth(block).block) if self.lengthscales.size else None
+                growth = Growth(block, pilot)
+                fits += map(growth.in_levels, self._fit([self._centred(growth.block)], messages))
             elif block.target.history is not None:
-                (fit,) = self._fit_block(self._centred(given_history(block)), messages)
+                (fit,) = self._fit([self._centred(given_history(block))], messages)
                 fits.append(with_past_fit(fit, block))
             else:
-                fits += self._fit_block(self._centred(block), messages)
-        return CohortFit(fits, messages)
+                plain.append(self._centred(block))
+        return CohortFit([*fits, *self._fit(plain, messages)], messages)
 
     def _as_searched(self, block: Block) -> Block:
         return self._centred(block if block.target.bases is None else Growth(block).block)
 
     def _pilot(self, block: Block) -> Floats:
         """The process's mean at each row, with no correction and no variance."""
-        columns, means = sort_columns(block.pairs[0]), np.empty(block.pairs[0].outcomes.shape)
-        for part, (kernel,) in self._divide(block, [columns]):
-            model = self._outcome_model(part.pairs[0], columns, kernel, unfolded=True)
-            means[:, block.cells.searchsorted(part.cells)] = model.posterior(
-                np.arange(len(means))
-            ).mean
+        pair = block.pair(0)
+        columns, means = sort_columns(pair), np.empty(pair.outcomes.shape)
+        for cells, kernel in self._divide(pair, columns):
+            model = self._outcome_model(pair.only(cells), columns, kernel, unfolded=True)
+            means[:, cells] = model.posterior(np.arange(len(means))).mean
         return means
 
     def _outcome_model(
@@ -128,92 +129,86 @@ class BayesEstimator:
             return "after trimming, all the controls have one outcome"
         return None
 
-    def _fit_block(self, block: Block, messages: list[str]) -> list[BlockFit]:
-        columns = [sort_columns(pair) for pair in block.pairs]
-        weightings, results = self._weigh(block, columns, messages), []
-        for part, kernels in self._divide(block, columns):
-            fits = [
-                self._counterfactual(part, number, *own, messages)
-                for number, own in enumerate(zip(columns, weightings, kernels, strict=True))
-            ]
-            results.append(self._record(part, fits, columns))
-        return results
+    def _fit(self, blocks: list[Block], messages: list[str]) -> list[BlockFit]:
+        parts = fit_comparisons(blocks, self._folds, partial(self._fit_pair, messages=messages))
+        return list(starmap(self._record, parts))
 
-    def _divide(
-        self, block: Block, columns: list[Columns]
-    ) -> Iterator[tuple[Block, Sequence[SharedKernel | None]]]:
-        """Parts of the block, with each comparison's kernel. Given None, it runs its own search."""
-        if self.shared is not None:
-            return self.shared.divide(block, columns)
-        if block.target.features is not None:
-            return iter([(block, [None])])
-        cells = np.arange(len(block.cells))[:, None]
-        return ((block.only(cell), [None] * len(columns)) for cell in cells)
-
-    def _weigh(self, block: Block, columns: list[Columns], messages: list[str]) -> list[Weighting]:
+    @property
+    def _by_cluster(self) -> bool:
+        """Only the process can leave out one cluster at a time without refitting."""
         options = self.options
-        learns = [len(own.learnable) > 0 or block.target.features is not None for own in columns]
-        corrected = options.method == "dr" and any(learns)
-        # Only the process can leave out one cluster at a time without refitting.
-        by_cluster = self.inference.holds_out and options.folds == "auto" and options.pilot == "gp"
-        folds = assign_folds(block, 1 if by_cluster else options.folds, options.seed)
-        return [
-            make_weighting(
-                pair,
-                labels * corrected,
-                learner_for(
-                    pair,
-                    options.propensity,
-                    logit_inputs(pair, own.standardised),
-                    options.seed,
-                    messages,
-                ),
-                self.inference,
-                options.gp.adjustment if corrected and has_inputs else None,
-                by_cluster=by_cluster,
+        return self.inference.holds_out and options.folds == "auto" and options.pilot == "gp"
+
+    def _folds(self, block: Block) -> list[Ints]:
+        options = self.options
+        if self._by_cluster:
+            return assign_folds(block, 1, options.seed)
+        learns = any(_learns(pair, sort_columns(pair)) for pair in block.pairs)
+        folds = assign_folds(block, options.folds, options.seed)
+        return [labels * (options.method == "dr" and learns) for labels in folds]
+
+    def _fit_pair(
+        self, block: Block, position: int, pair: Pair, folds: Ints, messages: list[str]
+    ) -> list[Piece]:
+        options, columns = self.options, sort_columns(pair)
+        inputs = logit_inputs(pair, columns.standardised)
+        weighting = make_weighting(
+            pair,
+            folds,
+            learner_for(pair, options.propensity, inputs, options.seed, messages),
+            self.inference,
+            options.gp.adjustment if options.method == "dr" and _learns(pair, columns) else None,
+            by_cluster=self._by_cluster,
+        )
+        pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
+
+        def contribution(cells: Ints, kernel: SharedKernel | None) -> Contribution:
+            fit = self._counterfactual(pair.only(cells), columns, weighting, kernel, pilot)
+            lengthscales = np.full(len(self.lengthscales), np.nan)
+            found = fit.model.description.lengthscales[: len(columns.scales)]
+            lengthscales[columns.learnable] = found * columns.scales
+            return Contribution(
+                terms=self.inference.terms(fit, position),
+                shares=weighting.shares[pair.target],
+                folds=folds[pair.target],
+                report=self._report(block.comparisons[position].role.name, fit, columns),
+                lengthscales=lengthscales,
             )
-            for pair, own, labels, has_inputs in zip(
-                block.pairs, columns, folds, learns, strict=True
-            )
-        ]
+
+        return [(own[0], contribution(*own)) for own in self._divide(pair, columns)]
+
+    def _divide(self, pair: Pair, columns: Columns) -> Sequence[tuple[Ints, SharedKernel | None]]:
+        """The cells that are fitted together, and their kernel. Given None, they search for one."""
+        if self.shared is not None:
+            return self.shared.divide(pair, columns)
+        cells = np.arange(pair.outcomes.shape[1])
+        return [(own, None) for own in (cells[:, None] if pair.features is None else [cells])]
 
     def _counterfactual(
         self,
-        block: Block,
-        number: int,
+        pair: Pair,
         columns: Columns,
         weighting: Weighting,
         kernel: SharedKernel | None,
-        messages: list[str],
+        pilot: Learner,
     ) -> Counterfactual:
-        options, pair = self.options, block.pairs[number]
         model = self._outcome_model(pair, columns, kernel, unfolded=len(weighting.folds) == 1)
-        pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
         clusters = clusters_to_leave_out(pair.clusters[pair.controls])
         held_out: HeldOut = model.held_out(clusters)
         if isinstance(model, GaussianRegression) and model.flat_level:
             held_out = LevelKept(held_out, model.row_noise, clusters)
-        sign = block.comparisons[number].role.sign
-        return cross_fit(pair, sign, weighting, model, held_out, pilot)
+        return cross_fit(pair, weighting, model, held_out, pilot)
 
-    def _record(self, block: Block, fits: list[Counterfactual], columns: list[Columns]) -> BlockFit:
-        estimates, own_figures, moments = self.inference.answer(block, fits)
-        shift = -np.sum([fit.sign * fit.pilot_shift[0] for fit in fits], axis=0)
-        overall = replace(
-            own_figures,
-            degrees_of_freedom=pooled_part(estimates.parts).dof,
-            pilot_shift=None if self.options.pilot == "gp" else shift,
-        )
-        reports = [
-            self._report(comparison.role.name, fit, own)
-            for comparison, fit, own in zip(block.comparisons, fits, columns, strict=True)
-        ]
-        lengthscales, first = np.full(len(self.lengthscales), np.nan), columns[0]
-        found = fits[0].model.description.lengthscales[: len(first.scales)]
-        lengthscales[first.learnable] = found * first.scales
-        fitted = figures.fitted_block(block, estimates, reports, overall, lengthscales)
-        weights = fitted.control_weights if self.options.pilot == "gp" else None
-        return replace(fitted, moments=moments, control_weights=weights)
+    def _record(self, block: Block, fits: list[Contribution]) -> BlockFit:
+        estimates, own, moments = self.inference.answer(block, fits)
+        own = replace(own, degrees_of_freedom=pooled_part(estimates.parts).dof)
+        reports = [fit.report for fit in fits]
+        fitted = figures.fitted_block(block, estimates, reports, own, fits[0].lengthscales)
+        if self.options.pilot != "gp":
+            shift = -signed(block, [fit.terms.pilot_shift[0] for fit in fits])
+            with_shift = replace(fitted.figures, pilot_shift=shift)
+            fitted = replace(fitted, figures=with_shift, control_weights=None)
+        return fitted if moments is None else replace(fitted, moments=moments)
 
     def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
         pair, fitted = fit.pair, fit.model.description
@@ -238,3 +233,7 @@ class BayesEstimator:
         scores, capped = fit.weighting.scores, fit.weighting.folds[0].riesz is not None
         weights = fit.estimate.weights[0]
         return figures.report_pair(name, pair, columns, scores, weights, own, capped=capped)
+
+
+def _learns(pair: Pair, columns: Columns) -> bool:
+    return len(columns.learnable) > 0 or pair.features is not None

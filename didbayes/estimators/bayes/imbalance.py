@@ -8,7 +8,8 @@ from didbayes.estimators.shared.figures import explained_share
 from didbayes.joint.estimates import by_cluster
 
 # Below this share of the noise, the process's error is not worth the cost of finding the treated's.
-_NEGLIGIBLE = 0.01
+# Low-rank features alone may leave out 0.02.
+_NEGLIGIBLE = 0.03
 # The process can overstate its error in the tails, so it may take off no more than this share.
 _MOST_SURPLUS = 0.25
 
@@ -34,4 +35,4 @@ def imbalance_variance(fit: Counterfactual, question: int) -> Floats:
         np.maximum(error - in_residuals, 0.0) - (1 - wrong_odds) * surplus + wrong_odds * bias
     )
     # Another learner has no weights to trace its error through, so all that it moved counts.
-    return fit.sign**2 * (variance + fit.pilot_shift[question] ** 2)
+    return variance + fit.pilot_shift[question] ** 2

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Block, Pair
+from didbayes.estimators.bayes.contribution import Contribution, Terms
 from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.estimates import Estimates
@@ -39,5 +40,9 @@ class BayesInference(Inference):
     def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats: ...
 
     @abstractmethod
-    def answer(self, block: Block, fits: list[Counterfactual]) -> Answers:
+    def terms(self, fit: Counterfactual, position: int) -> Terms:
+        """What the answer needs of the comparison in this position of its block."""
+
+    @abstractmethod
+    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
         """The block's effects, with the terms of their draws."""

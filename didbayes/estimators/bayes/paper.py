@@ -6,13 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, chunks, ratio
-from didbayes.cells.block import Block, Pair
-from didbayes.estimators.bayes.counterfactual import (
-    Counterfactual,
-    effects,
-    target_shares,
-    unit_effects,
-)
+from didbayes.cells.block import Block, Group, Pair
+from didbayes.estimators.bayes.contribution import Contribution, Terms, effects, unit_effects
+from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.bayes.inference import Answers, BayesInference
 from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.records import Figures
@@ -69,16 +65,35 @@ class ModelInference(BayesInference):
         signed = np.where(pair.treated[own], 1.0, -odds)[:, None] * weights[own]
         return signed * shares[own].sum(axis=0) / (treated_share * pair.weights[own].sum())
 
-    def answer(self, block: Block, fits: list[Counterfactual]) -> Answers:
-        estimates = self._estimates(block.cells, fits)
-        return Answers(estimates, _figures(fits, estimates))
-
-    def _estimates(self, cells: Ints, fits: list[Counterfactual]) -> Estimates:
-        first, shares = fits[0], target_shares(fits)[:, 0]
-        gaps = unit_effects(fits, [fit.posterior_mean for fit in fits])
-        clusters, labels = (
-            v[first.pair.target] for v in (first.pair.clusters, first.weighting.labels)
+    def terms(self, fit: Counterfactual, position: int) -> Terms:
+        values, weights, _ = fit.estimate
+        variance, deviations = np.zeros_like(values), []
+        rng = np.random.default_rng([self.seed, 2, position])
+        for members, posterior, functional in fit.folds:
+            own = fit.weighting.shares[members, 0], fit.pair.clusters[members]
+            if isinstance(posterior, GaussianPosterior):
+                variance[0] += _function_variance(posterior, functional[:, 0], *own)
+            elif isinstance(posterior, LaplacePosterior):
+                drawn = _function_draws(posterior, functional[:, 0], *own, self.draws, rng)
+                deviations.append(drawn)
+        return Terms(
+            values,
+            weights,
+            fit.pilot_shift,
+            fit.held_out.residuals,
+            fit.posterior_mean[fit.pair.target],
+            variance,
+            fit.posterior_weights[0],
+            np.sum(deviations, axis=0) if deviations else None,
         )
+
+    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
+        estimates = self._estimates(block, fits)
+        return Answers(estimates, _figures(block, fits, estimates))
+
+    def _estimates(self, block: Block, fits: list[Contribution]) -> Estimates:
+        cells, clusters, gaps = block.cells, block.target.clusters, unit_effects(block, fits)
+        shares, labels = fits[0].shares[:, 0], fits[0].folds
         means = [
             _bootstrap_mean(gaps, shares * (labels == fold), clusters)
             for fold in np.unique(labels[shares > 0])
@@ -87,25 +102,20 @@ class ModelInference(BayesInference):
         own_dof = np.full(len(cells), satterthwaite_dof(by_cluster(clusters, shares).values ** 2))
         parts, influences = [VariancePart(own_variance, own_dof)], []
         variance, deviations = np.zeros(len(cells)), []
-        rng = np.random.default_rng([self.seed, 2])
-        for fit in fits:
-            weights, pair = fit.posterior_weights[0], fit.pair
-            influences.append(_influence(fit, weights))
-            sizes = by_cluster(pair.clusters[pair.controls], np.abs(weights)).values
+        for (role, group), fit in zip(block.comparisons, fits, strict=True):
+            weights = fit.terms.posterior_weights
+            assert weights is not None
+            influences.append(_influence(group, fit, role.sign * weights))
+            sizes = by_cluster(group.clusters, np.abs(weights)).values
             parts.append(VariancePart(influences[-1].squares(), satterthwaite_dof(sizes**2)))
-            for members, posterior, functional in fit.folds:
-                own = fit.weighting.shares[members, 0], fit.pair.clusters[members]
-                if isinstance(posterior, GaussianPosterior):
-                    in_fold = _function_variance(posterior, functional[:, 0], *own)
-                    variance += fit.sign**2 * in_fold
-                elif isinstance(posterior, LaplacePosterior):
-                    drawn = _function_draws(posterior, functional[:, 0], *own, self.draws, rng)
-                    deviations.append(fit.sign * drawn)
+            variance += role.sign**2 * fit.terms.variance[0]
+            if fit.terms.deviations is not None:
+                deviations.append(role.sign * fit.terms.deviations)
         # The function's normals are correlated across cells as the controls' residuals are.
         normal, remainder = add_up(influences).rescaled(variance)
         return ModelEstimates(
             cells=cells,
-            values=effects(fits)[0],
+            values=effects(block, fits)[0],
             parts=parts,
             means=means,
             normal=normal,
@@ -131,12 +141,11 @@ class ModelInference(BayesInference):
         return Joint(centre, draws)
 
 
-def _influence(fit: Counterfactual, weights: Floats) -> ByCluster:
-    clusters = fit.pair.clusters[fit.pair.controls]
-    return by_cluster(clusters, fit.sign * weights * fit.held_out.residuals)
+def _influence(group: Group, fit: Contribution, weights: Floats) -> ByCluster:
+    return by_cluster(group.clusters, weights * fit.terms.residuals)
 
 
-def _figures(fits: list[Counterfactual], estimates: Estimates) -> Figures:
+def _figures(block: Block, fits: list[Contribution], estimates: Estimates) -> Figures:
     """The variance that the posterior gives the controls, over what their residuals show.
 
     It falls far below one under clustering, unequal noise, or a weak signal: the paper plugs in
@@ -147,10 +156,10 @@ def _figures(fits: list[Counterfactual], estimates: Estimates) -> Figures:
     if estimates.deviations is not None:
         variance = variance + estimates.deviations.var(axis=0)
     influences = []
-    for fit in fits:
-        weights, own = fit.estimate.weights[0], fit.pair.weights[fit.pair.controls]
+    for (role, group), fit in zip(block.comparisons, fits, strict=True):
+        weights, own = fit.terms.weights[0], group.weights
         through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
-        influences.append(_influence(fit, weights + through_level))
+        influences.append(_influence(group, fit, role.sign * (weights + through_level)))
     sampling = add_up(influences).squares()
     return Figures(model_variance_share=np.where(sampling > 0, ratio(variance, sampling), 1.0))
 

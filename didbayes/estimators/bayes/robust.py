@@ -7,12 +7,8 @@ import numpy as np
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.group_effects import GroupEffects
-from didbayes.estimators.bayes.counterfactual import (
-    Counterfactual,
-    effects,
-    target_shares,
-    unit_effects,
-)
+from didbayes.estimators.bayes.contribution import Contribution, Terms, effects, unit_effects
+from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.bayes.imbalance import imbalance_variance
 from didbayes.estimators.bayes.inference import Answers, BayesInference
 from didbayes.estimators.shared.records import Figures
@@ -54,14 +50,20 @@ class RobustInference(BayesInference):
         tilted = (pair.weights[own] * odds * ~pair.treated[own])[:, None] * pair.questions[own]
         return shares[own] - tilted * ratio(shares[own].sum(axis=0), tilted.sum(axis=0))
 
-    def answer(self, block: Block, fits: list[Counterfactual]) -> Answers:
-        values, coefficients = _estimates_and_coefficients(block, fits)
-        questions = np.flatnonzero(target_shares(fits).any(axis=0))
+    def terms(self, fit: Counterfactual, position: int) -> Terms:
+        values, weights, _ = fit.estimate
         imbalance = np.zeros_like(values)
-        for question in questions.tolist():
-            imbalance[question] = np.sum([imbalance_variance(fit, question) for fit in fits], 0)
-        gaps = unit_effects(fits, [fit.pilot_mean for fit in fits])
-        residuals = [*(fit.held_out.residuals for fit in fits), gaps]
+        for question in np.flatnonzero(fit.weighting.shares.any(axis=0)).tolist():
+            imbalance[question] = imbalance_variance(fit, question)
+        at_target = fit.pilot_mean[fit.pair.target].copy()
+        return Terms(values, weights, fit.pilot_shift, fit.held_out.residuals, at_target, imbalance)
+
+    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
+        values, coefficients = _estimates_and_coefficients(block, fits)
+        pairs = zip(block.signs, fits, strict=True)
+        imbalance: Floats = np.asarray(sum(sign**2 * fit.terms.variance for sign, fit in pairs))
+        gaps = unit_effects(block, fits)
+        residuals = [*(fit.terms.residuals for fit in fits), gaps]
         ones = [group.questions[:, :1] for group in block.groups]
         rows = _rows(block, coefficients[:, :1], residuals, ones)
         model = WorkingModel.fit(rows, block.forecasts)
@@ -81,7 +83,7 @@ class RobustInference(BayesInference):
                 cells=block.cells,
                 units=block.target.units,
                 values=block.target.variation,
-                shares=target_shares(fits)[:, 0],
+                shares=fits[0].shares[:, 0],
                 unit_effects=gaps,
                 means=values[1:],
                 imbalance=imbalance[1:],
@@ -106,11 +108,14 @@ class RobustInference(BayesInference):
         return FactorLaw(centre, factors, self.draws, self.seed, dof)
 
 
-def _estimates_and_coefficients(block: Block, fits: list[Counterfactual]) -> tuple[Floats, Floats]:
+def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:
     """τ̂ (questions × cells), and c (rows × questions × cells) in the order of the groups."""
-    values, shares = effects(fits), target_shares(fits)
+    values, shares = effects(block, fits), fits[0].shares
     on_target = np.broadcast_to(shares[..., None], (*shares.shape, len(block.cells)))
-    on_controls = [-fit.sign * fit.estimate.weights.transpose(1, 0, 2) for fit in fits]
+    on_controls = [
+        -sign * fit.terms.weights.transpose(1, 0, 2)
+        for sign, fit in zip(block.signs, fits, strict=True)
+    ]
     coefficients = np.concatenate([*on_controls, on_target])
     if block.target.levels is None:
         return values, coefficients

@@ -1,7 +1,7 @@
 """What the cells of a fit share: the search for length-scales, and the kernel's features."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -91,17 +91,12 @@ class SharedProcess:
             lengthscales[learnable] = found.lengthscales * own
             self.kernels.append(SharedKernel(points, replace(found, lengthscales=lengthscales), gp))
 
-    def divide(
-        self, block: Block, columns: list[Columns]
-    ) -> Iterator[tuple[Block, list[SharedKernel]]]:
-        """The block in parts whose cells agree on the kernel for each comparison."""
+    def divide(self, pair: Pair, columns: Columns) -> list[tuple[Ints, SharedKernel]]:
+        """The positions of the cells that take each kernel."""
         if len(self.kernels) == 1:
-            yield block, self.kernels * len(columns)
-            return
-        choices = np.column_stack(list(map(self._choose, block.pairs, columns)))
-        for choice in np.unique(choices, axis=0):
-            cells = np.flatnonzero((choices == choice).all(axis=1))
-            yield block.only(cells), [self.kernels[number] for number in choice]
+            return [(np.arange(pair.outcomes.shape[1]), self.kernels[0])]
+        choices = self._choose(pair, columns)
+        return [(np.flatnonzero(choices == k), self.kernels[k]) for k in np.unique(choices)]
 
     def _choose(self, pair: Pair, columns: Columns) -> Ints:
         """Each cell's kernel, by the marginal likelihood of all its controls."""
@@ -144,7 +139,7 @@ def _groups_to_search(
     controls, learnable = [], []
     for own in (uses[number] for number in chosen):
         block = prepare(plan.block(own[0].membership))
-        pair = block.pairs[own[0].position]
+        pair = block.pair(own[0].position)
         # What is prepared block by block is not at hand for the other blocks.
         as_planned = pair.levels is None and plan.spec.trends == "parallel"
         group = plan.comparison_group(own) if as_planned else block.groups[own[0].position]

@@ -39,6 +39,17 @@ class PairReport(NamedTuple):
     overlap: Overlap
     weights: Floats
 
+    def only(self, positions: Ints) -> "PairReport":
+        """For some of the cells."""
+        figures, overlap = vars(self.figures).items(), self.overlap
+        by_cell = {name: own[positions] for name, own in figures if isinstance(own, np.ndarray)}
+        means, slopes = overlap.weighted_mean[positions], overlap.slopes[positions]
+        return PairReport(
+            replace(self.figures, **by_cell),
+            replace(overlap, weighted_mean=means, slopes=slopes),
+            self.weights[:, positions],
+        )
+
 
 def report_pair(
     name: str,
@@ -100,10 +111,7 @@ def fitted_block(
             elif value is not None and name in _WORST:
                 merged[name] = _WORST[name](merged[name], value)
     cluster_sizes = by_cluster(target.clusters, target.weights).values
-    signs = (comparison.role.sign for comparison in block.comparisons)
-    weights = [
-        float(sign) * _compact(own.weights) for sign, own in zip(signs, reports, strict=True)
-    ]
+    weights = [s * _compact(own.weights) for s, own in zip(block.signs, reports, strict=True)]
     return BlockFit(
         cells=block.cells,
         sizes=sizes_of(block),
@@ -121,8 +129,9 @@ def fitted_block(
 
 def _compact(weights: Floats) -> Floats:
     """A fit keeps these, so they must take little room."""
-    if np.abs(weights - weights[:, :1]).max() <= 1e-9 * np.abs(weights[:, 0]).max():
-        return weights[:, :1].copy()
+    first = weights[:, :1]
+    if weights.shape[1] == 1 or np.abs(weights - first).max() <= 1e-9 * np.abs(first).max():
+        return first
     return weights.astype(np.float32) if weights.size > _DOUBLE_PRECISION else weights
 
 
@@ -140,6 +149,8 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
 
 
 def _clear_slopes(pair: Pair) -> Floats:
+    if pair.covariates.shape[1] == 0:
+        return np.zeros((pair.outcomes.shape[1], 0))
     rows = slice(0, pair.n_control, 1 + pair.n_control // _ROWS_FOR_SLOPES)
     shares = pair.weights[rows] / pair.weights[rows].sum()
     covariates, outcomes = (v[rows] - shares @ v[rows] for v in (pair.covariates, pair.outcomes))
@@ -157,4 +168,4 @@ def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def _histogram(scores: Floats) -> Ints:
     bins = len(SCORE_BINS) - 1
-    return np.bincount(np.clip((scores * bins).astype(int), 0, bins - 1), minlength=bins)
+    return np.bincount(np.minimum((scores * bins).astype(int), bins - 1), minlength=bins)

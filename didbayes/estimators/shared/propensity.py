@@ -43,7 +43,8 @@ def held_out_scores(pair: Pair, learner: Learner) -> Floats:
 def logit_scores(pair: Pair, inputs: Floats, train: Ints | slice = slice(None)) -> Floats:
     """The score of every unit, from a logit on the units `train`."""
     if inputs.shape[1] == 0:
-        return np.full(len(pair), np.average(pair.treated[train], weights=pair.weights[train]))
+        weights = pair.weights[train]
+        return np.full(len(pair), weights @ pair.treated[train] / weights.sum())
     regressors = np.column_stack([np.ones(len(pair)), inputs])
     loss = logit_loss(pair.treated[train].astype(float))
     coefficients, _ = newton(loss, regressors[train], pair.weights[None, train], RIDGE)

@@ -38,6 +38,7 @@ class Context(NamedTuple):
     options: Options
     inference: Inference
     used: Flags
+    progress: bool | str
 
 
 def describe_fit(
@@ -48,7 +49,7 @@ def describe_fit(
     switches: tuple[list[Fact], list[str]] | None = None,
 ) -> About:
     """`switches` are the facts and notes of a treatment that rises and falls."""
-    data, spec, options, inference, used = context
+    data, spec, options, inference, used, progress = context
     account, bayesian = data.account, isinstance(options, BayesOptions)
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
     if spec.trends == "synthetic" and not bayesian:
@@ -105,6 +106,7 @@ def describe_fit(
         ],
         warnings=tuple(dict.fromkeys(notices)),
         seed=options.seed,
+        progress=progress,
         trends=spec.trends,
     )
 

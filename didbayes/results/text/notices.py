@@ -86,7 +86,7 @@ def _covariates(diagnostics: Diagnostics) -> Iterator[str]:
     def tally(kind: str) -> np.ndarray:
         """In how many cells each column is of this kind."""
         counts = np.zeros(len(names), dtype=int)
-        for block in diagnostics.blocks:
+        for block in diagnostics.blocks if len(names) else []:
             flagged = [getattr(overlap.flags, kind) for overlap in block.overlaps]
             counts[np.concatenate(flagged)] += len(block.cells)
         return counts
@@ -184,7 +184,7 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
     """
     estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
     gaps, raw_gaps, shifts = np.zeros((3, len(estimated), len(diagnostics.columns)))
-    for block in diagnostics.blocks:
+    for block in diagnostics.blocks if diagnostics.columns else []:
         rows = np.searchsorted(estimated, block.cells)
         for overlap in block.overlaps:
             gap = np.abs(overlap.target_mean - overlap.weighted_mean)
