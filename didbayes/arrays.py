@@ -13,6 +13,9 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
+# Up to this size a dense product is done before a sparse matrix is set up.
+_DENSE_ENTRIES = 30_000
+
 
 def chunks(length: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
@@ -32,6 +35,9 @@ class Grouping:
     """Rows by their non-negative codes. `position` is each row's place among the `distinct`."""
 
     def __init__(self, codes: Ints) -> None:
+        if _scattered(codes):
+            self.distinct, self.position = np.unique(codes, return_inverse=True)
+            return
         counts = np.bincount(codes)
         self.distinct = counts.nonzero()[0]
         counts[self.distinct] = np.arange(len(self.distinct))
@@ -53,8 +59,12 @@ class Grouping:
         return values if alone else self.sum(values).take(self.position, axis=0)
 
     def matrix(self, weights: Floats | None = None) -> Any:
-        """The sparse matrix that sums (weighted) rows within each group."""
+        """The matrix that sums (weighted) rows within each group; sparse, unless it is small."""
         rows = len(self.position)
+        if rows * len(self.distinct) <= _DENSE_ENTRIES:
+            matrix = np.zeros((len(self.distinct), rows))
+            matrix[self.position, np.arange(rows)] = 1.0 if weights is None else weights
+            return matrix
         entries = (
             np.ones(rows) if weights is None else weights,
             self.position,
@@ -104,7 +114,8 @@ def ratio(numerator: Any, denominator: Any) -> Floats:
 
 def standardise(values: Floats) -> Floats:
     """Columns with mean zero and s.d. one; a constant column becomes zero."""
-    return ratio(values - values.mean(axis=0), values.std(axis=0))
+    centred = values - values.sum(axis=0) / len(values)
+    return ratio(centred, np.sqrt((centred * centred).sum(axis=0) / len(values)))
 
 
 def covariance_root(covariance: Floats) -> Floats:
@@ -128,4 +139,9 @@ def covariance_root(covariance: Floats) -> Floats:
 
 def count_distinct(codes: Ints) -> int:
     """How many different values there are among non-negative codes."""
-    return int(np.count_nonzero(np.bincount(codes)))
+    return len(np.unique(codes)) if _scattered(codes) else int(np.count_nonzero(np.bincount(codes)))
+
+
+def _scattered(codes: Ints) -> bool:
+    """Whether sorting them beats counting up to the largest, as in one wave of a long survey."""
+    return len(codes) > 0 and codes[-1] > 30 * len(codes) + 5_000

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints, count_distinct
+from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
 
 # An estimator holds a few dozen arrays of a block's units × cells.
 BLOCK_VALUES = 5_000_000
@@ -83,13 +83,13 @@ class Pair(Group):
 
     Within a pair the target counts as `treated` and the comparison as controls, whatever they are.
     `control_weights` have mean one on their own, and so are the same against any target.
-    `cluster_sizes` counts the units in the cluster of each of the target's.
     """
 
     treated: Flags
     control_weights: Floats
-    cluster_sizes: Ints
+    sizes_counted_in: slice
     resolution: float
+    in_survey: bool
 
     @cached_property
     def n_control(self) -> int:
@@ -108,11 +108,15 @@ class Pair(Group):
         whole = len(positions) == self.outcomes.shape[1]
         return self if whole else replace(self, outcomes=self.outcomes[:, positions])
 
+    @property
+    def cluster_sizes(self) -> Ints:
+        """The units in the cluster of each of the target's."""
+        return np.bincount(self.clusters[self.sizes_counted_in])[self.clusters[self.target]]
+
     @cached_property
     def whole_clusters(self) -> bool:
         """Whether each cluster lies in one arm."""
-        in_target = np.bincount(self.clusters, self.treated)
-        return not in_target[self.clusters[self.controls]].any()
+        return not Grouping(self.clusters).totals(1.0 * self.treated)[self.controls].any()
 
     @cached_property
     def flat_controls(self) -> Flags:
@@ -143,6 +147,10 @@ class Block:
     def groups(self) -> list[Group]:
         """The comparisons' groups, and then the target."""
         return [*(comparison.group for comparison in self.comparisons), self.target]
+
+    @property
+    def in_survey(self) -> bool:
+        return self.comparisons[-1].role.earlier
 
     @property
     def signs(self) -> list[float]:
@@ -188,14 +196,14 @@ class Block:
         stacked["weights"] /= stacked["weights"].mean()
         treated = np.arange(len(group) + len(self.target)) >= len(group)
         own = group.weights / group.weights.mean()
-        # With several comparisons only the target's own units count, so that every pair agrees.
-        counted = stacked["clusters"] if len(self.comparisons) == 1 else self.target.clusters
         return Pair(
             **stacked,
             treated=treated,
             control_weights=own,
-            cluster_sizes=np.bincount(counted)[self.target.clusters],
+            # With several comparisons only the target's own count, so that every pair agrees.
+            sizes_counted_in=slice(len(group) * (len(self.comparisons) > 1), None),
             resolution=self.resolution,
+            in_survey=self.in_survey,
         )
 
     @cached_property

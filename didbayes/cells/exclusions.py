@@ -38,22 +38,19 @@ class Exclusions:
         self._unmatched[units[~recurs]] = True
         return recurs
 
-    def usable(
-        self, wanted: Flags, observed: Flags, period: int, times: Ints | None = None
-    ) -> Flags:
+    def usable_people(self, people: Ints) -> Ints:
+        """Those of a survey's that have their covariates and a weight."""
+        return people[self._screen(people, self._data.rows[people, 0])]
+
+    def usable(self, wanted: Flags, observed: Flags, period: int, times: Ints) -> Flags:
         """Of the `wanted` (units × cells), those with outcomes, and covariates in `period`.
 
         A variable inside change() is needed at the cells' own `times` too.
         """
-        data, rows = self._data, self._data.rows[:, period]
-        present = any_in_row(wanted & observed)
-        incomplete = present & ~self._complete[rows]
-        weightless = present & ~incomplete & (data.weights[rows] == 0)
+        data, usable = self._data, wanted & observed
         self._unobserved |= any_in_row(wanted & ~observed)
-        self._incomplete |= incomplete
-        self._weightless |= weightless
-        self._missing_columns |= np.isnan(data.covariates[rows[incomplete]]).any(axis=0)
-        usable = wanted & observed & ~(incomplete | weightless)[:, None]
+        present = np.flatnonzero(any_in_row(usable))
+        usable[present[~self._screen(present, data.rows[present, period])]] = False
         for column, factors in data.over_time.factors.items():
             missing = np.isnan(data.over_time.levels[:, factors].sum(axis=1))
             lacking = usable & missing[data.rows[:, times]]
@@ -61,6 +58,14 @@ class Exclusions:
             self._missing_columns[column] |= lacking.any()
             usable &= ~lacking
         return usable
+
+    def _screen(self, units: Ints, rows: Ints) -> Flags:
+        incomplete = ~self._complete[rows]
+        weightless = ~incomplete & (self._data.weights[rows] == 0)
+        self._incomplete[units[incomplete]] = True
+        self._weightless[units[weightless]] = True
+        self._missing_columns |= np.isnan(self._data.covariates[rows[incomplete]]).any(axis=0)
+        return ~(incomplete | weightless)
 
     def by_reason(self) -> dict[str, Flags]:
         """The units that some cell had to do without."""

@@ -14,7 +14,7 @@ def with_clusters_as_levels(block: Block) -> Block:
     That takes one that varies mostly between clusters, and clusters that lie in several groups.
     """
     groupings = [Grouping(group.clusters) for group in block.groups]
-    counts = np.bincount(np.concatenate([clusters.distinct for clusters in groupings]))
+    counts = np.bincount(Grouping(np.concatenate([own.distinct for own in groupings])).position)
     if block.target.levels is not None or (counts == 1).any():
         return block
     total, between = np.zeros((2, block.target.covariates.shape[1]))

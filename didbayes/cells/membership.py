@@ -77,10 +77,12 @@ def find_members(
     """
     treated = data.cohorts == cohort
     if data.seen_in is not None:
+        order = np.argsort(data.seen_in, kind="stable")
+        waves = np.split(order, np.cumsum(np.bincount(data.seen_in, None, len(data.periods))))
         for cell, time in enumerate(times):
-            wanted = _controls(data, spec, times[[cell]], base)[:, 0] | treated
-            wanted &= (data.seen_in == time) | (data.seen_in == base)
-            units = np.flatnonzero(exclusions.usable(wanted[:, None], wanted[:, None], 0))
+            units = np.sort(np.append(waves[time], waves[base]), kind="stable")
+            wanted = _controls(data, spec, times[[cell]], base, units)[:, 0] | treated[units]
+            units = exclusions.usable_people(units[wanted])
             units = units[exclusions.recurring(units, treated[units], data.seen_in[units] == time)]
             yield _split(data, np.array([cell]), units, cohort, 0, data.seen_in[units] == time)
         return
@@ -122,11 +124,14 @@ def _split(
     return Membership(cells, target, groups)
 
 
-def _controls(data: Dataset, spec: Spec, times: Ints, base: int) -> Flags:
+def _controls(
+    data: Dataset, spec: Spec, times: Ints, base: int, units: Ints | slice = slice(None)
+) -> Flags:
     """Units × cells: who is untreated, and not anticipating it, in both of a cell's periods."""
+    cohorts = data.cohorts[units, None]
     if spec.control_group == "never_treated":
-        return np.repeat(data.cohorts[:, None] == NEVER, len(times), axis=1)
-    return data.cohorts[:, None] > data.periods[np.maximum(times, base)] + spec.anticipation
+        return np.repeat(cohorts == NEVER, len(times), axis=1)
+    return cohorts > data.periods[np.maximum(times, base)] + spec.anticipation
 
 
 def equal_columns(flags: Flags) -> list[Ints]:

@@ -3,11 +3,10 @@
 import copy
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, apply, chunks
+from didbayes.arrays import Floats, Grouping, Ints, as_slice, chunks
 from didbayes.gp.kernels import Kernel
 from didbayes.gp.leave_out import DiagonalBlocks, Piece, by_size, dense_pieces
 from didbayes.gp.linalg import (
@@ -66,7 +65,7 @@ class ExactSolver:
         return _ExactSmoother(self, fold, factorise(weighted, noise), noise)
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
-        own, others = np.split(_padded(functional, at, len(self._inputs)), [self.rank])
+        own, others = self._both_parts(functional, at)
         variance = (own * (self._training @ own + 2 * self._others.T @ others)).sum(axis=0)
         for part, block in self.correlations(np.arange(self.rank, len(self._inputs))):
             variance += (others[part] * (block @ others)).sum(axis=0)
@@ -86,7 +85,7 @@ class ExactSolver:
     def correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
         """R[rows, rows], a few rows at a time: only a few rows to predict have it stored."""
         if self._among_others is not None and len(rows) and rows.min() >= self.rank:
-            own = rows - self.rank
+            own = as_slice(rows - self.rank)
             yield slice(len(rows)), self._among_others[own][:, own]
             return
         inputs = self._inputs[rows]
@@ -96,17 +95,21 @@ class ExactSolver:
     def from_training(self, values: Floats, rows: Ints, at: Ints) -> Floats:
         """R[at, rows] @ values. Padding with zeros is cheaper than copying the block."""
         padded = _padded(values, rows, self.rank)
-        return np.concatenate([apply(self._training, padded), apply(self._others, padded)])[at]
+        return np.concatenate([self._training @ padded, self._others @ padded])[at]
 
     def to_training(self, values: Floats, at: Ints) -> Floats:
         """R[training, at] @ values."""
-        own, others = np.split(_padded(values, at, len(self._inputs)), [self.rank])
+        own, others = self._both_parts(values, at)
         return self._training @ own + self._others.T @ others
 
     def cross(self, at: Ints) -> Floats:
         """R[at, training], for ascending rows."""
-        own, others = np.split(at, [np.searchsorted(at, self.rank)])
-        return np.concatenate([self._training[own], self._others[others - self.rank]])
+        first = at.searchsorted(self.rank)
+        return np.concatenate([self._training[at[:first]], self._others[at[first:] - self.rank]])
+
+    def _both_parts(self, values: Floats, at: Ints) -> tuple[Floats, Floats]:
+        padded = _padded(values, at, len(self._inputs))
+        return padded[: self.rank], padded[self.rank :]
 
 
 def _padded(values: Floats, rows: Ints, length: int) -> Floats:
@@ -126,19 +129,24 @@ class _ExactSmoother:
         fitted = self._solver.from_training(solved, self.rows, at)
         return Prediction(fitted, solved, values, solved[:0])
 
+    def extend(self, prediction: Prediction, at: Ints) -> Floats:
+        return self._solver.from_training(prediction.solved, self.rows, at)
+
     def solve(self, values: Floats) -> Floats:
         return self._solve(values[:, None])[:, 0]
 
     def weights(self, functional: Floats, at: Ints) -> Floats:
         return self.solve(self._solver.to_training(functional, at)[self.rows, None])
 
-    def summed_variance(self, groups: Any, at: Ints) -> Floats:
-        columns = groups.tocsc()
+    def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
         prior = sum(
-            columns[:, part].T.multiply((groups @ block.T).T).sum()
+            functional[part]
+            @ (block * (groups.position[part, None] == groups.position))
+            @ functional
             for part, block in self._solver.correlations(at)
         )
-        with_training = (groups @ self._solver.cross(at))[:, self.rows]
+        with_training = groups.sum(functional[:, None] * self._solver.cross(at))
+        with_training = with_training[:, as_slice(self.rows)]
         rotated = self._system.rotate(self._row_noise.whiten(with_training.T).T)
         return prior - (rotated**2).sum(axis=0) @ self._system.gains(self._noise)
 
@@ -162,7 +170,7 @@ class _Downdated(_ExactSmoother):
         scaled = (basis * np.sqrt(gain) for gain in system.gains(noise).T)
         self._blocks = [cholesky(factor @ factor.T) for factor in scaled]
 
-    def summed_variance(self, groups: Any, at: Ints) -> Floats:
+    def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
         raise TypeError("A smoother trained outside a fold serves for predictions only.")
 
     def _solve_weighted(self, values: Floats) -> Floats:

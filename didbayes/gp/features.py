@@ -5,12 +5,11 @@ Rows of data refer to points by number, so rows with equal covariates cost no mo
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Floats, Ints, apply, chunks
+from didbayes.arrays import Floats, Grouping, Ints, apply, chunks
 from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import CHUNK_ENTRIES, gram_matrix, lower_inverse, times_lower_transposed
 from didbayes.gp.pivots import independent_pivots
@@ -70,16 +69,20 @@ class Features:
         gram = gram_matrix(map(weighted, self.parts(used)), self.rank)
         if not row_noise.shock:
             return gram
-        clusters, entries = row_noise.grouping.position, row_noise.discounted_weights
-        if not clusters.any():  # For one cluster a sparse matrix is slower to set up than to use.
-            return gram - np.outer(*[self.project(entries, points)] * 2)
-        over_points = sparse.csr_array((entries, (clusters, points)))
-        return gram - gram_matrix(self.sums(over_points), self.rank)
+        sums = self.sums(row_noise.grouping, row_noise.discounted_weights, points)
+        return gram - gram_matrix(sums, self.rank)
 
-    def sums(self, groups: Any) -> Iterator[Floats]:
-        """`groups` @ F for a sparse matrix over the points, a few groups at a time."""
-        for part in self.parts(np.arange(groups.shape[0])):
-            some = groups[part]
+    def sums(self, groups: Grouping, values: Floats, points: Ints) -> Iterator[Floats]:
+        """Within each of the `groups`, the sum of values × F[points]; a few groups at a time."""
+        if len(points) * self.rank <= _BLOCK_ENTRIES:
+            yield groups.sum(values[:, None] * self.rows(points))
+            return
+        if len(groups.distinct) == 1:
+            yield self.project(values, points)[None]
+            return
+        over_points = sparse.csr_array((values, (groups.position, points)))
+        for part in self.parts(groups.distinct):
+            some = over_points[part]
             used = np.unique(some.indices)
             some = some[:, used].tocsc()
             yield np.asarray(sum(some[:, p] @ self.rows(used[p]) for p in self.parts(used)))
@@ -146,6 +149,8 @@ def _runs(points: Ints) -> list[tuple[slice, slice]] | None:
 
     A cohort with distinct covariates that do not change over time is a single run.
     """
+    if len(points) < _LONG_RUN:
+        return None
     ends = np.flatnonzero(points[1:] - points[:-1] != 1) + 1
     if len(ends) * _LONG_RUN >= len(points):
         return None

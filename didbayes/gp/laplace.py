@@ -159,7 +159,7 @@ class LaplaceHeldOut:
         self._mode, self._data, self._rows = whole.mode, data, len(whole.latent)
         # The covariance of each cluster's latent values, given the other clusters.
         self._blocks = []
-        for rows in (rows for alike in by_size(clusters) for rows in alike):
+        for rows in (rows[rows >= 0] for alike in by_size(clusters) for rows in alike):
             block = whole.latent_covariance[np.ix_(rows, rows)]
             kept = np.eye(len(rows)) - block * self._mode.expansion.curvature[rows]
             self._blocks.append((rows, np.linalg.solve(kept, block)))

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, as_slice, chunks
+from didbayes.arrays import Flags, Floats, Ints, as_slice, chunks
 from didbayes.gp.linalg import CHUNK_ENTRIES, cholesky, cholesky_solve
 from didbayes.gp.row_noise import RowNoise
 
 # Past this many entries, the blocks' inverses are made again for each solve.
 _KEPT_ENTRIES = 50_000_000
 # Up to this size, inverting many blocks in one call beats factorising each.
-_BATCHED_SIZE = 16
+_BATCHED_SIZE, _FEW_ROWS = 16, 500
 
 
 class Piece(NamedTuple):
@@ -56,15 +56,23 @@ class DiagonalBlocks:
 
 
 def by_size(clusters: Ints) -> list[Ints]:
-    """For each size of cluster, the rows as clusters × size: there can be a million clusters."""
+    """Clusters × their rows, for each class of size: there can be a million clusters.
+
+    Small clusters of like size are padded with -1, so that few batches hold them all.
+    """
     sizes = np.bincount(clusters)
     if sizes.max() == 1:
         return [np.arange(len(clusters))[:, None]]
-    rank = np.argsort(np.argsort(sizes, kind="stable")).astype(np.min_scalar_type(len(sizes)))
-    order, counts = np.argsort(rank[clusters], kind="stable"), np.bincount(sizes)
-    present = np.flatnonzero(counts[1:]) + 1
-    parts = np.split(order, np.cumsum(present * counts[present])[:-1])
-    return [part.reshape(-1, size) for part, size in zip(parts, present, strict=True)]
+    order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    starts, least = sizes.cumsum() - sizes, _BATCHED_SIZE if len(clusters) < _FEW_ROWS else 1
+    padded = np.maximum(2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int), least)
+    classes, members = np.where(sizes > _BATCHED_SIZE, sizes, padded) * (sizes > 0), []
+    for kind in np.unique(classes[classes > 0]):
+        own = np.flatnonzero(classes == kind)
+        places = np.arange(sizes[own].max())
+        rows = order.take(starts[own, None] + places, mode="clip")
+        members.append(np.where(places < sizes[own, None], rows, -1))
+    return members
 
 
 def dense_pieces(
@@ -74,23 +82,28 @@ def dense_pieces(
     size, (rank, outcomes) = members.shape[1], gains.shape
     for part in chunks(len(members), CHUNK_ENTRIES // (size * max(rank, size * outcomes))):
         rows = members[part]
-        features = factor(rows.ravel())
+        real = rows >= 0
+        features = factor(rows[real])
         if size == 1:
             diagonal = np.maximum(identity + features**2 @ gains, 1e-14)
             yield Piece(as_slice(rows[:, 0]), partial(np.multiply, 1 / diagonal))
             continue
-        features = features.reshape(len(rows), size, rank)
         if size > _BATCHED_SIZE:
-            for own, block in zip(rows, features, strict=True):
+            for own, block in zip(rows, features.reshape(len(rows), size, rank), strict=True):
                 blocks = ((block * gain) @ block.T for gain in gains.T)
                 yield Piece(own, partial(solve_each, [factor_block(b, identity) for b in blocks]))
             continue
-        batch = np.stack([(features * gain) @ features.transpose(0, 2, 1) for gain in gains.T])
-        yield Piece(rows, partial(_times_blocks, np.linalg.inv(batch + identity * np.eye(size))))
+        padded = np.zeros((len(rows), size, rank))
+        padded[real] = features
+        batch = np.stack([(padded * gain) @ padded.transpose(0, 2, 1) for gain in gains.T])
+        batch += np.where(real, identity, 1.0)[..., None] * np.eye(size)
+        yield Piece(rows[real], partial(_times_blocks, np.linalg.inv(batch), real))
 
 
-def _times_blocks(blocks: Floats, values: Floats) -> Floats:
-    return (blocks @ values.transpose(2, 0, 1)[..., None])[..., 0].transpose(1, 2, 0)
+def _times_blocks(blocks: Floats, real: Flags, values: Floats) -> Floats:
+    padded = np.zeros(blocks.shape[:3])
+    padded[:, real] = values.T
+    return (blocks @ padded[..., None])[..., 0][:, real].T
 
 
 def factor_block(matrix: Floats, shift: float) -> Floats:

@@ -5,12 +5,10 @@ every variance, and no mean.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from didbayes.arrays import Floats, Grouping, Ints, as_slice
 from didbayes.gp.features import Features
@@ -22,7 +20,7 @@ from didbayes.gp.leave_out import (
     factor_block,
     solve_each,
 )
-from didbayes.gp.linalg import Factorisation, System, factorise, rotated_squares
+from didbayes.gp.linalg import CHUNK_ENTRIES, Factorisation, System, factorise, rotated_squares
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction
 
@@ -75,9 +73,13 @@ class LowRankSolver:
         system = self._whole.system(noise, triangular=True)
         members = by_size(clusters)
 
-        def factor(rows: Ints) -> Floats:
+        def whitened(rows: Ints) -> Floats:
             rotated = system.rotate(self.features.rows(self.points[rows]))
             return self.row_noise.take(rows).whiten(rotated)
+
+        factor: Callable[[Ints], Floats] = whitened
+        if len(members) > 1 and len(clusters) * self.rank <= CHUNK_ENTRIES:
+            factor = whitened(np.arange(len(clusters))).__getitem__
 
         def pieces() -> Iterator[Piece]:
             for alike in members:
@@ -126,6 +128,9 @@ class _LowRankSmoother:
         solved = self._precision(residuals) / self._noise
         return Prediction(fitted[start:], solved, residuals, coefficients)
 
+    def extend(self, prediction: Prediction, at: Ints) -> Floats:
+        return self._features.evaluate(prediction.coefficients, self._points[at])
+
     def solve(self, values: Floats) -> Floats:
         return self.predict(values, self.rows).solved
 
@@ -133,14 +138,13 @@ class _LowRankSmoother:
         coefficients = self._coefficients(functional[:, None], self._points[as_slice(at)])
         return self._precision(self._features.evaluate(coefficients, self._training))
 
-    def summed_variance(self, groups: Any, at: Ints) -> Floats:
-        features, points = self._features, self._points[at]
-        left_out = (groups.multiply(groups) @ features.residual[points]).sum()
-        if groups.shape[0] > _SKETCH_ROWS and groups.shape[0] * features.rank**2 > _SKETCH_WORK:
-            groups = _sketch(groups.shape[0]) @ groups
-        groups = groups.tocoo()
-        over_points = sparse.csr_array((groups.data, (groups.row, points[groups.col])))
-        squares = rotated_squares(self._system, features.sums(over_points), groups.shape[0])
+    def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
+        features, points, count = self._features, self._points[at], len(groups.distinct)
+        left_out = functional**2 @ features.residual[points]
+        if count > _SKETCH_ROWS and count * features.rank**2 > _SKETCH_WORK:
+            groups, functional = _sketched(groups, functional)
+        sums = features.sums(groups, functional, points)
+        squares = rotated_squares(self._system, sums, len(groups.distinct))
         return self._noise * (squares @ self._system.gains(self._noise)) + left_out
 
     def _coefficients(self, values: Floats, points: Ints) -> Floats:
@@ -155,11 +159,12 @@ def _through_outside(
     return (features @ solve_each(factors, features.T @ points.sum(values)))[points.position]
 
 
-def _sketch(groups: int) -> Any:
+def _sketched(groups: Grouping, functional: Floats) -> tuple[Grouping, Floats]:
     """Adds groups up in buckets with random signs, which keeps a sum of squares in expectation.
 
     The relative s.d. is at most √(2/buckets), and far less where many directions share the sum.
     The generator is fixed, so the result does not depend on the user's seed.
     """
-    rng = np.random.default_rng(0)
-    return Grouping(rng.permutation(groups) % _SKETCH_ROWS).matrix(rng.choice([-1.0, 1.0], groups))
+    rng, count = np.random.default_rng(0), len(groups.distinct)
+    buckets, signs = rng.permutation(count) % _SKETCH_ROWS, rng.choice([-1.0, 1.0], count)
+    return Grouping(buckets[groups.position]), signs[groups.position] * functional

@@ -103,9 +103,9 @@ class GaussianPosterior:
         """As `Posterior.spread`, with each group's term times its rows' `factors`."""
         used = np.flatnonzero(shares)
         grouping, scaled = Grouping(groups[used]), (shares * np.sqrt(factors))[used]
-        by_group, group_shares = grouping.matrix(scaled), grouping.sum(scaled)
-        each = self._smoother.summed_variance(by_group, self._at[used])
-        if gaps := [by_group @ own[used] for own in self._unfitted_basis]:
+        group_shares = grouping.sum(scaled)
+        each = self._smoother.summed_variance(grouping, scaled, self._at[used])
+        if gaps := [grouping.sum(scaled[:, None] * own[used]) for own in self._unfitted_basis]:
             each = each + np.einsum("ajm,mab,bjm->m", gaps, self._basis_covariance, gaps)
         concentration = group_shares @ group_shares
         tilted = np.zeros(len(shares))

@@ -1,9 +1,12 @@
 """Gaussian-process regression with a Gaussian likelihood, on either solver."""
 
+import copy
+
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, as_slice
 from didbayes.gp.held_out import GaussianHeldOut
+from didbayes.gp.leave_out import DiagonalBlocks
 from didbayes.gp.likelihood import profile
 from didbayes.gp.model import Description
 from didbayes.gp.noise import at_max_rank, fit_noise, too_coarse
@@ -20,10 +23,8 @@ class GaussianRegression:
 
     Parameters
     ----------
-    points
-        Each row's point in `space`; the training rows come first.
-    outcomes, row_noise
-        Of the training rows.
+    points, outcomes, row_noise
+        Of the training rows; the points are those of `space`.
     found
         The length-scales, and a noise ratio that is kept if `own_search` says that it was found
         on these very rows and this one outcome.
@@ -49,14 +50,13 @@ class GaussianRegression:
         self.rows, self.row_noise = len(points), row_noise
         self.flat_level = flat_level and gp.mean is None
         offset = prior_offset(outcomes, row_noise.weights, gp)
-        centred, (training, others) = outcomes - offset, np.split(points, [len(row_noise)])
+        centred = outcomes - offset
         low, high = noise_bounds(len(row_noise), gp)
         if own_search or low == high:
             self.noise: Floats = np.full(outcomes.shape[1], found.noise if own_search else low)
-            self.solver = solver or space.solver(training, row_noise)
+            self.solver = solver or space.solver(points, row_noise)
         else:
-            self.noise, _, self.solver = fit_noise(space, training, centred, row_noise, gp)
-        self.solver = self.solver.followed_by(others)
+            self.noise, _, self.solver = fit_noise(space, points, centred, row_noise, gp)
         self._smoother = self.solver.smoother(self.noise)
         every = np.arange(self.rows)
         own, ones = (
@@ -72,6 +72,8 @@ class GaussianRegression:
             values - fitted.level * of_ones for values, of_ones in zip(own, ones, strict=True)
         )
         self._whole = Prediction(*less_level), ones
+        self._blocks: dict[bytes, DiagonalBlocks] = {}
+        self.entries = self.solver.entries + 50 * outcomes.size
         self.description = Description(
             lengthscales=found.lengthscales,
             mean=self.level,
@@ -83,6 +85,18 @@ class GaussianRegression:
             converged=found.converged,
             evaluations=found.evaluations,
         )
+
+    def followed_by(self, points: Ints) -> "GaussianRegression":
+        """The same fit, with these rows to predict after the training rows."""
+        model, added = copy.copy(self), self.rows + np.arange(len(points))
+        model.rows, model.solver = self.rows + len(points), self.solver.followed_by(points)
+        model._smoother = smoother = model.solver.smoother(self.noise)
+        own, ones = (
+            fit._replace(fitted=np.concatenate([fit.fitted, smoother.extend(fit, added)]))
+            for fit in self._whole
+        )
+        model._whole = own, ones
+        return model
 
     def posterior(
         self,
@@ -102,8 +116,9 @@ class GaussianRegression:
         return GaussianPosterior(self, smoother, at, adjusted, known[: 1 + self.flat_level])
 
     def held_out(self, clusters: Ints) -> GaussianHeldOut:
-        blocks = self.solver.diagonal_blocks(self.noise, clusters)
-        return GaussianHeldOut(self, self._smoother, *self._whole, blocks, clusters)
+        if (key := clusters.tobytes()) not in self._blocks:
+            self._blocks[key] = self.solver.diagonal_blocks(self.noise, clusters)
+        return GaussianHeldOut(self, self._smoother, *self._whole, self._blocks[key], clusters)
 
     def prior_variance(self, contrast: Floats) -> Floats:
         variance = self.solver.prior_variance(contrast, np.arange(self.rows))

@@ -14,7 +14,8 @@ class RowNoise:
     """The noise has covariance σ²Σ, with Σ = W⁻¹ + θZZ' (method.md, equation 2).
 
     W holds the `weights`, Z the dummies of the `clusters`, and θ is `shock`. Solvers work on values
-    that are whitened by L, where L'L = Σ⁻¹. All methods act along the first axis.
+    that are whitened by L, where L'L = Σ⁻¹. All methods act along the first axis, and may
+    return the very array that they are given.
     """
 
     weights: Floats
@@ -42,14 +43,14 @@ class RowNoise:
     def whiten(self, values: Floats, power: int = 1) -> Floats:
         """L values, or L⁻¹ values for a `power` of -1."""
         if power == 1:
-            return self._damp_means(_scaled(self._root, values), 1)
-        return _scaled(1 / self._root, self._damp_means(values, -1))
+            return self._damp_means(self._rooted(values, 1), 1)
+        return self._rooted(self._damp_means(values, -1), -1)
 
     def whiten_transposed(self, values: Floats, power: int = 1) -> Floats:
         """L' values, or its inverse."""
         if power == 1:
-            return _scaled(self._root, self._damp_means(values, 1))
-        return self._damp_means(_scaled(1 / self._root, values), -1)
+            return self._rooted(self._damp_means(values, 1), 1)
+        return self._damp_means(self._rooted(values, -1), -1)
 
     def whiten_both_sides(self, matrix: Floats) -> Floats:
         """L matrix L' for a symmetric matrix, as a new array."""
@@ -61,9 +62,10 @@ class RowNoise:
 
     def precision(self, values: Floats) -> Floats:
         """Σ⁻¹ values."""
-        weighted = _scaled(self.weights, values)
+        weighted = values if self._uniform else _scaled(self.weights, values)
         if self.shock:
-            weighted = weighted - apply(self._discounted.T, apply(self._discounted, values))
+            summing, spreading = self._discounted
+            weighted = weighted - apply(spreading, apply(summing, values))
         return weighted
 
     def shared(self, values: Floats) -> Floats:
@@ -83,12 +85,9 @@ class RowNoise:
         return self.weights * np.sqrt(self.shock / self._inflation)[self.grouping.position]
 
     @cached_property
-    def _discounted(self) -> Any:
-        return self.grouping.matrix(self.discounted_weights)
-
-    @property
-    def entries(self) -> int:
-        return 8 * len(self)
+    def _discounted(self) -> tuple[Any, Any]:
+        matrix = self.grouping.matrix(self.discounted_weights)
+        return matrix, matrix.T
 
     @property
     def log_determinant(self) -> float:
@@ -107,17 +106,21 @@ class RowNoise:
     def _inflation(self) -> Floats:
         return 1 + self.shock * self._totals
 
+    @cached_property
+    def _uniform(self) -> bool:
+        return bool((self.weights == 1).all())
+
+    def _rooted(self, values: Floats, power: int) -> Floats:
+        return values if self._uniform else _scaled(self._root**power, values)
+
     def _damp_means(self, values: Floats, power: int) -> Floats:
         """The partial demeaning of random-effects regression, on values that are weighted."""
         if not self.shock:
             return values
-        sums = self.grouping.sum(_scaled(self._root, values))
+        sums = self.grouping.sum(self._rooted(values, 1))
         removed = _scaled((1 - self._inflation ** (-power / 2)) / self._totals, sums)
-        return values - _scaled(self._root, removed[self.grouping.position])
+        return values - self._rooted(removed.take(self.grouping.position, axis=0), 1)
 
 
 def _scaled(factors: Floats, values: Floats) -> Floats:
-    """The result may be `values` itself."""
-    if factors[0] == 1 and (factors == 1).all():
-        return values
     return np.einsum("i,i...->i...", factors, values)

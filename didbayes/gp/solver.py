@@ -3,11 +3,11 @@
 With S the rows that a smoother is trained on and Σ = (L'L)⁻¹ their noise, C = R[S, S] + λΣ.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Grouping, Ints
 from didbayes.gp.leave_out import DiagonalBlocks
 
 
@@ -36,14 +36,17 @@ class Smoother(Protocol):
     def predict(self, values: Floats, at: Ints) -> Prediction:
         """Smooth the training values onto the rows `at`. One column may serve all outcomes."""
 
+    def extend(self, prediction: Prediction, at: Ints) -> Floats:
+        """Its fitted values at other rows."""
+
     def solve(self, values: Floats) -> Floats:
         """C⁻¹ values."""
 
     def weights(self, functional: Floats, at: Ints) -> Floats:
         """C⁻¹ R[S, at] functional: how the training values enter a sum of predictions."""
 
-    def summed_variance(self, groups: Any, at: Ints) -> Floats:
-        """The posterior variances of the sparse functionals `groups`, added up."""
+    def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
+        """The posterior variances of the functional's parts within `groups`, added up."""
 
 
 class Solver(Protocol):

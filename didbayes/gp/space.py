@@ -24,6 +24,7 @@ class Cache:
 
     def __init__(self) -> None:
         self._kept: dict[Any, Any] = {}
+        self._entries = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()  # A worker makes its own.
@@ -31,9 +32,11 @@ class Cache:
     def get(self, key: Any, make: Callable[[], Any]) -> Any:
         if key in (kept := self._kept):
             return kept[key]
-        if sum(getattr(item, "entries", 0) for item in list(kept.values())) > _CACHED_ENTRIES:
+        if self._entries > _CACHED_ENTRIES:
             kept = self._kept = {}
+            self._entries = 0
         kept[key] = made = make()
+        self._entries += getattr(made, "entries", 0)
         return made
 
 

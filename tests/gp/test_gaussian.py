@@ -60,14 +60,14 @@ def regression(
     space = Space(scaled, found.noise, gp, len(weights), rows, shared=False)
     return GaussianRegression(
         space,
-        np.arange(rows),
+        np.arange(len(weights)),
         outcomes,
         RowNoise(weights, *shared),
         gp,
         found,
         own_search=own_search,
         flat_level=flat_level,
-    )
+    ).followed_by(np.arange(len(weights), rows))
 
 
 def ours(gp, outcomes=OUTCOMES[:, :1], flat_level=False):
@@ -288,8 +288,15 @@ def test_rows_that_share_a_point_count_as_they_would_apart(stored, monkeypatch):
     gp, found = GP(solver="low_rank"), Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
     space = Space(INPUTS[:25] / LENGTHSCALES, 1e-8, gp, TRAINING, 90, shared=True)
     collapsed = GaussianRegression(
-        space, points, OUTCOMES, RowNoise(WEIGHTS), gp, found, own_search=False, flat_level=True
-    )
+        space,
+        points[:TRAINING],
+        OUTCOMES,
+        RowNoise(WEIGHTS),
+        gp,
+        found,
+        own_search=False,
+        flat_level=True,
+    ).followed_by(points[TRAINING:])
     apart = regression(INPUTS[points], OUTCOMES, WEIGHTS, GP(solver="exact"), found)
     for take in (lambda m: m.posterior(EVERYONE).mean, lambda m: m.held_out(clusters).residuals):
         np.testing.assert_allclose(take(collapsed), take(apart), atol=1e-6)

@@ -29,7 +29,7 @@ def test_summed_variances_of_many_rows_are_those_of_scikit_learn(work, tolerance
     space = Space(inputs, 1e-3, GP(solver="low_rank"), training, len(rows), shared=False)
     solver = space.solver(rows[:training], RowNoise(np.ones(training))).followed_by(rows[training:])
     summed = solver.smoother(np.array([0.5])).summed_variance(
-        Grouping(rows[training:]).matrix(shares), rows[training:]
+        Grouping(rows[training:]), shares, rows[training:]
     )
     process = GaussianProcessRegressor(RBF(1.0, "fixed"), alpha=0.5)
     process.fit(inputs[:training], np.zeros(training))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, count_distinct, ratio, standardise
+from didbayes.arrays import Floats, Grouping, Ints, ratio, standardise
 from didbayes.gp.model import HeldOut, Linearisation
 from didbayes.gp.row_noise import RowNoise
 from didbayes.variance.components import Components, fit_components, some_outcomes
@@ -47,7 +47,8 @@ def _cross_validated(inputs: Floats, outcomes: Floats, folds: Ints, clusters: in
 
 def clusters_to_leave_out(clusters: Ints) -> Ints:
     """A group that lies in one cluster can only leave out a row at a time."""
-    return clusters if count_distinct(clusters) > 1 else np.arange(len(clusters))
+    grouping = Grouping(clusters)
+    return grouping.position if len(grouping.distinct) > 1 else np.arange(len(clusters))
 
 
 class LevelKept:

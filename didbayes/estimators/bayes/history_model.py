@@ -52,7 +52,7 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     found = replace(found, lengthscales=candidates[best][0], noise=fits[best][0].ratios.item())
     return GaussianRegression(
         fits[best][1],
-        rows,
+        rows[pair.controls],
         controls.outcomes,
         row_noise,
         gp,
@@ -60,4 +60,4 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
         own_search=True,
         flat_level=True,
         solver=fits[best][0].solver,
-    )
+    ).followed_by(rows[pair.target])

@@ -84,7 +84,7 @@ def _fit(
     inputs: Floats, treated: Floats, weights: Floats, ridge: Floats, start: Floats | None
 ) -> tuple[Floats, float, Floats]:
     """The scores, Laplace's approximation to the log marginal likelihood, and the coefficients."""
-    regressors, loss = np.vstack([np.ones(len(inputs)), inputs.T]).T, logit_loss(treated)
+    regressors, loss = np.concatenate([np.ones((1, len(inputs))), inputs.T]).T, logit_loss(treated)
     (coefficients,), _ = newton(loss, regressors, weights[None], ridge, start)
     index = regressors @ coefficients
     losses, _, bend = loss(index)

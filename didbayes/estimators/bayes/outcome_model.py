@@ -61,13 +61,14 @@ def fit_outcome_model(
         inputs = columns.inputs[first] / found.lengthscales
         space = Space(inputs, found.noise, gp, pair.n_control, len(pair), shared=False)
     own_search = len(learnable) == 0 or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
-    return GaussianRegression(
-        space,
-        points,
-        outcomes,
-        controls.row_noise() if shared is None else shared.row_noise(controls),
-        gp,
-        found,
-        own_search=own_search,
-        flat_level=flat_level,
-    )
+
+    def train() -> GaussianRegression:
+        training = points[pair.controls], outcomes, controls.row_noise()
+        return GaussianRegression(
+            space, *training, gp, found, own_search=own_search, flat_level=flat_level
+        )
+
+    if shared is None or not pair.in_survey:
+        return train().followed_by(points[pair.target])
+    read = (learnable, points[pair.controls], *controls[1:])
+    return shared.kept(read, train).followed_by(points[pair.target])

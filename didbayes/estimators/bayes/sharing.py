@@ -1,12 +1,12 @@
 """What the cells of a fit share: the search for length-scales, and the kernel's features."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, count_distinct
+from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.plan import Plan, Use
 from didbayes.estimators.bayes.lengthscales import (
@@ -19,7 +19,7 @@ from didbayes.estimators.bayes.lengthscales import (
 )
 from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.gp.noise import best_noise, fit_noise
-from didbayes.gp.row_noise import RowNoise
+from didbayes.gp.regression import GaussianRegression
 from didbayes.gp.search import Search, first_rates
 from didbayes.gp.settings import GP
 from didbayes.gp.space import Cache, Space
@@ -39,7 +39,7 @@ class SharedKernel:
 
     def __init__(self, points: "_Points", found: Search, gp: GP) -> None:
         self.found, self._points, self._gp = found, points, gp
-        self._spaces, self._noises = Cache(), Cache()
+        self._spaces, self._models = Cache(), Cache()
 
     def space(self, columns: Ints) -> Space:
         """The kernel on the columns that a cell can learn from."""
@@ -50,12 +50,12 @@ class SharedKernel:
 
         return self._spaces.get(columns.tobytes(), make)
 
-    def row_noise(self, controls: Controls) -> RowNoise:
-        """A survey's cells have the same groups over and over."""
-        if count_distinct(controls.clusters) == len(controls.clusters):
-            return controls.row_noise()
-        digest = hashlib.sha256(b"".join(part.tobytes() for part in controls))
-        return self._noises.get(digest.digest(), controls.row_noise)
+    def kept(
+        self, data: Iterable[Floats | Ints], train: Callable[[], GaussianRegression]
+    ) -> GaussianRegression:
+        """The fit to these data, made once: a survey's cells have the same groups over and over."""
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in data))
+        return self._models.get(digest.digest(), train)
 
     def points(self, pair: Pair) -> Ints:
         return self._points.number[pair.points]

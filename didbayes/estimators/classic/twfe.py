@@ -134,12 +134,13 @@ def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats
     if periods.max() > units.max():
         units, periods = periods, units  # The system is for whichever are fewer.
     grouping = Grouping(units)
-    by_unit, position, totals = grouping.matrix(weights), grouping.position, grouping.sum(weights)
+    by_unit = sparse.csc_array(grouping.matrix(weights))
+    position, totals = grouping.position, grouping.sum(weights)
 
     def demean(values: Floats) -> Floats:
         return values - (by_unit @ values / totals[:, None])[position]
 
-    dummies = Grouping(periods).matrix().T
+    dummies = sparse.csr_array(Grouping(periods).matrix().T)
     overlap = by_unit @ dummies
     gram = np.diag(overlap.sum(axis=0)) - (overlap.T @ sparse.diags(1 / totals) @ overlap).toarray()
     demeaned = demean(columns)

@@ -43,7 +43,8 @@ class Columns:
 
 def varies(values: Floats) -> Flags:
     """For each column, whether it varies by more than rounding."""
-    return np.ptp(values, axis=0) > 1e-14 * np.abs(values).max(axis=0)
+    low, high = values.min(axis=0), values.max(axis=0)
+    return high - low > 1e-14 * np.maximum(high, -low)
 
 
 def sort_columns(pair: Pair) -> Columns:
@@ -63,16 +64,15 @@ def sort_columns(pair: Pair) -> Columns:
     learnable = varying[in_controls[varying]]
     scales = controls[:, learnable].std(axis=0)
     inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
-    bulk = np.ptp(
-        np.quantile(inputs[: pair.n_control], [0.05, 0.95], axis=0, method="nearest"), axis=0
-    )
+    ends = np.round(np.array([0.05, 0.95]) * (pair.n_control - 1)).astype(int)
+    low, high = np.partition(inputs[: pair.n_control], ends, axis=0)[ends]
     return Columns(
         varying=varying,
         learnable=learnable,
         constant=np.flatnonzero(~in_pair),
         unsupported=np.flatnonzero(in_pair & ~in_controls),
         beyond_range=learnable[_beyond_range(pair, inputs)],
-        outlying=learnable[(bulk > 0) & (bulk < 0.3)],
+        outlying=learnable[(high > low) & (high - low < 0.3)],
         inputs=inputs,
         scales=scales,
         standardised=standardised[:, first],
@@ -82,7 +82,9 @@ def sort_columns(pair: Pair) -> Columns:
 def _beyond_range(pair: Pair, inputs: Floats) -> Flags:
     controls, treated = inputs[: pair.n_control], inputs[pair.n_control :]
     excess = np.maximum(treated - controls.max(axis=0), controls.min(axis=0) - treated)
-    shares = pair.weights[pair.treated] / pair.weights[pair.treated].sum()
+    if not (excess > 0.5).any():
+        return np.zeros(inputs.shape[1], dtype=bool)
+    shares = pair.weights[pair.target] / pair.weights[pair.target].sum()
     # In any sample one or two treated units lie a little past the controls' extremes.
     several = (shares @ (excess > 1) > 0.05) & ((excess > 1).sum(axis=0) >= 3)
     return several | (shares @ (excess > 0.5) > 0.2) | (shares @ (excess > 4) > 0.01)

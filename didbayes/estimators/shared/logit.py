@@ -14,6 +14,8 @@ Loss = Callable[[Floats], tuple[Floats, Floats, Floats]]
 def weighted_grams(regressors: Floats, weights: Floats) -> Floats:
     """X' diag(w) X for each row w of `weights`."""
     rows, columns = regressors.shape
+    if len(weights) == 1:
+        return ((regressors.T * weights) @ regressors)[None]
     if len(weights) <= columns or rows * columns**2 > 2e7:
         return np.stack([(regressors.T * row) @ regressors for row in weights])
     products = (regressors[:, :, None] * regressors[:, None, :]).reshape(rows, -1)
@@ -22,7 +24,7 @@ def weighted_grams(regressors: Floats, weights: Floats) -> Floats:
 
 def solve_each(matrices: Floats, vectors: Floats) -> Floats:
     """Solve a stack of systems, with a trace of ridge for those that separation made singular."""
-    size = np.trace(matrices, axis1=1, axis2=2)[:, None, None] / matrices.shape[1]
+    size = np.einsum("kii->k", matrices)[:, None, None] / matrices.shape[1]
     ridge = (1e-13 * size + 1e-300) * np.eye(matrices.shape[1])
     return np.linalg.solve(matrices + ridge, vectors[..., None])[..., 0]
 
@@ -68,15 +70,17 @@ def newton(
         return (weights * value).sum(axis=1) + trial**2 @ penalty / 2, slope, bend
 
     value, slope, bend = evaluate(coefficients)
+    prior, flat = np.diag(penalty), 1e-11 * weights.sum(axis=1).min()
     for _ in range(60):
         gradient = (weights * slope) @ regressors + penalty * coefficients
-        step = solve_each(weighted_grams(regressors, weights * bend) + np.diag(penalty), gradient)
-        if np.abs(step).max() < 1e-6:
+        step = solve_each(weighted_grams(regressors, weights * bend) + prior, gradient)
+        if (longest := np.abs(step).max()) < 1e-4:  # What is left is about its square.
             return coefficients - step, True
         # A level that no treated unit has sends its coefficient to -∞, and does no harm.
-        if np.abs(gradient).max() < 1e-11 * weights.sum(axis=1).min():
+        if np.abs(gradient).max() < flat:
             return coefficients, True
-        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 10, 1.0)
+        if longest > 10:
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 10, 1.0)
         for _ in range(30):
             trial_value, slope, bend = evaluate(coefficients - step)
             worse = trial_value > value + 1e-10 * np.abs(value)
