@@ -8,7 +8,7 @@ from didbayes.arrays import Floats
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales
 from didbayes.estimators.shared.columns import Columns
-from didbayes.gp.noise import fit_noise
+from didbayes.gp.noise import best_noise, fit_noise, too_coarse
 from didbayes.gp.regression import GaussianRegression, prior_offset
 from didbayes.gp.search import LONGEST
 from didbayes.gp.settings import GP
@@ -23,6 +23,9 @@ _FIRST_NOISE = 0.1
 # With few controls the likeliest signal is often none, which would leave no imbalance to allow for.
 # So the noise ratio is a posterior mean, up to where the linear part explains a hundredth.
 _MOST_NOISE = 12.0
+# Over so many inputs, the usual accuracy takes thousands of features and moves an estimate by a few
+# hundredths of its s.d. So this many serve, unless they leave out ten times the usual.
+_USUAL_RANK, _SLACK = 300, 10.0
 
 
 def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> GaussianRegression:
@@ -44,20 +47,37 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     centred, rows = mean - prior_offset(mean, controls.weights, gp), np.arange(len(pair))
     # Features of a cluster's history explain its mean, so their signal is set against that noise.
     sizes = pair.n_control / row_noise.grouping.distinct.size if pair.whole_clusters else 1.0
-    fits, most = [], _MOST_NOISE / (1 / sizes + row_noise.shock)
-    for lengthscales, noise in candidates:
-        space = Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
-        fits.append((fit_noise(space, rows[pair.controls], centred, row_noise, gp, most), space))
-    best = int(np.argmin([fit.loss for fit, _ in fits]))
-    found = replace(found, lengthscales=candidates[best][0], noise=fits[best][0].ratios.item())
+    most = _MOST_NOISE / (1 / sizes + row_noise.shock)
+    training = rows[pair.controls]
+    modest = (
+        replace(gp, max_rank=_USUAL_RANK)
+        if gp.solver == "auto" and gp.max_rank == GP.max_rank
+        else gp
+    )
+
+    def space_for(lengthscales: Floats, noise: float, gp: GP) -> Space:
+        return Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
+
+    # Only the best is refined: one that misses a covariate would ask for ever finer features.
+    spaces, data = (
+        [space_for(*own, modest) for own in candidates],
+        (centred, row_noise, modest, most),
+    )
+    losses = [best_noise(space.solver(training, row_noise), *data).loss for space in spaces]
+    space, lengthscales = spaces[best := int(np.argmin(losses))], candidates[best][0]
+    fit = fit_noise(space, training, *data)
+    if too_coarse(fit.solver, fit.ratios, gp, _SLACK):
+        space = space_for(lengthscales, fit.ratios.item(), gp)
+        fit = fit_noise(space, training, centred, row_noise, gp, most)
+    found = replace(found, lengthscales=lengthscales, noise=fit.ratios.item())
     return GaussianRegression(
-        fits[best][1],
-        rows[pair.controls],
+        space,
+        training,
         controls.outcomes,
         row_noise,
         gp,
         found,
         own_search=True,
         flat_level=True,
-        solver=fits[best][0].solver,
+        solver=fit.solver,
     ).followed_by(rows[pair.target])
