@@ -64,7 +64,8 @@ def hyperparameters(data, seed, known={}):  # noqa: B006 (it remembers the last 
     """They depend on the controls alone, so one search serves all the rows."""
     key = (seed, data["dy"].sum())
     if key not in known:
-        fit = did_bayes(data.attrs["formula"], data, treat="treat", method="or", draws=100)
+        options = {"method": "or", "inference": "model", "draws": 100}
+        fit = did_bayes(data.attrs["formula"], data, treat="treat", **options)
         row = fit.diagnostics.iloc[0]
         known.clear()
         known[key] = {
