@@ -37,9 +37,8 @@ def fit_noise(
     """As `best_noise`, with finer features where the space's own prove too coarse."""
     best = best_noise(space.solver(points, row_noise), centred, row_noise, gp, mean_below)
     if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
-        return best_noise(
-            space.solver(points, row_noise, best.ratios.min()), centred, row_noise, gp, mean_below
-        )
+        finer = space.solver(points, row_noise, best.ratios.min() * _SLACK / 2)
+        return best_noise(finer, centred, row_noise, gp, mean_below)
     return best
 
 
