@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -22,6 +23,11 @@ def chunks(length: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
+
+
+def index_type(size: int) -> type[np.signedinteger[Any]]:
+    """For numbers up to `size` that are kept for each row of a frame."""
+    return np.int32 if size < 2**31 else np.int64
 
 
 def as_slice(rows: Ints) -> Ints | slice:
@@ -99,6 +105,11 @@ def any_in_row(flags: Flags) -> Flags:
     return found
 
 
+def columns_of(values: Floats, positions: Ints) -> Floats:
+    """Some of the last axis, unless a single column serves for all."""
+    return values if values.shape[-1] == 1 else values[..., positions]
+
+
 def effective_count(weights: Floats) -> Floats:
     """Kish's effective number of rows, (Σw)²/Σw², for each column."""
     return ratio(weights.sum(axis=0) ** 2, (weights**2).sum(axis=0))
@@ -135,6 +146,15 @@ def covariance_root(covariance: Floats) -> Floats:
     root = np.zeros_like(covariance)
     root[block] = (vectors * np.sqrt(values)) @ vectors.T * sd
     return root
+
+
+def number_rows(values: Floats) -> Ints:
+    """A number that equal rows share, in their sorted order. `np.unique` is far slower at it."""
+    numbers = np.zeros(len(values), dtype=np.int64)
+    for column in values.T:
+        codes, distinct = pd.factorize(column, sort=True)
+        numbers = pd.factorize(numbers * len(distinct) + codes, sort=True)[0]
+    return numbers
 
 
 def count_distinct(codes: Ints) -> int:

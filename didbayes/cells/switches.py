@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, number_rows
 from didbayes.cells.block import Role
 from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Members, Membership, Stratum, equal_columns
@@ -109,17 +109,22 @@ class Switches:
         )
         self.unused[reason] += int((changing & ~matchable & (dated | (memory is None))).sum())
         units = np.flatnonzero(matchable & dated)
-        histories, kind = np.unique(self._levels[units, first:period], axis=0, return_inverse=True)
-        kind = kind.ravel()
-        signs: Floats = np.sign(self._levels[units, period] - self._levels[units, base])
-        for number, sign in np.unique(np.column_stack([kind, -signs])[signs != 0], axis=0):
-            events = units[(kind == number) & (signs == -sign)]
-            stayers = units[(kind == number) & (signs == 0) & self._may_serve[units]]
+        kind = number_rows(self._levels[units, first:period])
+        signs = np.sign(self._levels[units, period] - self._levels[units, base])
+        order = np.argsort(kind, kind="stable")
+        # One pass over the units, however many histories they have.
+        alike = np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)
+        for own, sign in ((own, sign) for own in alike for sign in (1, -1) if sign in signs[own]):
+            events, stayers = units[own[signs[own] == sign]], units[own[signs[own] == 0]]
+            stayers = stayers[self._may_serve[stayers]]
             if len(stayers) < LEAST_CONTROL_CLUSTERS:
                 self.unused[UNMATCHED] += len(events)
                 continue
-            cohort, history = float(self._data.periods[period]), histories[int(number)].tolist()
-            stratum = Stratum(cohort, base, int(-sign), tuple(history))
+            cohort, history = (
+                float(self._data.periods[period]),
+                self._levels[events[0], first:period],
+            )
+            stratum = Stratum(cohort, base, sign, tuple(history.tolist()))
             times = np.delete(np.arange(len(self._data.periods)), base)
             seen = self._in_cells(events, stratum, times) & (self._data.rows[events][:, times] >= 0)
             # The first effect is always planned, so that a failure to estimate it is reported.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didbayes.arrays import Flags, Ints
+from didbayes.arrays import Flags, Ints, index_type
 from didbayes.errors import count
 
 
@@ -21,7 +21,7 @@ class Account:
     """Drops rows, and remembers why. `notices` become the warnings of the fit."""
 
     def __init__(self, units: Ints, notices: list[str]) -> None:
-        self._units, self._notices = units, notices
+        self._units, self._notices = units.astype(index_type(len(units))), notices
         self.kept = np.ones(len(units), dtype=bool)
         self.rows_in, self.units_in = len(units), self._count_units()
         self.losses: list[Loss] = []

@@ -1,8 +1,9 @@
 """Lay rows and outcomes out by unit and period."""
 
 import numpy as np
+import pandas as pd
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints
+from didbayes.arrays import Flags, Floats, Grouping, Ints, index_type
 from didbayes.data.design import Design, Shape
 from didbayes.data.paths import require_room
 from didbayes.data.timing import Timing
@@ -17,8 +18,9 @@ def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:
         return np.column_stack([kept, kept])
     units = Grouping(timing.units[kept])
     require_room(len(units.distinct), len(periods))
-    rows = np.full((len(units.distinct), len(periods)), -1)
-    rows[units.position, np.searchsorted(periods, timing.times[kept])] = kept
+    rows = np.full((len(units.distinct), len(periods)), -1, dtype=index_type(len(timing.units)))
+    period, times = pd.factorize(timing.times[kept])
+    rows.put(units.position * len(periods) + periods.searchsorted(times)[period], kept)
     return rows
 
 

@@ -276,7 +276,7 @@ def _read_eligible(table: Table, spec: Spec, timing: Timing) -> Floats | None:
 
 def _read_weights(table: Table, spec: Spec, notices: list[str]) -> Floats:
     if spec.weights is None:
-        return np.ones(table.rows)
+        return np.broadcast_to(1.0, table.rows)
     weights = read_numbers(table.column(spec.weights, "weights"), notices)
     if len(negative := weights[weights < 0]):
         raise DataError(

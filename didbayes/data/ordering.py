@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints, any_in_row, ratio
+from didbayes.arrays import Floats, Ints, any_in_row, index_type, ratio
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -39,7 +39,7 @@ def number_points(covariates: Floats, rows: Ints) -> Ints:
     points = numbers.take(np.cumsum(changed) - 1)
     in_order = points.take(rows[rows >= 0])
     first = pd.unique(in_order[np.append(True, in_order[1:] != in_order[:-1])])
-    renumbered = np.zeros(len(numbers), dtype=np.int64)
+    renumbered = np.zeros(len(numbers), dtype=index_type(len(numbers)))
     renumbered[first] = np.arange(len(first))
     return renumbered.take(points)
 

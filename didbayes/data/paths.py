@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes import limits
-from didbayes.arrays import Flags, Floats, Ints, ratio
+from didbayes.arrays import Flags, Floats, Ints, number_rows, ratio
 from didbayes.data.values import distinct_values, parse_flag, read_numbers, read_treatment
 from didbayes.errors import DataError, count
 
@@ -65,7 +65,7 @@ def carried_forward(paths: Floats) -> Floats:
 def number_paths(paths: Floats) -> Ints:
     """A number that units with the same changes have in common."""
     steps = np.nan_to_num(np.diff(carried_forward(paths), axis=1))
-    return np.unique(steps, axis=0, return_inverse=True)[1].ravel()
+    return number_rows(steps)
 
 
 def changes_in(paths: Floats) -> Flags:

@@ -103,7 +103,7 @@ def read_variable(
     if is_numeric_dtype(column.dtype) or not (factor or categorical):
         numbers = _numbers_unless_text(column, notices, may_be_factor=may_be_factor)
         if numbers is not None:
-            return pd.Series(numbers)
+            return pd.Series(numbers, copy=False)
     codes, values = distinct_values(column, [*levels, *_declared_levels(column)])
     _note_case_variants(column.name, values, notices)
     _note_lost_code(column, values, notices)

@@ -127,7 +127,9 @@ class _ExactSmoother:
     def predict(self, values: Floats, at: Ints) -> Prediction:
         solved = self.solve(values)
         fitted = self._solver.from_training(solved, self.rows, at)
-        return Prediction(fitted, solved, values, solved[:0])
+        return Prediction(
+            fitted, solved, np.array(np.broadcast_to(values, solved.shape)), solved[:0]
+        )
 
     def extend(self, prediction: Prediction, at: Ints) -> Floats:
         return self._solver.from_training(prediction.solved, self.rows, at)

@@ -17,7 +17,7 @@ class _Mean:
     residuals: Floats
 
     def linearise(self, functional: Floats) -> Linearisation:
-        weights = self.model.shares[:, None] * np.full(self.mean.shape[1], functional.sum())
+        weights = self.model.shares[:, None] * functional.sum()
         return Linearisation(weights, np.zeros((self.model.rows, weights.shape[1])))
 
     def spread(self, shares: Floats, groups: Ints) -> Floats:

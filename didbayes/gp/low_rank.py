@@ -132,7 +132,11 @@ class _LowRankSmoother:
         return self._features.evaluate(prediction.coefficients, self._points[at])
 
     def solve(self, values: Floats) -> Floats:
-        return self.predict(values, self.rows).solved
+        coefficients = self._coefficients(self._precision(values), self._training)
+        solved = self._features.evaluate(-coefficients, self._training)
+        solved += values
+        solved /= self._noise
+        return self._precision(solved)
 
     def weights(self, functional: Floats, at: Ints) -> Floats:
         coefficients = self._coefficients(functional[:, None], self._points[as_slice(at)])

@@ -37,8 +37,9 @@ def fit_noise(
     """As `best_noise`, with finer features where the space's own prove too coarse."""
     best = best_noise(space.solver(points, row_noise), centred, row_noise, gp, mean_below)
     if too_coarse(best.solver, best.ratios, gp, _SLACK) and not at_max_rank(best.solver, gp):
-        finer = space.solver(points, row_noise, best.ratios.min() * _SLACK / 2)
-        return best_noise(finer, centred, row_noise, gp, mean_below)
+        return best_noise(
+            space.solver(points, row_noise, best.ratios.min()), centred, row_noise, gp, mean_below
+        )
     return best
 
 
@@ -68,7 +69,7 @@ def best_noise(
     shifted, whitened = eigenvalues + noise, row_noise.whiten(values)
 
     def form(left: slice, right: slice) -> Floats:
-        total = (whitened[:, left] * whitened[:, right]).sum(axis=0)
+        total = np.einsum("im,im->m", whitened[:, left], whitened[:, right])
         return (total - (1 / shifted) @ (projected[:, left] * projected[:, right])) / noise
 
     own, ones = slice(-1), slice(-1, None)

@@ -14,7 +14,7 @@ from didbayes.gp.posterior import GaussianPosterior
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import Search, noise_bounds
 from didbayes.gp.settings import GP
-from didbayes.gp.solver import Prediction, Solver
+from didbayes.gp.solver import Solver
 from didbayes.gp.space import Space
 
 
@@ -67,11 +67,11 @@ class GaussianRegression:
         fitted = profile(forms, self.noise, len(row_noise), gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
         self.level: Floats = offset + fitted.level
-        self.residuals: Floats = centred - fitted.level
-        less_level = (
-            values - fitted.level * of_ones for values, of_ones in zip(own, ones, strict=True)
-        )
-        self._whole = Prediction(*less_level), ones
+        centred -= fitted.level
+        self.residuals: Floats = centred
+        for values, of_ones in zip(own, ones, strict=True):
+            values -= fitted.level * of_ones
+        self._whole = own._replace(rest=own.rest[:0].copy()), ones  # No form starts with it again.
         self._blocks: dict[bytes, DiagonalBlocks] = {}
         self.entries = self.solver.entries + 50 * outcomes.size
         self.description = Description(

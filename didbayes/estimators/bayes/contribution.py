@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, columns_of
 from didbayes.cells.block import Block
 from didbayes.estimators.shared.figures import PairReport
 
 
 class Terms(NamedTuple):
-    """The arrays of a contribution that end in an axis of cells.
+    """The arrays of a contribution that end in an axis of cells. One column may serve them all.
 
     Attributes
     ----------
@@ -51,7 +51,9 @@ class Contribution:
         """For some of the cells, in their order."""
         if len(positions) == self.terms.values.shape[1]:
             return self
-        terms = Terms._make(None if own is None else own[..., positions] for own in self.terms)
+        terms = Terms._make(
+            None if own is None else columns_of(own, positions) for own in self.terms
+        )
         return replace(self, terms=terms, report=self.report.only(positions))
 
 

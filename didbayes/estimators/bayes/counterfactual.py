@@ -25,7 +25,11 @@ class Linear(NamedTuple):
     imbalance: Floats
 
     def plus(self, *others: "Linear") -> "Linear":
-        return Linear(*(sum(parts[1:], parts[0]) for parts in zip(self, *others, strict=True)))
+        """In the memory of this one, which must be as wide as the others."""
+        for other in others:
+            for total, part in zip(self, other, strict=True):
+                total += part
+        return self
 
 
 class FoldPosterior(NamedTuple):
@@ -94,7 +98,9 @@ def cross_fit(
             if pilot.choice != "gp":
                 shift += own.riesz.T @ (_learnt(pair, pilot, controls, own.members) - outside.mean)
         pilot_terms.append(term)
-    estimate = through_posterior.plus(*pilot_terms)
+    estimate = (
+        pilot_terms[0].plus(*pilot_terms[1:], through_posterior) if corrected else through_posterior
+    )
     return Counterfactual(
         estimate=estimate._replace(values=estimate.values + shift),
         posterior_weights=through_posterior.weights,
@@ -143,7 +149,7 @@ def _posterior_term(
         on_shocks /= pair.n_control
         on_shocks[controls] += smoothed[: len(controls)]
         values, weights = map(np.array, zip(*map(posterior.shocks, on_shocks.T), strict=True))
-        imbalance = np.zeros((len(weights), *pair.outcomes.shape))
+        imbalance = np.zeros((len(weights), len(pair), weights.shape[2]))
         imbalance[:, pair.controls] = -weights
         terms.append(Linear(values, weights, imbalance))
     return _linear(pair, posterior, posterior.mean, smoothed).plus(*terms)
@@ -161,14 +167,18 @@ def _held_out_term(
 
 
 def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
-    questions, cells = functional.shape[1], pair.outcomes.shape[1]
-    if questions == 1:
-        return Linear(functional.T @ mean, *(own[None] for own in fit.linearise(functional[:, 0])))
-    weights = np.zeros((questions, pair.n_control, cells))
-    imbalance = np.zeros((questions, len(pair), cells))
-    for question in np.flatnonzero(functional.any(axis=0)):
-        weights[question], imbalance[question] = fit.linearise(functional[:, question])
-    return Linear(functional.T @ mean, weights, imbalance)
+    asked = np.flatnonzero(functional.any(axis=0)).tolist() or [0]
+    answers = [fit.linearise(functional[:, question]) for question in asked]
+
+    def stacked(parts: tuple[Floats, ...]) -> Floats:
+        if functional.shape[1] == 1:
+            return parts[0][None]
+        whole = np.zeros((functional.shape[1], *parts[0].shape))
+        for question, part in zip(asked, parts, strict=True):
+            whole[question] = part
+        return whole
+
+    return Linear(functional.T @ mean, *map(stacked, zip(*answers, strict=True)))
 
 
 def _learnt(pair: Pair, pilot: Learner, left_out: Ints | None, at: Ints) -> Floats:

@@ -107,7 +107,8 @@ class ModelInference(BayesInference):
             assert weights is not None
             influences.append(_influence(group, fit, role.sign * weights))
             sizes = by_cluster(group.clusters, np.abs(weights)).values
-            parts.append(VariancePart(influences[-1].squares(), satterthwaite_dof(sizes**2)))
+            dof = np.full(len(cells), satterthwaite_dof(sizes**2))
+            parts.append(VariancePart(influences[-1].squares(), dof))
             variance += role.sign**2 * fit.terms.variance[0]
             if fit.terms.deviations is not None:
                 deviations.append(role.sign * fit.terms.deviations)

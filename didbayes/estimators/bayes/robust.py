@@ -111,12 +111,10 @@ class RobustInference(BayesInference):
 def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:
     """τ̂ (questions × cells), and c (rows × questions × cells) in the order of the groups."""
     values, shares = effects(block, fits), fits[0].shares
-    on_target = np.broadcast_to(shares[..., None], (*shares.shape, len(block.cells)))
-    on_controls = [
-        -sign * fit.terms.weights.transpose(1, 0, 2)
-        for sign, fit in zip(block.signs, fits, strict=True)
-    ]
-    coefficients = np.concatenate([*on_controls, on_target])
+    on_controls = zip(block.signs, (fit.terms.weights for fit in fits), strict=True)
+    parts = [*(-sign * own.transpose(1, 0, 2) for sign, own in on_controls), shares[..., None]]
+    width = max(own.shape[2] for own in parts)
+    coefficients = np.concatenate([np.broadcast_to(own, (*own.shape[:2], width)) for own in parts])
     if block.target.levels is None:
         return values, coefficients
     change = GroupEffects(block, with_target=False, with_slopes=True).cancelling(coefficients)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, effective_count, ratio
+from didbayes.arrays import Floats, Ints, columns_of, effective_count, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.sizes import sizes_of
 from didbayes.estimators.shared.columns import Columns
@@ -42,12 +42,14 @@ class PairReport(NamedTuple):
     def only(self, positions: Ints) -> "PairReport":
         """For some of the cells."""
         figures, overlap = vars(self.figures).items(), self.overlap
-        by_cell = {name: own[positions] for name, own in figures if isinstance(own, np.ndarray)}
+        by_cell = {
+            name: columns_of(own, positions) for name, own in figures if isinstance(own, np.ndarray)
+        }
         means, slopes = overlap.weighted_mean[positions], overlap.slopes[positions]
         return PairReport(
             replace(self.figures, **by_cell),
             replace(overlap, weighted_mean=means, slopes=slopes),
-            self.weights[:, positions],
+            columns_of(self.weights, positions),
         )
 
 
@@ -72,12 +74,14 @@ def report_pair(
     pooled_sd = np.sqrt((treated_variance + control_variance) / 2)
     pooled_sd[columns.constant] = 0.0
     weighted_totals = control_weights.T @ pair.covariates[pair.controls]
+    weighted_mean = ratio(weighted_totals, control_weights.sum(axis=0)[:, None])
+    slopes = _clear_slopes(pair)
     overlap = Overlap(
         name=name,
         target_mean=treated_mean,
         comparison_mean=control_mean,
-        weighted_mean=ratio(weighted_totals, control_weights.sum(axis=0)[:, None]),
-        slopes=_clear_slopes(pair),
+        weighted_mean=np.broadcast_to(weighted_mean, slopes.shape),
+        slopes=slopes,
         pooled_sd=pooled_sd,
         score_counts=np.array([_histogram(scores[arm]) for arm in arms]),
         flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
