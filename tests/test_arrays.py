@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from didbayes import arrays
 from didbayes.arrays import Grouping
 
 
@@ -15,3 +16,29 @@ def test_sums_by_group_are_those_of_pandas(codes, columns):
     assert grouping.distinct[grouping.position].tolist() == codes
     np.testing.assert_allclose(grouping.sum(values), expected.to_numpy().reshape(-1, *columns))
     np.testing.assert_allclose(grouping.matrix() @ values.reshape(5, -1), expected)
+
+
+@pytest.mark.parametrize("spread", [1, 10**6])
+@pytest.mark.parametrize("rows", [12, 900])
+def test_groups_are_those_of_pandas_however_scattered_or_many(spread, rows):
+    rng = np.random.default_rng(0)
+    codes, values = spread * rng.integers(1, rows // 3, rows), rng.standard_normal((rows, 2))
+    grouping, expected = Grouping(codes), pd.DataFrame(values).groupby(codes)
+    np.testing.assert_array_equal(grouping.distinct, expected.sum().index)
+    np.testing.assert_allclose(grouping.sum(values), expected.sum())
+    np.testing.assert_allclose(grouping.totals(values), expected.transform("sum"))
+    assert arrays.count_distinct(codes) == expected.ngroups
+
+
+@pytest.mark.parametrize("rows", [[], [3], [2, 3, 4], [2, 4, 3, 5], [1, 1, 3], [4, 3, 2]])
+def test_a_slice_takes_the_same_rows(rows):
+    rows = np.array(rows, dtype=int)
+    np.testing.assert_array_equal(np.arange(9)[arrays.as_slice(rows)], rows)
+
+
+@pytest.mark.parametrize("columns", [0, 3, 20])
+def test_row_helpers_agree_with_numpy(columns):
+    values = 1.0 * (np.random.default_rng(0).random((60, columns)) < 0.1)
+    np.testing.assert_array_equal(arrays.any_in_row(values > 0), values.any(axis=1))
+    expected = np.unique(np.c_[np.zeros(60), values], axis=0, return_inverse=True)[1]
+    np.testing.assert_array_equal(arrays.number_rows(values), expected.ravel())

@@ -1,7 +1,9 @@
 """Results do not depend on the workers, and progress shows only to a person."""
 
 import io
+import re
 import sys
+import time
 import tracemalloc
 
 import joblib
@@ -80,6 +82,46 @@ def test_progress_bar(monkeypatch, stream, progress, quiet_seconds, shown):
     monkeypatch.setattr(bars, "_QUIET_SECONDS", quiet_seconds)
     fit_design(DATA, progress=progress)
     assert ("cohort" in sys.stderr.getvalue()) == shown
+
+
+QUESTIONS = {
+    "aggregate": lambda fit, event: fit.aggregate(),
+    "pretrend_test": lambda fit, event: fit.pretrend_test(),
+    "relax_parallel_trends": lambda fit, event: event.relax_parallel_trends(),
+    "sensitivity": lambda fit, event: event.sensitivity("smoothness"),
+    "summary": lambda fit, event: event.summary(),
+}
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("progress", ["auto", False])
+def test_a_question_shows_one_bar_as_its_fit_would(monkeypatch, name, progress):
+    fit = fit_design(DATA, progress=progress)
+    event = fit.aggregate("event")
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(bars, "_QUIET_SECONDS", 0)
+    QUESTIONS[name](fit, event)
+    assert set(re.findall(r"didbayes, (\w+)", sys.stderr.getvalue())) == (
+        {name} if progress else set()
+    )
+
+
+def test_every_stage_of_a_fit_is_named(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    fit_design(DATA, progress=True)
+    stages = dict.fromkeys(re.findall(r"didbayes, (\w+)", sys.stderr.getvalue()))
+    assert list(stages) == ["reading", "planning", "finding", "joining"]
+
+
+def test_the_bar_appears_during_a_single_long_step(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(bars, "_QUIET_SECONDS", 0.05)
+    with bars.progress_shown("auto", "waiting"):
+        for _ in range(500):
+            if sys.stderr.getvalue():
+                break
+            time.sleep(0.02)
+    assert "didbayes, waiting [00:" in sys.stderr.getvalue()
 
 
 def test_draws_by_units_is_never_allocated():

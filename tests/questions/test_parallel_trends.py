@@ -7,7 +7,7 @@ from helpers import LONG, fit_design, long_panel, quietly
 
 from didbayes import DataError, DidBayesWarning, compare, did_bayes, did_classic, simulate
 from didbayes.joint.law import Joint
-from didbayes.questions.bounds import relative_magnitudes, smoothness
+from didbayes.questions.bounds import _lasso_path, relative_magnitudes, smoothness
 from didbayes.questions.random_walk import relax
 
 DATA = simulate.staggered(400, periods=8, cohorts=(5, 6), effect=1.0)
@@ -287,3 +287,15 @@ def test_unsuitable_studies_are_refused(data, options, message):
 def test_bad_questions_are_refused(classic, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(classic.aggregate("event", min_e=-2))
+
+
+def test_a_long_lasso_path_meets_the_conditions_of_an_optimum():
+    """Second differences of white noise, as 150 leads give them."""
+    bends = np.diff(np.eye(152), 2, axis=0)
+    gram, pull = bends @ bends.T, bends @ np.random.default_rng(0).standard_normal(152).cumsum()
+    path = _lasso_path(gram, pull)
+    penalties = np.abs(pull).max() * np.append(np.geomspace(1, 1e-7, len(path) - 1), 0.0)
+    for exposures, penalty in zip(path, penalties, strict=True):
+        rest, active = pull - gram @ exposures, np.abs(exposures) > 1e-9
+        np.testing.assert_allclose(rest[active], penalty * np.sign(exposures[active]), atol=1e-6)
+        assert np.abs(rest).max() <= penalty + 1e-6
