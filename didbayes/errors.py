@@ -31,7 +31,7 @@ def show(value: Any) -> str:
 def listing(items: Iterable[str], most: int = 4) -> str:
     """The first few items, comma-separated."""
     first = list(islice(items, most + 1))
-    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+    return ", ".join(first[:most]) + (" and more" if len(first) > most else "")
 
 
 def examples(values: Iterable[Any], most: int = 4) -> str:

@@ -3,9 +3,11 @@
 import doctest
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import fit_design
@@ -21,25 +23,62 @@ PUBLIC = [
 ]
 
 
+def code(page):
+    return re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+
+
 def text(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
-def code_blocks(page):
-    return re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+@pytest.fixture(scope="module")
+def refresh():
+    pytest.importorskip("matplotlib")
+    return SimpleNamespace(**runpy.run_path(ROOT / "docs" / "refresh.py"))
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page)])
-def test_code_in_pages_runs(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in code_blocks(page):
-        for module in re.findall(r"^(?:import|from) (\w+)", block, re.MULTILINE):
-            pytest.importorskip(module)
-        exec(block, namespace)
-    assert re.search(r"\d", capsys.readouterr().out)
-    pytest.importorskip("matplotlib.pyplot").close("all")
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in text(page)])
+def test_pages_show_what_their_code_gives(page, refresh, tmp_path):
+    for module in re.findall(r"^(?:import|from) (\w+)", "".join(code(page)), re.MULTILINE):
+        pytest.importorskip(module)
+    advice = "Run python docs/refresh.py."
+    assert not refresh.first_difference(text(page), refresh.execute(PAGES[page], tmp_path)), advice
+    for figure in tmp_path.glob("*.png"):
+        assert f"figures/{figure.name})" in text(page)
+        old, new = map(refresh.description_of, (ROOT / "docs" / "figures" / figure.name, figure))
+        assert re.search(r"\d", new) and not refresh.first_difference(old, new), advice
+
+
+@pytest.mark.parametrize(
+    ("new", "stale"),
+    [
+        ("ATT  -0.042 [1,200.5]\n-----\n49 states", False),
+        ("ATT -0.041 [1,200.9]\n---\n49 states", False),
+        ("ATT -0.043 [1,200.5]\n---\n49 states", True),
+        ("ATT 0.041 [1,200.5]\n---\n49 states", True),
+        ("ATT -0.041 [1,200.5]\n---\n50 states", True),
+        ("ATT -0.041 [1,200.5]\n---\n49 units", True),
+        ("ATT -0.041 [1,200.5]\n---\n49 states\nWarning", True),
+    ],
+)
+def test_only_rounding_and_spacing_may_differ(refresh, new, stale):
+    assert bool(refresh.first_difference("ATT -0.041 [1,200.5]\n---\n49 states", new)) == stale
+
+
+def test_a_figures_description_follows_its_data(refresh):
+    data = simulate.staggered()
+    figures = (
+        fit_design(own).aggregate("event").plot().figure
+        for own in (data, data.assign(y=data["y"] * 1.02))
+    )
+    assert refresh.first_difference(*map(refresh.describe, figures))
+
+
+def test_the_readme_lists_every_page_and_the_citation_has_this_version():
+    assert set(re.findall(r"^\| \[.*\]\(docs/(.*\.md)\)", text("README.md"), re.MULTILINE)) == set(
+        PAGES
+    ) - {"README.md"}
+    assert f"\nversion: {didbayes.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -63,7 +102,7 @@ def test_the_code_cites_every_equation_of_the_method_and_no_other():
 
 @pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
 def test_docstrings_name_every_parameter_and_their_examples_run(member):
-    assert f"`{member.__name__}" in text("api.md")
+    assert f"`{member.__name__}" in text("api.md") + text("simulation.md")
     if not isinstance(member, type) or member is didbayes.GP:  # Users make no other class.
         for name in inspect.signature(member).parameters:
             assert re.search(rf"^(\w+, )*{name}\b", inspect.getdoc(member), re.MULTILINE), name
@@ -71,17 +110,12 @@ def test_docstrings_name_every_parameter_and_their_examples_run(member):
         assert doctest.DocTestRunner().run(example).failed == 0
 
 
-def test_the_reference_has_every_argument_member_and_diagnostic():
+def test_every_member_and_diagnostic_is_documented():
     fit = fit_design(simulate.staggered(100), inference="model", pilot="forest")
-    for function in (didbayes.did_bayes, didbayes.GP, didbayes.compare):
-        for name in inspect.signature(function).parameters:
-            assert re.search(rf"[`( ]{name}[`,]", text("api.md")), name
-    for result in (fit, fit.aggregate("event"), didbayes.compare([fit])):
-        for name in dir(result):
-            if not name.startswith("_"):
-                assert f"`{name}" in text("api.md") and inspect.getdoc(
-                    getattr(type(result), name)
-                ), name
+    event = fit.aggregate("event")
+    for result in (fit, event, event.relax_parallel_trends(), didbayes.compare([fit])):
+        for name in (name for name in dir(result) if not name.startswith("_")):
+            assert inspect.getdoc(getattr(type(result), name)), name
     for column in fit.diagnostics:
         assert f"`{column.split('[')[0]}" in text("troubleshooting.md"), column
 

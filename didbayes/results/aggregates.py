@@ -20,7 +20,7 @@ from didbayes.results.per_dose import divide_by_doses
 from didbayes.results.plots import estimates as plots
 from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
 from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitivity
-from didbayes.results.text.markup import Grid
+from didbayes.results.text.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,9 @@ from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
 from didbayes.results.plots import estimates as plots
 from didbayes.results.sensitivity import Sensitivity
-from didbayes.results.text.markup import Document, Grid
+from didbayes.results.text import latex
+from didbayes.results.text.grid import Grid
+from didbayes.results.text.markup import Document
 from didbayes.results.text.printing import number_format, percent
 from didbayes.results.text.row_order import merged_terms, term_keys
 
@@ -25,6 +27,10 @@ class Comparison(Document):
     def __init__(self, grid: Grid, notes: list[str], points: pd.DataFrame, outcome: str) -> None:
         super().__init__("", [grid], notes)
         self._points, self._outcome = points, outcome
+
+    def as_latex(self) -> str:
+        """A LaTeX fragment for a table float; the preamble needs the booktabs package."""
+        return latex.table(self._grids[0], self._notes)
 
     def as_dataframe(self) -> pd.DataFrame:
         """The table's text, with one column per result."""

@@ -15,7 +15,8 @@ from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
-from didbayes.results.text.markup import Document, Grid, printable
+from didbayes.results.text.grid import Grid
+from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import effect_grid, summarise
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
 from didbayes.results.plots.paths import draw_paths
-from didbayes.results.text.markup import Grid
+from didbayes.results.text.grid import Grid
 from didbayes.results.varying import Varying, split_average
 
 if TYPE_CHECKING:

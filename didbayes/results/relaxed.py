@@ -12,7 +12,7 @@ from didbayes.questions.random_walk import Walk, relax
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import trends
 from didbayes.results.sensitivity import ON_LOGS, path_notes
-from didbayes.results.text.markup import Grid
+from didbayes.results.text.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,8 @@ from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
 from didbayes.results.plots import trends
-from didbayes.results.text.markup import Document, Grid, printable
+from didbayes.results.text.grid import Grid
+from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import number_format, percent, summarise
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from didbayes.questions.splitting import Splitter, Treated
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import curves
-from didbayes.results.text.markup import Grid
+from didbayes.results.text.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,15 +1,17 @@
 """compare(), the output formats, and other packages' table makers."""
 
 import io
+import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import fit_design
+from helpers import fit_design, quietly
 from statsmodels.iolib.summary2 import summary_col
 
 from didbayes import compare, did_bayes, did_classic, simulate
@@ -115,16 +117,50 @@ def test_html_and_markdown_treat_labels_as_text(documents):
     assert "<b>" not in documents[0].as_markdown()
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_latex_compiles(documents, tmp_path):
+def compile_latex(documents, folder):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
     body = "\n\\clearpage\n".join(document.as_latex() for document in documents)
-    (tmp_path / "table.tex").write_text(
+    (folder / "table.tex").write_text(
         f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\\end{{document}}",
         encoding="utf-8",
     )
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+
+
+def test_latex_compiles(documents, tmp_path):
+    run = compile_latex(documents, tmp_path)
     assert run.returncode == 0, run.stdout
+
+
+@pytest.fixture(scope="module")
+def long_summaries():
+    data = simulate.staggered(300, periods=40, cohorts=[10, 20, 30])
+    data["sector"] = np.where(data["x1"] > 0, "Manufacturing of durable goods " * 2, "Mining")
+    fit = quietly(fit_design, data, by="sector", draws=200)
+    data["y"] *= 1e9
+    event = quietly(fit_design, data, draws=200).aggregate("event")
+    results = (fit, event, event.relax_parallel_trends(), event.sensitivity(), fit.heterogeneity())
+    ordinary = fit.aggregate("event")
+    return [result.summary() for result in (*results, ordinary)]
+
+
+def test_a_long_summary_in_latex_keeps_every_entry(long_summaries):
+    for summary in long_summaries:
+        written = re.sub(r"[${}]", "", summary.as_latex())
+        numbers = Counter(re.findall(r"-?\d[\d.]*\d", summary.as_text()))
+        assert not numbers - Counter(re.findall(r"-?\d[\d.]*\d", written))
+
+
+def test_an_ordinary_event_study_in_latex_keeps_its_columns_together():
+    summary = fit_design(simulate.staggered()).aggregate("event").summary()
+    assert summary.as_latex().count(r"\begin{tabular}{lrrrrr}") == 1
+
+
+def test_a_long_summary_in_latex_fits_the_page(long_summaries, tmp_path):
+    run = compile_latex(long_summaries, tmp_path)
+    assert run.returncode == 0 and "Overfull" not in run.stdout, run.stdout
 
 
 def test_statsmodels_summary_col(fits):

@@ -4,44 +4,13 @@ import html
 import re
 import sys
 import textwrap
-from dataclasses import dataclass, field
 
 from tabulate import SEPARATING_LINE, tabulate
 
+from didbayes.results.text import latex
+from didbayes.results.text.grid import Grid, one_line
+
 _WIDTH = 88
-_LATEX = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {character: f"{{{character}}}" for character in "[]*"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-    }
-)
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-_FIGURE = re.compile(rf"[(\[]?{_NUMBER}(?:, {_NUMBER})?[)\]]?(\**)")
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Sections of rows under one header. Without a header it is a list of facts."""
-
-    sections: list[list[list[str]]]
-    header: list[str] = field(default_factory=list)
-    caption: str = ""
-    figures_at: str = "right"
-
-    @property
-    def alignment(self) -> list[str]:
-        columns = len(self.sections[0][0])
-        return ["left", *[self.figures_at if self.header else "left"] * (columns - 1)]
-
-    def rows(self) -> list[list[str]]:
-        return [row for section in self.sections for row in section]
 
 
 class Document:
@@ -78,14 +47,8 @@ class Document:
         return "\n".join(["<div>", *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment; the preamble needs the booktabs package."""
-        parts = [rf"\textbf{{{_latex(self._title)}}}"] if self._title else []
-        for grid in self._grids:
-            parts += [rf"\emph{{{_latex(grid.caption)}}}"] if grid.caption else []
-            parts.append(_tabular(grid))
-        if self._notes:
-            parts.append(rf"\parbox{{\linewidth}}{{\footnotesize {_latex(' '.join(self._notes))}}}")
-        return "\\noindent\n" + "\n\\par\\smallskip\\noindent\n".join(parts) + "\n"
+        """A LaTeX fragment that breaks across pages; the preamble needs the booktabs package."""
+        return latex.report(self._title, self._grids, self._notes)
 
     def __str__(self) -> str:
         return printable(self.as_text())
@@ -102,10 +65,6 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def _one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f]+", " ", text)
-
-
 def _text(grid: Grid) -> str:
     if not grid.header:
         margin = max(len(row[0]) for row in grid.rows()) + 2
@@ -114,13 +73,13 @@ def _text(grid: Grid) -> str:
     rows: list[list[str] | str] = []
     for section in grid.sections:
         rows += [SEPARATING_LINE] if rows else []
-        rows += [[_one_line(cell) for cell in row] for row in section]
-    header = [_one_line(cell) for cell in grid.header]
+        rows += [[one_line(cell) for cell in row] for row in section]
+    header = [one_line(cell) for cell in grid.header]
     return tabulate(rows, header, "simple", disable_numparse=True, colalign=grid.alignment)
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]#|$~])", r"\\\1", _one_line(text))
+    escaped = re.sub(r"([\\`*_\[\]#|$~])", r"\\\1", one_line(text))
     return html.escape(escaped, quote=False)
 
 
@@ -151,26 +110,3 @@ def _html(grid: Grid) -> str:
         )
         lines += ["<tbody>", *body, "</tbody>"]
     return "\n".join([*lines, "</table>"])
-
-
-def _latex(text: str) -> str:
-    return re.sub(r"([-',])(?=\1)", r"\1{}", _one_line(text).translate(_LATEX))  # No ligatures.
-
-
-def _latex_figure(text: str) -> str:
-    """A number gets a true minus sign, and its stars go up."""
-    match = _FIGURE.fullmatch(text)
-    if not match:
-        return _latex(text)
-    stars = f"$^{{{match[1]}}}$" if match[1] else ""
-    return text.rstrip("*").replace("-", "$-$") + stars
-
-
-def _tabular(grid: Grid) -> str:
-    columns = "".join(side[0] for side in grid.alignment) if grid.header else r"lp{0.7\linewidth}"
-    blocks = [" & ".join(map(_latex, grid.header)) + r" \\"] if grid.header else []
-    for section in grid.sections:
-        rows = (" & ".join([_latex(row[0]), *map(_latex_figure, row[1:])]) for row in section)
-        blocks.append("\n".join(row + r" \\" for row in rows))
-    body = "\n\\midrule\n".join(blocks)
-    return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n\\end{{tabular}}"

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from didbayes.results.about import About
-from didbayes.results.text.markup import Document, Grid
+from didbayes.results.text.grid import Grid
+from didbayes.results.text.markup import Document
 
 
 def percent(share: float) -> str:
