@@ -91,7 +91,8 @@ def did_bayes(
     family : {"gaussian", "poisson", "bernoulli", "exponential"}
         The controls' likelihood. The last three need one row per unit and an outcome in levels.
     propensity : {"logit", "forest"}, classifier or array
-        The propensity model, or known scores with one per row. Scores are capped at 0.99.
+        The propensity model, or known scores with one per row (for one cohort only).
+        Scores are capped at 0.99.
     pilot : {"gp", "forest", "neural_net"} or regressor
         The pilot estimate of the outcome mean in the posterior correction.
     folds : "auto", int or array
@@ -131,7 +132,7 @@ def did_bayes(
         With "proportional", a positive column such as population; it is then rates that grow alike.
     by : str, optional
         A column along which the effect may vary; see ``heterogeneity()``. It is read before
-        treatment, and joins the covariates.
+        treatment, and joins the covariates. ``"C(name)"`` takes numbers as codes.
     dose : str, optional
         A column with each treated unit's dose; see ``dose_response()``.
     gp : GP, optional

@@ -17,10 +17,11 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_math_renderer = "furo", f"didbayes {version}", "mathml"
 html_static_path = html_css_files = ["site.css"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
-default_role, smartquotes = "literal", False
-autodoc_typehints, autodoc_member_order, autodoc_class_signature = "none", "groupwise", "mixed"
-napoleon_use_rtype, napoleon_use_ivar, toc_object_entries_show_parents = False, True, "hide"
-add_module_names, maximum_signature_line_length = False, 1000
+default_role, smartquotes_action = "literal", "D"
+autodoc_typehints, autodoc_member_order = "none", "groupwise"
+napoleon_use_param, napoleon_use_rtype, napoleon_use_ivar = False, False, True
+toc_object_entries_show_parents = "hide"
+add_module_names = False
 
 README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 # Users make none of these, so they are shown without arguments. Some are only ever returned.
@@ -81,7 +82,7 @@ def display_math(translator, node):
     """Browsers typeset MathML themselves, so the site needs no script and no network."""
     formula, number = re.fullmatch(r"(?s)(.*?)(?:\\tag\{(\d+)\})?\s*", node.astext()).groups()
     tag = f"<span>({number})</span>" if number else ""
-    body = convert(formula, display="block")
+    body = convert(formula.replace(r"\sim", r"\mathrel{∼}"), display="block")  # Else a tilde.
     translator.body.append(f'<div class="equation"><div>{body}</div>{tag}</div>')
     raise nodes.SkipNode
 

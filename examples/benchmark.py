@@ -22,7 +22,7 @@ import placebo_panels
 from benchmark_jobs import DRAWS, diff_diff_event_study, event_study
 from tabulate import tabulate
 
-from didbayes import GP, did_bayes, did_classic, limits, simulate
+from didbayes import GP, did_bayes, did_classic, simulate
 
 
 def timed(job):
@@ -240,8 +240,7 @@ def growth(arguments):
 
 
 def limit(arguments):
-    data = partial(jobs.panel, limits.UNITS_TIMES_PERIODS // 40, "y ~ 1", 40, [15, 25])
-    yield alone("The most units × periods: 40 periods, 2 cohorts", data)
+    yield alone("The most units × periods, with one cohort", jobs.longest_panel)
 
 
 def accuracy(arguments):

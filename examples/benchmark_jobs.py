@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from didbayes import did_bayes, simulate
+from didbayes import did_bayes, limits, simulate
 
 DRAWS = 5000
 COVARIATES = ["x1", "x2", "x3", "x4"]
@@ -115,22 +115,32 @@ def changing(units, **shape):
     return data
 
 
+def longest_panel():
+    """At the limit of units × periods, in the narrowest types."""
+    periods, rng = 40, np.random.default_rng(0)
+    unit, time = np.divmod(np.arange(limits.UNITS_TIMES_PERIODS, dtype=np.int32), periods)
+    columns = {"unit": unit, "time": time + 1, "cohort": unit % 2 * periods // 2}
+    data = pd.DataFrame(columns | {"y": rng.standard_normal(len(unit))}, copy=False)
+    data.attrs = {"formula": "y ~ 1", "columns": {name: name for name in columns}}
+    return data
+
+
 # For a number of units.
+SHORT = {"periods": 6, "cohorts": (4, 5)}
 DESIGNS = {
     "Two periods": simulate.smooth,
     "Staggered": panel,
     "In 50 clusters, not yet treated": lambda units: with_call(
-        simulate.staggered(units, periods=10, cohorts=range(4, 9), clusters=50),
-        control_group="not_yet_treated",
+        simulate.staggered(units, **SHORT, clusters=50), control_group="not_yet_treated"
     ),
     "Survey": survey,
     "Triple difference": simulate.triple_differences,
-    "`by=`": partial(panel, by="x1"),
+    "`by=`": partial(panel, **SHORT, by="x1"),
     "Dose": lambda units: simulate.varying_effect(n=units, along="dose"),
-    "Switches": switches,
-    "`change()`": changing,
-    "Synthetic": partial(panel, trends="synthetic"),
-    "Proportional": counts,
+    "Switches": partial(switches, **SHORT),
+    "`change()`": partial(changing, **SHORT),
+    "Synthetic": partial(panel, **SHORT, trends="synthetic"),
+    "Proportional": partial(counts, **SHORT),
 }
 
 

@@ -46,8 +46,10 @@ class HonestDidInput:
         The estimates before and then after the reference period, which is left out.
     sigma : ndarray
         Their covariance.
-    num_pre_periods, num_post_periods : int
-        How many lie before and after it. Anticipation periods lie after.
+    num_pre_periods : int
+        How many lie before it.
+    num_post_periods : int
+        How many lie after it, anticipation periods included.
     event_times : ndarray
         The event time of each estimate.
     """
@@ -72,7 +74,7 @@ class Aggregate(Effects):
 
     @property
     def kind(self) -> str:
-        """Which aggregate this is: "simple", "event", "cohort" or "calendar"."""
+        """One of "simple", "event", "cohort" or "calendar"."""
         return self._kind
 
     @property

@@ -30,7 +30,7 @@ class CheckedEffects(Effects):
 
     @property
     def sample(self) -> pd.DataFrame:
-        """Rows and units: those in the data, those dropped by reason, and those used."""
+        """The rows and units in the data, those dropped by reason, and those used."""
         about = self._about
         lines = [("in the data", about.rows_in, about.units_in)]
         lines += [(f"dropped: {loss.reason}", loss.rows, loss.units) for loss in about.losses]
