@@ -16,7 +16,7 @@ from didbayes.gp.pivots import independent_pivots
 from didbayes.gp.row_noise import RowNoise
 
 # Past this many entries F is made again whenever it is needed.
-_STORED_ENTRIES = 160_000_000
+_STORED_ENTRIES = 320_000_000
 # Small enough for a block of correlations to be used while it is still in the processor's cache.
 _BLOCK_ENTRIES = 200_000
 # BLAS makes a product of up to this many multiplications without first copying its factors.
@@ -73,12 +73,16 @@ class Features:
         return gram - gram_matrix(sums, self.rank)
 
     def sums(self, groups: Grouping, values: Floats, points: Ints) -> Iterator[Floats]:
-        """Within each of the `groups`, the sum of values × F[points]; a few groups at a time."""
-        if len(points) * self.rank <= _BLOCK_ENTRIES:
-            yield groups.sum(values[:, None] * self.rows(points))
-            return
+        """For each group, the sum of values × F[points]; a few at a time, in any order."""
         if len(groups.distinct) == 1:
             yield self.project(values, points)[None]
+            return
+        if len(groups.distinct) == len(points):
+            for part in self.parts(points):
+                yield values[part, None] * self.rows(points[part])
+            return
+        if len(points) * self.rank <= _BLOCK_ENTRIES:
+            yield groups.sum(values[:, None] * self.rows(points))
             return
         over_points = sparse.csr_array((values, (groups.position, points)))
         for part in self.parts(groups.distinct):

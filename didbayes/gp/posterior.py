@@ -103,16 +103,20 @@ class GaussianPosterior:
         """As `Posterior.spread`, with each group's term times its rows' `factors`."""
         used = np.flatnonzero(shares)
         grouping, scaled = Grouping(groups[used]), (shares * np.sqrt(factors))[used]
-        group_shares = grouping.sum(scaled)
-        each = self._smoother.summed_variance(grouping, scaled, self._at[used])
-        if gaps := [grouping.sum(scaled[:, None] * own[used]) for own in self._unfitted_basis]:
-            each = each + np.einsum("ajm,mab,bjm->m", gaps, self._basis_covariance, gaps)
+        unfitted = [own.take(used, axis=0) for own in self._unfitted_basis]
+
+        def summed(parts: Grouping, functional: Floats) -> Floats:
+            total = self._smoother.summed_variance(parts, functional, self._at[used])
+            if gaps := [parts.sum(functional[:, None] * own) for own in unfitted]:
+                total = total + np.einsum("ajm,mab,bjm->m", gaps, self._basis_covariance, gaps)
+            return total
+
+        group_shares, whole = grouping.sum(scaled), Grouping(np.zeros_like(used))
         concentration = group_shares @ group_shares
-        tilted = np.zeros(len(shares))
-        tilted[used] = group_shares[grouping.position] * scaled / concentration
+        tilted = group_shares[grouping.position] * scaled / concentration
         # The cross term with m, by polarisation.
-        cross = concentration * (self.variance(shares - tilted) - self.variance(tilted))
-        return np.maximum(self._model.signal_variance * each + cross, 0.0)
+        cross = concentration * (summed(whole, shares[used] - tilted) - summed(whole, tilted))
+        return self._model.signal_variance * np.maximum(summed(grouping, scaled) + cross, 0.0)
 
     def _plus_basis(
         self, total: Floats, columns: Sequence[Floats], moments: Sequence[Floats]

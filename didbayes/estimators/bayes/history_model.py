@@ -63,9 +63,10 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
         [space_for(*own, modest) for own in candidates],
         (centred, row_noise, modest, most),
     )
-    losses = (best_noise(space.solver(training, row_noise), *data).loss for space in spaces)
-    best = int(np.argmin(list(losses))) if len(spaces) > 1 else 0
+    solvers = (space.solver(training, row_noise) for space in spaces)
+    best = int(np.argmin([best_noise(own, *data).loss for own in solvers])) if spaces[1:] else 0
     space, lengthscales = spaces[best], candidates[best][0]
+    del spaces, solvers  # Their features are large.
     fit = fit_noise(space, training, *data)
     if too_coarse(fit.solver, fit.ratios, gp, _SLACK):
         space = space_for(lengthscales, fit.ratios.item(), gp)
