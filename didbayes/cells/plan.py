@@ -28,7 +28,8 @@ from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
 from didbayes.errors import DataError, count
 
-_QUESTIONS_COST = 5
+# With fewer cells to a block, the work that they would share costs more than their own.
+_QUESTIONS_COST, _FEWEST_CELLS = 5, 3
 
 
 class Skipped(NamedTuple):
@@ -255,9 +256,8 @@ class Plan:
         for membership in filter(None, map(self._with_events, admitted)):
             values = sum(len(members.units) for members in membership.groups)
             values *= 1 if data.variation is None else _QUESTIONS_COST
-            runs = chunks(
-                len(membership.cells), len(own) if self._synthetic else BLOCK_VALUES // values
-            )
+            width = len(own) if self._synthetic else max(BLOCK_VALUES // values, _FEWEST_CELLS)
+            runs = chunks(len(membership.cells), width)
             memberships += [membership._replace(cells=membership.cells[run]) for run in runs]
         return memberships
 

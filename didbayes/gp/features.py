@@ -16,7 +16,7 @@ from didbayes.gp.pivots import independent_pivots
 from didbayes.gp.row_noise import RowNoise
 
 # Past this many entries F is made again whenever it is needed.
-_STORED_ENTRIES = 320_000_000
+_STORED_ENTRIES = 160_000_000
 # Small enough for a block of correlations to be used while it is still in the processor's cache.
 _BLOCK_ENTRIES = 200_000
 # BLAS makes a product of up to this many multiplications without first copying its factors.

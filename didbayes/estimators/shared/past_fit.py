@@ -7,7 +7,7 @@ import numpy as np
 from didbayes.arrays import Floats, ratio
 from didbayes.cells.block import Block
 from didbayes.estimators.shared.records import BlockFit
-from didbayes.estimators.shared.simplex import sparse_mixture
+from didbayes.estimators.shared.simplex import distance_to_mixtures
 
 _MOST_CONTROLS, _ISOLATED = 200, 0.95
 
@@ -27,7 +27,7 @@ def with_past_fit(fit: BlockFit, block: Block) -> BlockFit:
 def _past_distance(gaps: Floats, resolution: float) -> float:
     """The distance to the best mixture of controls, over an isolated control's to its neighbour."""
     gaps = gaps - gaps.mean(axis=1, keepdims=True)
-    distance = np.linalg.norm(sparse_mixture(gaps.T) @ gaps)
+    distance = distance_to_mixtures(gaps.T)
     gaps -= gaps.mean(axis=0)
     some = gaps[:: 1 + len(gaps) // _MOST_CONTROLS]
     lengths = np.einsum("it,it->i", some, some)

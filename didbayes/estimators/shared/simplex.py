@@ -6,6 +6,8 @@ from scipy.optimize import nnls
 from didbayes.arrays import Floats
 
 _NEWTON_STEPS = 200
+# Non-negative least squares takes time in the square of its columns.
+_COLUMNS_AT_ONCE = 500
 
 
 def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
@@ -20,6 +22,20 @@ def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
     rows = np.vstack([gaps / (np.abs(gaps).max() or 1.0), np.ones(gaps.shape[1])])
     weights = nnls(rows, np.append(np.zeros(len(gaps)), 1.0), maxiter=30 * sum(rows.shape))[0]
     return weights / weights.sum()
+
+
+def distance_to_mixtures(gaps: Floats) -> float:
+    """The least |gaps w| over many columns, of which only those that would lower it are tried."""
+    used = np.arange(min(gaps.shape[1], _COLUMNS_AT_ONCE))
+    tolerance = 1e-12 * np.abs(gaps).max() ** 2
+    for _ in range(_NEWTON_STEPS):
+        weights = sparse_mixture(gaps[:, used])
+        nearest = gaps[:, used] @ weights
+        gains = nearest @ nearest - nearest @ gaps
+        if gains.max() <= tolerance or len(used) == len(gains):
+            break
+        used = np.union1d(used[weights > 0], np.argsort(-gains)[:_COLUMNS_AT_ONCE])
+    return float(np.linalg.norm(nearest))
 
 
 def dense_mixture(gaps: Floats, ridge: float) -> Floats:

@@ -6,6 +6,7 @@ from helpers import LONG, factor_panel, quietly
 from scipy.optimize import minimize
 
 from didbayes import DataError, did_classic
+from didbayes.estimators.shared import simplex
 
 
 def sdid(data, **options):
@@ -123,3 +124,10 @@ def test_gender_quotas(shared):
     assert fit.aggregate().params.item() == pytest.approx(published["att"], abs=5e-3)
     expected = list(published["cohorts"].values())
     np.testing.assert_allclose(fit.aggregate("cohort").params, expected, atol=0.05)
+
+
+@pytest.mark.parametrize("shift", [0.0, 2.0, 6.0])
+def test_the_distance_to_many_mixtures_is_that_of_one_solve(shift):
+    gaps = np.random.default_rng(0).standard_normal((6, 3000)) + shift
+    expected = np.linalg.norm(gaps @ simplex.sparse_mixture(gaps))
+    assert simplex.distance_to_mixtures(gaps) == pytest.approx(expected, abs=1e-6)
