@@ -48,21 +48,15 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     # Features of a cluster's history explain its mean, so their signal is set against that noise.
     sizes = pair.n_control / row_noise.grouping.distinct.size if pair.whole_clusters else 1.0
     most = _MOST_NOISE / (1 / sizes + row_noise.shock)
-    training = rows[pair.controls]
-    modest = (
-        replace(gp, max_rank=_USUAL_RANK)
-        if gp.solver == "auto" and gp.max_rank == GP.max_rank
-        else gp
-    )
+    training, as_default = rows[pair.controls], gp.solver == "auto" and gp.max_rank == GP.max_rank
+    modest = replace(gp, max_rank=_USUAL_RANK) if as_default else gp
 
     def space_for(lengthscales: Floats, noise: float, gp: GP) -> Space:
         return Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
 
     # Only the best is refined: one that misses a covariate would ask for ever finer features.
-    spaces, data = (
-        [space_for(*own, modest) for own in candidates],
-        (centred, row_noise, modest, most),
-    )
+    spaces = [space_for(*own, modest) for own in candidates]
+    data = centred, row_noise, modest, most
     solvers = (space.solver(training, row_noise) for space in spaces)
     best = int(np.argmin([best_noise(own, *data).loss for own in solvers])) if spaces[1:] else 0
     space, lengthscales = spaces[best], candidates[best][0]
