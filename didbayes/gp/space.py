@@ -15,8 +15,8 @@ from didbayes.gp.settings import GP
 from didbayes.gp.solver import Solver
 
 _CACHED_ENTRIES = 60_000_000
-# Features are made for noise ratios this many times apart.
-_NOISE_STEP = 8.0
+# Features are made for noise ratios this many times apart, so that like cells share them.
+_NOISE_STEP = 2.0
 
 
 class Cache:
