@@ -109,16 +109,18 @@ def designs(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
-    parser.add_argument("--replications", type=int, default=300)
+    parser.add_argument("--replications", type=int, help="default: 300 or 1,000, by design")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/clusters"))
     arguments = parser.parse_args()
     lines = []
     for number, (name, design) in enumerate(designs(arguments.data)):
+        # Fits without covariates are quick, and an RMSE needs many: 300 leave it 4% uncertain.
+        quick = design.func in (one_country, few_states)
         study = simulate.monte_carlo(
             design,
             {"default": {}, "classical": classical},
-            replications=arguments.replications,
+            replications=arguments.replications or (1000 if quick else 300),
             checkpoint=arguments.output / f"{number}.jsonl",
             n_jobs=arguments.jobs,
         ).summary()

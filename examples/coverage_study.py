@@ -160,7 +160,7 @@ def studies():
     )
     averages = {"usual": partial(event_average, False), "relaxed": partial(event_average, True)}
     gaps = {"A steady drift": 1, "A quadratic trend": 2, "A quartic trend": 4}
-    yield "bent", 100, {name: (partial(bent_trend, k), averages) for name, k in gaps.items()}
+    yield "bent", 300, {name: (partial(bent_trend, k), averages) for name, k in gaps.items()}
     kernels = {name: {"gp": GP(kernel=name)} for name in ("squared_exponential", "matern52")}
     nonlinear = ("DGP 3", "DGP 4", "DGP 5")
     yield "kernels", 40, {name: (printed[name][0], DEFAULT | kernels) for name in nonlinear}
