@@ -14,9 +14,6 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
-# Up to this size a dense product is done before a sparse matrix is set up.
-_DENSE_ENTRIES = 30_000
-
 
 def chunks(length: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
@@ -65,12 +62,8 @@ class Grouping:
         return values if alone else self.sum(values).take(self.position, axis=0)
 
     def matrix(self, weights: Floats | None = None) -> Any:
-        """The matrix that sums (weighted) rows within each group; sparse, unless it is small."""
+        """The sparse matrix that sums (weighted) rows within each group."""
         rows = len(self.position)
-        if rows * len(self.distinct) <= _DENSE_ENTRIES:
-            matrix = np.zeros((len(self.distinct), rows))
-            matrix[self.position, np.arange(rows)] = 1.0 if weights is None else weights
-            return matrix
         entries = (
             np.ones(rows) if weights is None else weights,
             self.position,
@@ -148,12 +141,16 @@ def covariance_root(covariance: Floats) -> Floats:
     return root
 
 
-def number_rows(values: Floats) -> Ints:
-    """A number that equal rows share, in their sorted order. `np.unique` is far slower at it."""
+def number_rows(values: Floats, *, sort: bool = True) -> Ints:
+    """A number that equal rows share, with NaN equal to NaN. `np.unique` is far slower at it.
+
+    The numbers follow the rows' sorted order, or else their first appearance.
+    """
     numbers = np.zeros(len(values), dtype=np.int64)
     for column in values.T:
-        codes, distinct = pd.factorize(column, sort=True)
-        numbers = pd.factorize(numbers * len(distinct) + codes, sort=True)[0]
+        codes, distinct = pd.factorize(column, sort=sort, use_na_sentinel=False)
+        joined = numbers * len(distinct) + codes
+        numbers = pd.factorize(joined, sort=sort)[0] if numbers.any() else joined
     return numbers
 
 

@@ -42,3 +42,9 @@ def test_row_helpers_agree_with_numpy(columns):
     np.testing.assert_array_equal(arrays.any_in_row(values > 0), values.any(axis=1))
     expected = np.unique(np.c_[np.zeros(60), values], axis=0, return_inverse=True)[1]
     np.testing.assert_array_equal(arrays.number_rows(values), expected.ravel())
+
+
+def test_rows_with_missing_values_are_numbered_like_any_other():
+    values = np.array([[2, np.nan], [1, 0], [2, np.nan], [np.nan, 0], [1, np.nan], [2, 0]])
+    assert arrays.number_rows(values, sort=False).tolist() == [0, 1, 0, 2, 3, 4]
+    assert arrays.number_rows(values).tolist() == [3, 0, 3, 4, 1, 2]

@@ -87,7 +87,7 @@ class Pair(Group):
 
     treated: Flags
     control_weights: Floats
-    sizes_counted_in: slice
+    only_comparison: bool
     resolution: float
     in_survey: bool
 
@@ -111,7 +111,9 @@ class Pair(Group):
     @property
     def cluster_sizes(self) -> Ints:
         """The units in the cluster of each of the target's."""
-        return np.bincount(self.clusters[self.sizes_counted_in])[self.clusters[self.target]]
+        # With several comparisons only the target's own count, so that every pair agrees.
+        own = self.clusters[self.target]
+        return np.bincount(self.clusters if self.only_comparison else own)[own]
 
     @cached_property
     def whole_clusters(self) -> bool:
@@ -200,8 +202,7 @@ class Block:
             **stacked,
             treated=treated,
             control_weights=own,
-            # With several comparisons only the target's own count, so that every pair agrees.
-            sizes_counted_in=slice(len(group) * (len(self.comparisons) > 1), None),
+            only_comparison=len(self.comparisons) == 1,
             resolution=self.resolution,
             in_survey=self.in_survey,
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints, any_in_row, index_type, ratio
+from didbayes.arrays import Floats, Ints, any_in_row, index_type, number_rows, ratio
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -20,11 +20,12 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
         new = (np.diff(rank[order]) > 0) | (np.diff(values[order]) > tolerance)
         rank[order] = np.append(0, np.cumsum(new))
         if new.all():
-            return order, pd.factorize(clusters[order])[0]
-    # Units that still tie are told apart by who else is in their cluster.
-    fingerprint = np.zeros(clusters.max() + 1, dtype=np.int64)
-    np.add.at(fingerprint, clusters, np.random.default_rng(0).integers(2**40, size=len(rank))[rank])
-    order = np.lexsort((clusters, fingerprint[clusters], rank))
+            break
+    else:  # Units that still tie are told apart by who else is in their cluster.
+        marks = np.random.default_rng(0).integers(2**40, size=len(rank))
+        fingerprint = np.zeros(clusters.max() + 1, dtype=np.int64)
+        np.add.at(fingerprint, clusters, marks[rank])
+        order = np.lexsort((clusters, fingerprint[clusters], rank))
     return order, pd.factorize(clusters[order])[0]
 
 
@@ -32,10 +33,7 @@ def number_points(covariates: Floats, rows: Ints) -> Ints:
     """For each row of the frame, the number of its covariates' values by first appearance."""
     # Most rows repeat the last, and they are compared in the frame's order, which is quicker.
     changed = np.append(True, any_in_row(covariates[1:] != covariates[:-1]))
-    numbers = np.zeros(np.count_nonzero(changed), dtype=np.int64)
-    for column in covariates.compress(changed, axis=0).T:
-        codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        numbers = codes if not numbers.any() else pd.factorize(numbers * len(distinct) + codes)[0]
+    numbers = number_rows(covariates.compress(changed, axis=0), sort=False)
     points = numbers.take(np.cumsum(changed) - 1)
     in_order = points.take(rows[rows >= 0])
     first = pd.unique(in_order[np.append(True, in_order[1:] != in_order[:-1])])

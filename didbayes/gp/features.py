@@ -21,7 +21,9 @@ _STORED_ENTRIES = 160_000_000
 _BLOCK_ENTRIES = 200_000
 # BLAS makes a product of up to this many multiplications without first copying its factors.
 _SMALL_PRODUCT = 500_000
-_SAMPLED_POINTS, _LONG_RUN = 5_000, 200
+_SAMPLED_POINTS = 5_000
+# Runs of this many points are used in place, which saves a fifth of a fit to 100,000 units.
+_LONG_RUN = 200
 
 
 class Features:

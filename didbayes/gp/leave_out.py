@@ -14,7 +14,7 @@ from didbayes.gp.row_noise import RowNoise
 # Past this many entries, the blocks' inverses are made again for each solve.
 _KEPT_ENTRIES = 50_000_000
 # Up to this size, inverting many blocks in one call beats factorising each.
-_BATCHED_SIZE, _FEW_ROWS = 16, 500
+_BATCHED_SIZE = 16
 
 
 class Piece(NamedTuple):
@@ -64,8 +64,7 @@ def by_size(clusters: Ints) -> list[Ints]:
     if sizes.max() == 1:
         return [np.arange(len(clusters))[:, None]]
     order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    starts, least = sizes.cumsum() - sizes, _BATCHED_SIZE if len(clusters) < _FEW_ROWS else 1
-    padded = np.maximum(2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int), least)
+    starts, padded = sizes.cumsum() - sizes, 2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int)
     classes, members = np.where(sizes > _BATCHED_SIZE, sizes, padded) * (sizes > 0), []
     for kind in np.unique(classes[classes > 0]):
         own = np.flatnonzero(classes == kind)

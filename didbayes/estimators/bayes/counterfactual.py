@@ -80,11 +80,12 @@ def cross_fit(
     corrected = weighting.folds[0].riesz is not None
     first, *others = (_posterior_term(pair, model, fold, corrected=corrected) for fold in folds)
     through_posterior, posterior_mean = first.plus(*others), folds[0].posterior.mean
-    pilot_mean: Floats = posterior_mean
     if others:
-        posterior_mean, pilot_mean = np.empty((2, *pair.outcomes.shape))
+        posterior_mean = np.empty(pair.outcomes.shape)
         for fold in folds:
-            posterior_mean[fold.members] = pilot_mean[fold.members] = fold.posterior.mean
+            posterior_mean[fold.members] = fold.posterior.mean
+    filled_by_fold = corrected and not weighting.by_cluster
+    pilot_mean = posterior_mean.copy() if filled_by_fold else posterior_mean
     pilot_terms, shift = [], np.zeros_like(first.values)
     for own in weighting.folds if corrected else []:
         assert own.riesz is not None
@@ -93,7 +94,7 @@ def cross_fit(
         else:
             controls = _controls_of(pair, weighting, own)
             outside = model.posterior(own.members, controls, outside=True)
-            term, pilot_mean = _linear(pair, outside, outside.mean, own.riesz), pilot_mean.copy()
+            term = _linear(pair, outside, outside.mean, own.riesz)
             pilot_mean[own.members] = outside.mean
             if pilot.choice != "gp":
                 shift += own.riesz.T @ (_learnt(pair, pilot, controls, own.members) - outside.mean)

@@ -134,7 +134,7 @@ def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats
     if periods.max() > units.max():
         units, periods = periods, units  # The system is for whichever are fewer.
     grouping = Grouping(units)
-    by_unit = sparse.csc_array(grouping.matrix(weights))
+    by_unit = grouping.matrix(weights)
     position, totals = grouping.position, grouping.sum(weights)
 
     def demean(values: Floats) -> Floats:
