@@ -12,8 +12,8 @@ from didbayes.cells.exclusions import Exclusions
 from didbayes.cells.membership import Members, Membership, Stratum, equal_columns
 from didbayes.cells.sizes import LEAST_CONTROL_CLUSTERS
 from didbayes.data.dataset import Dataset
-from didbayes.data.paths import carried_forward, changes_in
 from didbayes.data.spec import Spec
+from didbayes.data.treatment_paths import carried_forward, changes_in
 
 UNMATCHED = "too few units with the same history stayed as they were"
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from didbayes.arrays import Flags, Floats, Grouping, Ints, index_type
 from didbayes.data.design import Design, Shape
-from didbayes.data.paths import require_room
 from didbayes.data.timing import Timing
+from didbayes.data.treatment_paths import require_room
 
 
 def arrange_rows(timing: Timing, periods: Floats, design: Design) -> Ints:

@@ -18,7 +18,6 @@ from didbayes.data.formula import ParsedFormula, parse_formula
 from didbayes.data.matrices import Evaluator
 from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
 from didbayes.data.over_time import evaluate_terms, require_a_panel
-from didbayes.data.paths import TreatmentMap, lay_out, number_paths
 from didbayes.data.periods.clock import period_name, spacing_notices
 from didbayes.data.sample import settle_periods, whole_sample
 from didbayes.data.spec import Spec
@@ -28,6 +27,7 @@ from didbayes.data.timing import (
     read_long,
     read_wide,
 )
+from didbayes.data.treatment_paths import TreatmentMap, lay_out, number_paths
 from didbayes.data.values import read_ids, read_numbers, read_treatment
 from didbayes.data.variation import Variation, find_by, missing_term, read_by, read_dose
 from didbayes.errors import DataError, count, examples

@@ -11,7 +11,7 @@ from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Design
 from didbayes.data.over_time import OverTime
-from didbayes.data.paths import TreatmentMap
+from didbayes.data.treatment_paths import TreatmentMap
 from didbayes.data.variation import Variation
 
 

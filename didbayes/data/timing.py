@@ -11,10 +11,10 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.account import Account
 from didbayes.data.cohorts import NEVER, check_agreement, derive_cohorts, per_unit, read_cohorts
 from didbayes.data.design import Shape
-from didbayes.data.paths import changes_in, lay_out, read_amounts, require_room
 from didbayes.data.periods.clock import Clock, read_clock
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
+from didbayes.data.treatment_paths import changes_in, lay_out, read_amounts, require_room
 from didbayes.data.units import require_one_row_each, unit_column
 from didbayes.data.values import read_ids, read_treatment
 from didbayes.errors import DataError, count, examples

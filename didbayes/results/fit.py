@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Ints
-from didbayes.data.paths import TreatmentMap
+from didbayes.data.treatment_paths import TreatmentMap
 from didbayes.errors import DataError, DidBayesWarning, check_choice
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
@@ -20,8 +20,8 @@ from didbayes.questions.conditioning import condition
 from didbayes.questions.splitting import Splitter
 from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
-from didbayes.results.checks import CheckedEffects
 from didbayes.results.counterfactuals import Counterfactuals
+from didbayes.results.diagnosed_effects import DiagnosedEffects
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Fit(CheckedEffects):
+class Fit(DiagnosedEffects):
     """One effect, or the group-time effects of a staggered design."""
 
     _cells: Cells | None

@@ -127,9 +127,8 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
     smoothers, centred = [], []
     for weights, basis, own in zip(block.weights, bases, residuals, strict=True):
         smoothers.append(ratio(weights[:, None] * basis, weights @ basis))
-        own = own - own[0] * basis.sum(
-            axis=1, keepdims=True
-        )  # Equal values centre to exactly zero.
+        # So that equal values centre to exactly zero.
+        own = own - own[0] * basis.sum(axis=1, keepdims=True)
         centred.append(own - basis @ (smoothers[-1].T @ own))
     given = [
         weights if group.precision is None else weights / group.precision

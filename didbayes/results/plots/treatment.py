@@ -4,8 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from didbayes.data.paths import TreatmentMap, carried_forward, changes_in, lay_out, require_room
 from didbayes.data.periods.clock import period_name
+from didbayes.data.treatment_paths import (
+    TreatmentMap,
+    carried_forward,
+    changes_in,
+    lay_out,
+    require_room,
+)
 from didbayes.results.about import About
 from didbayes.results.plots.style import AFTER, legend_above, new_axes, plain
 

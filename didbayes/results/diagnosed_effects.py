@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didbayes.data.paths import TreatmentMap
+from didbayes.data.treatment_paths import TreatmentMap
 from didbayes.errors import DataError, nearest
 from didbayes.progress import shows_progress
 from didbayes.results.diagnostics import Diagnostics
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class CheckedEffects(Effects):
+class DiagnosedEffects(Effects):
     """Effects that know the cells and the rows behind them."""
 
     _diagnostics: Diagnostics
