@@ -30,7 +30,7 @@ class ExactCovariance:
         self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
         signal, self._slope = kernel.with_slope(inputs, inputs)
         self._white = not row_noise.shock and bool(np.all(row_noise.weights == 1))
-        if signal is self._slope or not self._white:
+        if not self._white:
             signal = row_noise.whiten_both_sides(signal)
         self._lower = cholesky(signal, noise)
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())

@@ -30,7 +30,7 @@ class Kernel(Protocol):
         """R."""
 
     def with_slope(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
-        """R and S, which may be one array."""
+        """R and S, as two arrays: R gets overwritten."""
 
 
 class SquaredExponential:
@@ -46,7 +46,7 @@ class SquaredExponential:
 
     def with_slope(self, left: Floats, right: Floats) -> tuple[Floats, Floats]:
         correlation = self.correlation(left, right)
-        return correlation, correlation
+        return correlation, correlation.copy()
 
 
 class Matern52:

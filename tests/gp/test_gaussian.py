@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
-from didbayes import GP
+from didbayes import GP, simulate
+from didbayes.arrays import standardise
 from didbayes.gp.kernels import SquaredExponential
 from didbayes.gp.likelihood import Evaluation, Sample
 from didbayes.gp.optimise import Derivatives, gains_from_lowering
@@ -36,6 +37,11 @@ PEERS = {
     "matern32": partial(Matern, nu=1.5),
 }
 
+# Equal weights are not applied at all, so arrays that are otherwise copies are then shared.
+either_weights = pytest.mark.parametrize(
+    "weights", [WEIGHTS, np.ones(TRAINING)], ids=["unequal", "equal"]
+)
+
 
 def scikit_learn(
     signal_sd,
@@ -45,11 +51,12 @@ def scikit_learn(
     outcome=0,
     level_variance=1e-30,
     kernel="squared_exponential",
+    weights=WEIGHTS,
 ):
     kernel = ConstantKernel(signal_sd**2) * PEERS[kernel](LENGTHSCALES) + ConstantKernel(
         level_variance
     )
-    model = GaussianProcessRegressor(kernel, alpha=noise_sd**2 / WEIGHTS[rows], optimizer=None)
+    model = GaussianProcessRegressor(kernel, alpha=noise_sd**2 / weights[rows], optimizer=None)
     return model.fit(INPUTS[rows], OUTCOMES[rows, outcome] - mean)
 
 
@@ -70,20 +77,22 @@ def regression(
     ).followed_by(np.arange(len(weights), rows))
 
 
-def ours(gp, outcomes=OUTCOMES[:, :1], flat_level=False):
+def ours(gp, outcomes=OUTCOMES[:, :1], flat_level=False, weights=WEIGHTS):
     # A small noise ratio here only makes the low-rank solver choose a high rank.
     found = Search(LENGTHSCALES, 1e-8, TRAINING, 0, True)
-    return regression(INPUTS, outcomes, WEIGHTS, gp, found, flat_level=flat_level)
+    return regression(INPUTS, outcomes, weights, gp, found, flat_level=flat_level)
 
 
 @pytest.mark.parametrize("kernel", PEERS)
 @pytest.mark.parametrize("solver", ["exact", "low_rank"])
 @pytest.mark.parametrize(("fold", "outside"), [(None, False), (1, False), (1, True)])
-def test_posterior_matches_scikit_learn(kernel, solver, fold, outside):
-    model = ours(GP(solver=solver, signal_sd=1.3, noise_sd=0.4, mean=0.2, kernel=kernel))
+@either_weights
+def test_posterior_matches_scikit_learn(kernel, solver, fold, outside, weights):
+    gp = GP(solver=solver, signal_sd=1.3, noise_sd=0.4, mean=0.2, kernel=kernel)
+    model = ours(gp, weights=weights)
     posterior = model.posterior(EVERYONE, fold and np.flatnonzero(fold == FOLDS), outside=outside)
     rows = np.flatnonzero(FOLDS >= 0 if fold is None else (fold == FOLDS) != outside)
-    mean, covariance = scikit_learn(1.3, 0.4, 0.2, rows, kernel=kernel).predict(
+    mean, covariance = scikit_learn(1.3, 0.4, 0.2, rows, kernel=kernel, weights=weights).predict(
         INPUTS, return_cov=True
     )
     functional = np.cos(EVERYONE)
@@ -91,8 +100,8 @@ def test_posterior_matches_scikit_learn(kernel, solver, fold, outside):
     np.testing.assert_allclose(
         posterior.variance(functional), functional @ covariance @ functional, rtol=1e-6
     )
-    weights = posterior.linearise(functional).weights[:, 0]
-    assert weights @ (OUTCOMES[:, 0] - 0.2) == pytest.approx(functional @ mean, abs=1e-6)
+    linear = posterior.linearise(functional).weights[:, 0]
+    assert linear @ (OUTCOMES[:, 0] - 0.2) == pytest.approx(functional @ mean, abs=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["exact", "low_rank"])
@@ -122,13 +131,15 @@ def test_outcomes_that_share_a_factorisation_keep_their_own_hyperparameters(solv
 @pytest.mark.parametrize(
     "gp", [GP(solver="exact"), GP(solver="low_rank")], ids=["exact", "low_rank"]
 )
-def test_held_out_residuals_match_refits(gp):
-    model = ours(gp, OUTCOMES, flat_level=True)
-    groups = np.repeat(np.arange(8), [1, 1, 2, 2, 3, 5, 6, 40])
+@either_weights
+def test_held_out_residuals_match_refits(gp, weights):
+    model, groups = ours(gp, OUTCOMES, flat_level=True, weights=weights), CLUSTERS
     residuals, fitted = model.held_out(groups).residuals, model.description
     for group in range(8):
         rest, own = np.flatnonzero(groups != group), np.flatnonzero(groups == group)
-        refit = scikit_learn(fitted.signal_sd[1], fitted.noise_sd[1], 0.0, rest, 1, 1e6)
+        refit = scikit_learn(
+            fitted.signal_sd[1], fitted.noise_sd[1], 0.0, rest, 1, 1e6, weights=weights
+        )
         np.testing.assert_allclose(
             residuals[own, 1], OUTCOMES[own, 1] - refit.predict(INPUTS[own]), atol=1e-5
         )
@@ -181,8 +192,9 @@ def test_marginal_likelihood_matches_scikit_learn():
     ],
 )
 @pytest.mark.parametrize("shock", [0.0, 0.7])
-def test_gradient_matches_finite_differences(pivots, fixed, shock):
-    sample = Sample(INPUTS[:TRAINING], OUTCOMES, RowNoise(WEIGHTS, CLUSTERS, shock), fixed, pivots)
+@either_weights
+def test_gradient_matches_finite_differences(pivots, fixed, shock, weights):
+    sample = Sample(INPUTS[:TRAINING], OUTCOMES, RowNoise(weights, CLUSTERS, shock), fixed, pivots)
     point, step = np.array([0.2, -0.6, -1.5]), 1e-5
     numeric = [
         (Evaluation(sample, point + step * e).loss - Evaluation(sample, point - step * e).loss)
@@ -201,6 +213,25 @@ def test_search_reaches_the_optimum_of_a_general_optimiser(fixed):
     best = minimize(lambda x: Evaluation(sample, x).loss, np.zeros(3), bounds=[(-9, 3)] * 3)
     assert found.converged
     assert Evaluation(sample, np.log([*1 / found.lengthscales, found.noise])).loss < best.fun + 0.1
+
+
+@pytest.mark.parametrize("kernel", PEERS)
+def test_a_search_on_pivots_ends_at_the_exact_optimum(kernel):
+    controls = simulate.paper_dgp(4, 2000, version="replication", seed=3).query("treat == 0")
+    inputs, outcome = standardise(controls.filter(regex=r"^x").to_numpy()), controls[["dy"]]
+    exact = Sample(
+        inputs,
+        outcome.to_numpy(),
+        RowNoise(np.ones(len(inputs))),
+        GP(kernel=kernel, solver="exact"),
+    )
+
+    def exact_loss(solver):
+        sample = replace(exact, fixed=GP(kernel=kernel, solver=solver))
+        found = search([sample], np.full(4, np.nan))
+        return Evaluation(exact, np.log([*1 / found.lengthscales, found.noise])).loss
+
+    assert exact_loss("low_rank") == pytest.approx(exact_loss("exact"), abs=1.0)
 
 
 @pytest.mark.parametrize("rows", [300, 5000])
@@ -304,12 +335,13 @@ def test_rows_that_share_a_point_count_as_they_would_apart(stored, monkeypatch):
 
 @pytest.mark.parametrize("solver", ["exact", "low_rank"])
 @pytest.mark.parametrize("lengthscale", [1.0, 30.0])
-def test_a_shock_by_cluster_matches_dense_algebra(solver, lengthscale):
+@either_weights
+def test_a_shock_by_cluster_matches_dense_algebra(solver, lengthscale, weights):
     gp, scales = GP(solver=solver, signal_sd=1.0, noise_sd=0.4), np.full(2, lengthscale)
     found, y = Search(scales, 1e-8, TRAINING, 0, True), OUTCOMES[:, 0]
-    model = regression(INPUTS, OUTCOMES[:, :1], WEIGHTS, gp, found, shared=(CLUSTERS, 0.7))
+    model = regression(INPUTS, OUTCOMES[:, :1], weights, gp, found, shared=(CLUSTERS, 0.7))
     prior = RBF(scales)(INPUTS[:TRAINING])
-    total = prior + 0.16 * (np.diag(1 / WEIGHTS) + 0.7 * (CLUSTERS[:, None] == CLUSTERS))
+    total = prior + 0.16 * (np.diag(1 / weights) + 0.7 * (CLUSTERS[:, None] == CLUSTERS))
     for own in (cluster == CLUSTERS for cluster in range(8)):
         fitted = (prior + 1e6)[own][:, ~own] @ np.linalg.solve(
             (total + 1e6)[~own][:, ~own], y[~own]
