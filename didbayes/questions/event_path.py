@@ -74,6 +74,16 @@ class EventPath:
         patterns = self._noise_patterns()
         return np.tensordot(fit_patterns(patterns, covariance), patterns, 1)
 
+    def shrunk_covariance(self, covariance: Floats) -> Floats:
+        """The covariance, shrunk to the working one as if that had a degree of freedom per lead.
+
+        The fit alone misses what is peculiar to a real panel's noise. This average lets some chance
+        into the weights, which is safe only beside the uncertainty of a learnt walk.
+        """
+        leads = int((self.steps < 0).sum())
+        fitted = self.working_covariance(covariance)
+        return covariance + leads / (leads + self.dof) * (fitted - covariance)
+
     def _noise_patterns(self) -> Floats:
         """The terms' covariance under white noise, an AR(1), a random walk and a random slope."""
         cells, time = self.cells, (self.cells.elapsed - self.cells.elapsed[0]) / self.step

@@ -88,7 +88,8 @@ def relax_event_study(
         )
     scale = event._scale
     assumed = event._joint if scale is None else scale.assumed(event._joint)
-    working = path.working_covariance(assumed.covariance())
+    steadied = path.shrunk_covariance if step_sd is None else path.working_covariance
+    working = steadied(assumed.covariance())
     walk = relax(assumed, path.steps, drift, step_sd, event._about.seed, working)
     about = replace(
         event._about,

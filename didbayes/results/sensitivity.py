@@ -180,7 +180,7 @@ def path_notes(path: EventPath, about: About) -> list[str]:
     if not path.supports_its_covariance:
         notes.append(
             "The clusters are too few to estimate the covariance of so many leads, so the leads "
-            "are weighed by a model of it with four parameters."
+            "are weighed with the help of a model of it with four parameters."
         )
     return notes
 

@@ -180,6 +180,20 @@ def test_many_leads_and_few_clusters_keep_their_coverage(units, leads):
     quietly(did_bayes, "y ~ 1", data, **LONG).aggregate("event", min_e=-4).to_honest_did()
 
 
+def test_relaxing_with_few_clusters_sees_past_a_noisy_reference_period():
+    results = []
+    for seed in range(40):
+        data = long_panel(40, range(1993, 2004), (0, 2000), effect=0.0, seed=seed)
+        data.loc[data["t"] == 1999, "y"] += np.random.default_rng([seed, 1]).normal(0, 5, 40)
+        event = quietly(did_bayes, "y ~ 1", data, **LONG).aggregate("event")
+        overall = event.relax_parallel_trends().overall
+        results.append([overall.params.item(), *overall.conf_int().iloc[0]])
+    errors, low, high = np.array(results).T
+    # The usual estimate carries all of that period's variance of 26.
+    assert np.sqrt(np.mean(errors**2)) < np.sqrt(4 / 40 * (26 + 1 / 4)) / 3
+    assert np.mean((low <= 0) & (high >= 0)) >= 0.9
+
+
 def test_conditioning_pays_for_its_estimated_slope():
     """Regressing on one lead with d degrees of freedom costs d/(d - 2) in variance."""
     data = long_panel(12, [1, 2, 3], (0, 3))
