@@ -29,8 +29,7 @@ class ExactCovariance:
     def __init__(self, kernel: Kernel, inputs: Floats, row_noise: RowNoise, noise: float) -> None:
         self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
         signal, self._slope = kernel.with_slope(inputs, inputs)
-        self._white = not row_noise.shock and bool(np.all(row_noise.weights == 1))
-        if not self._white:
+        if not row_noise.is_white:
             signal = row_noise.whiten_both_sides(signal)
         self._lower = cholesky(signal, noise)
         self.log_determinant = 2 * float(np.log(np.diag(self._lower)).sum())
@@ -44,7 +43,7 @@ class ExactCovariance:
         # LAPACK fills one triangle, and the derivative's diagonal is zero: twice that is the sum.
         triangle = lapack.dpotri(self._lower, lower=True)[0].T
         noise_trace = self._noise * np.trace(triangle)
-        if not self._white:
+        if not self._row_noise.is_white:
             left = self._row_noise.whiten_transposed(mirrored(triangle.T) / 2)
             triangle = self._row_noise.whiten_transposed(left.T)
         np.fill_diagonal(triangle, 0.0)

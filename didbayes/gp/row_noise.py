@@ -36,6 +36,11 @@ class RowNoise:
         clusters = self.grouping.position.tobytes() if self.shock else b""
         return self.weights.tobytes(), clusters, self.shock
 
+    @property
+    def is_white(self) -> bool:
+        """Whether Σ is the identity."""
+        return self._uniform and not self.shock
+
     @cached_property
     def grouping(self) -> Grouping:
         return Grouping(np.arange(len(self)) if self.clusters is None else self.clusters)

@@ -33,6 +33,11 @@ class EventPath:
         return np.round(self.cells.elapsed @ sum(self._loadings.values()) / self.step, 9)
 
     @property
+    def lead_count(self) -> int:
+        """How many terms lie before their reference period."""
+        return int((self.steps < 0).sum())
+
+    @property
     def is_even(self) -> bool:
         """Whether each term is one equal step on from the last, in every cohort."""
         cells, used = self.cells, np.concatenate(self.members)
@@ -41,7 +46,7 @@ class EventPath:
             return False
         periods = np.union1d(cells.times[used], cells.bases[used])
         counts = periods.searchsorted(cells.times[used]) - periods.searchsorted(cells.bases[used])
-        leads, terms = int((self.steps < 0).sum()), len(self.members)
+        leads, terms = self.lead_count, len(self.members)
         expected = np.delete(np.arange(terms + 1) - leads, leads)
         return np.array_equal(counts, np.repeat(expected, [len(own) for own in self.members]))
 
@@ -59,8 +64,7 @@ class EventPath:
     @property
     def supports_its_covariance(self) -> bool:
         """Whether the leads' covariance is known well enough to be inverted."""
-        leads = int((self.steps < 0).sum())
-        return leads == 1 or self.dof >= DOF_PER_RESTRICTION * leads
+        return self.lead_count == 1 or self.dof >= DOF_PER_RESTRICTION * self.lead_count
 
     def working_covariance(self, covariance: Floats) -> Floats:
         """The covariance itself if it is well known, and otherwise a fit with four parameters.
@@ -80,9 +84,10 @@ class EventPath:
         The fit alone misses what is peculiar to a real panel's noise. This average lets some chance
         into the weights, which is safe only beside the uncertainty of a learnt walk.
         """
-        leads = int((self.steps < 0).sum())
-        fitted = self.working_covariance(covariance)
-        return covariance + leads / (leads + self.dof) * (fitted - covariance)
+        if self.supports_its_covariance:
+            return covariance
+        share = self.lead_count / (self.lead_count + self.dof)
+        return covariance + share * (self.working_covariance(covariance) - covariance)
 
     def _noise_patterns(self) -> Floats:
         """The terms' covariance under white noise, an AR(1), a random walk and a random slope."""

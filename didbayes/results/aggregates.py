@@ -121,7 +121,7 @@ class Aggregate(Effects):
             reference period.
         """
         path = self._around_reference("to_honest_did()", even=True)
-        before = int((path.steps < 0).sum())
+        before = path.lead_count
         if before > 1 and path.dof < _DOF_PER_EXPORTED_LEAD * before:
             warnings.warn(
                 f"The covariance of {count(before, 'lead')} rests on about {path.dof:.0f} degrees "

@@ -80,7 +80,7 @@ def relax_event_study(
         raise ValueError(
             f"step_sd={step_sd!r} must be a number of at least 0, or None to learn it."
         )
-    leads, after = int((path.steps < 0).sum()), path.steps > 0
+    leads, after = path.lead_count, path.steps > 0
     if leads < 2 and None in (drift, step_sd):
         raise DataError(
             "relax_parallel_trends() needs at least two leads to learn from, but there is one. "
