@@ -3,13 +3,16 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from didbayes import pipeline
+from didbayes.data.arrange import arrange
 from didbayes.data.formula import visible_names
 from didbayes.data.nesting import settle_cluster
+from didbayes.data.parse import parse
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.errors import DidBayesWarning, check_choice
@@ -19,6 +22,7 @@ from didbayes.parallel import Workers
 from didbayes.progress import progress_shown
 from didbayes.recording import warning_guard
 from didbayes.results.fit import Fit
+from didbayes.support.features import features_of
 
 
 def did_bayes(
@@ -206,7 +210,7 @@ def did_bayes(
         by=by,
         dose=dose,
     )
-    return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
+    return _fit(data, spec, options, control_group, propensity, folds, Workers(n_jobs, progress))
 
 
 def did_classic(
@@ -317,7 +321,7 @@ def did_classic(
         trends=trends,
         exposure=exposure,
     )
-    return _fit(data, spec, options, propensity, folds, Workers(n_jobs, progress))
+    return _fit(data, spec, options, control_group, propensity, folds, Workers(n_jobs, progress))
 
 
 def _control_group(given: str | None, carryover: Any) -> str:
@@ -341,22 +345,21 @@ def _fit(
     data: Any,
     spec: Spec,
     options: BayesOptions | ClassicOptions,
+    control_group: str | None,
     propensity: Any,
     folds: Any,
     workers: Workers,
 ) -> Fit:
+    """`control_group`, `propensity` and `folds` are as the user gave them."""
+    function = "did_bayes" if isinstance(options, BayesOptions) else "did_classic"
+    call = vars(spec) | vars(options) | {"function": function, "control_group": control_group}
+    spec = replace(spec, features=features_of(call))
     with warning_guard, progress_shown(workers.progress, "reading the data"):
         table = Table(data)
-        request = pipeline.Request(
-            table=table,
-            spec=settle_cluster(table, spec),
-            options=options,
-            names=visible_names(sys._getframe(2)),
-            scores=_per_row(propensity),
-            folds=_per_row(folds),
-            workers=workers,
-        )
-        fit = pipeline.run(request)
+        names = visible_names(sys._getframe(2))
+        spec = settle_cluster(table, spec)
+        dataset = arrange(parse(table, spec, names, _per_row(propensity), _per_row(folds)))
+        fit = pipeline.run(dataset, options, workers)
     for message in fit.warnings:
         warnings.warn(message, DidBayesWarning, stacklevel=3)
     return fit

@@ -1,20 +1,17 @@
-"""The six stages of a fit. docs/development.md describes what passes between them."""
+"""The stages of a fit, once its data are read. docs/development.md describes them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from didbayes.cells.block import Block
+from didbayes.cells.estimated import index_cells
 from didbayes.cells.plan import Plan
-from didbayes.data.build import read_dataset
+from didbayes.cells.planning import make_plan
+from didbayes.cells.trends import Synthetic
 from didbayes.data.dataset import Dataset
-from didbayes.data.spec import Spec
-from didbayes.data.table import Table
-from didbayes.errors import DataError
 from didbayes.estimators.bayes.estimator import BayesEstimator
+from didbayes.estimators.bayes.reductions import reduction_for
 from didbayes.estimators.classic.estimator import ClassicEstimator
 from didbayes.estimators.classic.synthetic import SyntheticEstimator
 from didbayes.estimators.classic.twfe import estimate_twfe
@@ -23,7 +20,6 @@ from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.options import BayesOptions, ClassicOptions
 from didbayes.estimators.shared.records import CellEstimator, CohortFit
 from didbayes.estimators.shared.trimming import trim_plan
-from didbayes.gp.families import FAMILIES
 from didbayes.joint.cells import Cells, join_cells
 from didbayes.parallel import Workers
 from didbayes.progress import name_stage
@@ -32,72 +28,35 @@ from didbayes.results.fit import Fit
 from didbayes.threads import blas_threads
 
 
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """One call. `names` are the caller's own, and `scores` and `folds` have a value per row."""
-
-    table: Table
-    spec: Spec
-    options: BayesOptions | ClassicOptions
-    names: Mapping[str, Any]
-    scores: Any
-    folds: Any
-    workers: Workers
-
-
-def run(request: Request) -> Fit:
-    """`notices` collects what the user must be told, from every stage."""
-    spec, options, notices = request.spec, request.options, list[str]()
-    progress = request.workers.progress
-    if spec.carryover is not None and options.method == "twfe":
-        raise DataError("method='twfe' cannot apply with carryover=: it has no events.")
-    options.check_trends(spec)
-    data = _read(request, notices)  # 1
+def run(data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers) -> Fit:
+    """Plan the cells, estimate them, join them, and report. The data are never changed."""
     if options.method == "twfe":  # One regression, with no cells to plan or to join.
         name_stage("fitting")
-        regression = estimate_twfe(data, spec, options)
-        return report_regression(data, spec, options, regression, notices, progress)
+        return report_regression(data, options, estimate_twfe(data, options), workers.progress)
     name_stage("planning the cells")
-    balanced = spec.trends == "synthetic" and isinstance(options, ClassicOptions)
-    plan = Plan(data, spec, balanced=balanced)  # 2
+    plan = make_plan(data)
     estimator = _choose_estimator(options, plan)
-    estimator.check(plan)  # 3
-    messages = trim_plan(plan, options, request.workers)
+    estimator.check(plan)
+    plan, messages = trim_plan(plan, options, workers)
     require_an_effect(plan, plan.skipped)
-    plan.choose_basis()
-    fitted = FittedCells.gather(plan, _estimate(plan, estimator, request.workers), messages)  # 4
+    plan = plan.with_basis()
+    fitted = FittedCells.gather(plan, _estimate(plan, estimator, workers), messages)
     name_stage("joining the cells")
-    cells = _join(plan, fitted, estimator)  # 5
-    return report_cells(plan, estimator, fitted, cells, notices, progress)  # 6
-
-
-def _read(request: Request, notices: list[str]) -> Dataset:
-    data = read_dataset(
-        request.table,
-        request.spec,
-        request.names,
-        notices,
-        scores=request.scores,
-        folds=request.folds,
-        every_row=request.options.method == "twfe",
-        within_clusters=request.options.inference == "robust",
-    )
-    request.options.check_trends(request.spec, covariates=bool(data.column_names))
-    if not data.column_names:
-        request.options.refuse_without_covariates()
-    return data
+    cells = _join(plan, fitted, estimator)
+    return report_cells(plan, estimator, fitted, cells, workers.progress)
 
 
 def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> CellEstimator:
     if isinstance(options, BayesOptions):
-        return BayesEstimator.for_data(options, plan.data)
-    if plan.spec.trends == "synthetic":
+        return BayesEstimator.for_data(options, plan.data, reduction_for(plan.trends))
+    if isinstance(plan.trends, Synthetic):
         return SyntheticEstimator.for_plan(options, plan)
     return ClassicEstimator.for_data(options, plan.data)
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
-    cohorts, rows = [own for own in plan.memberships if own], plan.largest_pair()[0]
+    cohorts = [memberships for memberships in plan.memberships if memberships]
+    rows = plan.largest_pair()[0]
     name_stage("finding length-scales")
     # Threads of this process share its BLAS setting, which only one of them can hold.
     with blas_threads(rows), np.errstate(all="ignore"):
@@ -114,11 +73,7 @@ def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> Coh
 
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
     estimates = [block.estimates for block in fitted.estimated if block.estimates]
-    targets = [block.target_units for block in fitted.estimated]
-    # With one row per unit, only a likelihood for levels shows that the outcome is no change.
-    in_levels = plan.spec.time is not None or getattr(estimator.options, "family", "") in FAMILIES
-    in_levels &= not plan.spec.differenced
+    blocks = [(block.cells, block.target_units) for block in fitted.estimated]
     with blas_threads(), np.errstate(all="ignore"):
-        return join_cells(
-            plan, estimates, targets, fitted.used, estimator.inference, in_levels=in_levels
-        )
+        index, sizes = index_cells(plan, blocks, fitted.used, estimator.inference.target_mass)
+        return join_cells(index, sizes, estimates, estimator.inference)

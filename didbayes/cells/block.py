@@ -4,7 +4,7 @@ The effect is Σᵢ wᵢ (yᵢ - Σₖ signₖ mₖ(xᵢ)) over the target, wher
 comparison k. Each column of weights w asks one question.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,9 +26,8 @@ class Group:
     dose, that the other questions are functions of. `past` says how noisy a unit's cluster used to
     be, and units with the same `levels` share a fixed effect.
 
-    In a synthetic comparison, `history` has the outcome up to the base, less that at the base. The
-    process gets `features` of it, and the weights then hold a factor `precision` that it implies.
-    Under proportional trends the `outcomes` are levels, which have grown from `bases`.
+    `features` are further inputs, in which the outcome model is nearly linear. `precision` is a
+    factor of the weights that only reflects how quiet a unit is, and is no sampling weight.
     """
 
     units: Ints
@@ -43,13 +42,16 @@ class Group:
     scores: Floats | None = None
     folds: Ints | None = None
     variation: Floats | None = None
-    history: Floats | None = None
     features: Floats | None = None
     precision: Floats | None = None
-    bases: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.units)
+
+    def subset(self, kept: Flags) -> "Group":
+        """Some of the units."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(Group)}
+        return Group(**{name: array[kept] for name, array in arrays.items() if array is not None})
 
     @cached_property
     def cluster_count(self) -> int:
@@ -89,7 +91,7 @@ class Pair(Group):
     control_weights: Floats
     only_comparison: bool
     resolution: float
-    in_survey: bool
+    controls_recur: bool
 
     @cached_property
     def n_control(self) -> int:
@@ -132,8 +134,6 @@ class Block:
 
     `forecasts` marks the cells that end after the groups' `past`. Two outcomes closer than
     `resolution` differ by rounding only. `trimmed` counts the units that trimming took out.
-    `elapsed` has the times of any `history`, and then of the cells. That history may show a
-    `design_effect`, by which the variance is multiplied.
     """
 
     cells: Ints
@@ -142,8 +142,6 @@ class Block:
     comparisons: list[SignedGroup]
     resolution: float = 0.0
     trimmed: int = 0
-    elapsed: Floats | None = None
-    design_effect: float = 1.0
 
     @property
     def groups(self) -> list[Group]:
@@ -151,7 +149,8 @@ class Block:
         return [*(comparison.group for comparison in self.comparisons), self.target]
 
     @property
-    def in_survey(self) -> bool:
+    def groups_recur(self) -> bool:
+        """Whether other blocks have some of these groups, with the very same outcomes."""
         return self.comparisons[-1].role.earlier
 
     @property
@@ -172,6 +171,10 @@ class Block:
         scaled.append(self.target.weights)
         mean = np.concatenate(scaled).mean()
         return [own / mean for own in scaled]
+
+    def plain(self) -> "Block":
+        """Without whatever a subclass adds."""
+        return Block(**{field.name: getattr(self, field.name) for field in fields(Block)})
 
     def with_groups(self, groups: list[Group]) -> "Block":
         """The same cells on other groups, given in the order of `groups`."""
@@ -204,7 +207,7 @@ class Block:
             control_weights=own,
             only_comparison=len(self.comparisons) == 1,
             resolution=self.resolution,
-            in_survey=self.in_survey,
+            controls_recur=self.groups_recur,
         )
 
     @cached_property

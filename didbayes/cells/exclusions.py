@@ -1,42 +1,29 @@
 """Which units a cell has to do without, and how the user is told."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from didbayes.arrays import Flags, Ints, any_in_row
+from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset
-from didbayes.data.units import LEAST_RECURRING
 from didbayes.errors import count, listing
 
 
-class Exclusions:
-    """Screens the units that cells want, and remembers why some could not be used."""
+class Screen:
+    """Screens the units that cells want while they are planned, and remembers who failed.
+
+    A survey's timing marks the people who are `unmatched`, and whether `groups_seldom_recur`.
+    """
 
     def __init__(self, data: Dataset) -> None:
         self._data = data
         self._complete = data.complete_rows()
-        self._incomplete, self._weightless, self._unobserved, self._unmatched = np.zeros(
+        self._incomplete, self._weightless, self._unobserved, self.unmatched = np.zeros(
             (4, len(data.cohorts)), dtype=bool
         )
         self._missing_columns = np.zeros(data.covariates.shape[1], dtype=bool)
-        self._seldom_recur = False
-
-    def recurring(self, units: Ints, treated: Flags, later: Flags) -> Flags:
-        """Which of a survey cell's people are in a group that has their like in both periods.
-
-        The level of any other group would pass for a change. But where next to none recur, the
-        groups are a sample that is drawn anew, and their levels are noise that clustering counts.
-        """
-        data, everyone = self._data, np.ones(len(units), dtype=bool)
-        if data.groups is None or later.all() or not later.any():
-            return everyone
-        kinds = 4 * data.groups[units] + 2 * treated
-        kinds += 0 if data.eligible is None else data.eligible[units]
-        recurs = ((np.bincount(kinds, later) > 0) & (np.bincount(kinds, ~later) > 0))[kinds]
-        if recurs.mean() < LEAST_RECURRING and not data.cohorts_from_status:
-            self._seldom_recur |= bool(recurs.any())
-            return everyone
-        self._unmatched[units[~recurs]] = True
-        return recurs
+        self.groups_seldom_recur = False
 
     def usable_people(self, people: Ints) -> Ints:
         """Those of a survey's that have their covariates and a weight."""
@@ -67,7 +54,7 @@ class Exclusions:
         self._missing_columns |= np.isnan(self._data.covariates[rows[incomplete]]).any(axis=0)
         return ~(incomplete | weightless)
 
-    def by_reason(self) -> dict[str, Flags]:
+    def exclusions(self) -> "Exclusions":
         """The units that some cell had to do without."""
         data = self._data
         missing = [
@@ -81,33 +68,44 @@ class Exclusions:
             f"missing or infinite {listing(dict.fromkeys(missing))}": self._incomplete,
             "zero weight": self._weightless,
             "an unbalanced panel (a period that the comparison needs is absent)": self._unobserved,
-            "groups that are absent from one of the two periods compared": self._unmatched,
+            "groups that are absent from one of the two periods compared": self.unmatched,
         }
-        return {reason: units for reason, units in reasons.items() if units.any()}
+        found = {reason: units for reason, units in reasons.items() if units.any()}
+        return Exclusions(found, self.groups_seldom_recur)
 
-    def settle_account(self, used: Flags, trimmed: Flags, notices: list[str]) -> None:
+
+@dataclass(frozen=True)
+class Exclusions:
+    """The units that some cell had to do without, `by_reason`."""
+
+    by_reason: dict[str, Flags]
+    groups_seldom_recur: bool
+
+    def final_account(
+        self, data: Dataset, used: Flags, trimmed: Flags, unused_reason: str, notices: list[str]
+    ) -> Account:
         """Account for the units that ended up in no cell, and mention those in only some."""
-        for reason, units in self.by_reason().items():
+        account = data.account.copy(notices)
+
+        def drop(units: Flags, reason: str, advice: str | None) -> bool:
+            rows = data.rows[units]
+            dropped = np.zeros(account.rows_in, dtype=bool)
+            dropped[rows[rows >= 0]] = True
+            return account.drop(dropped, reason, advice)
+
+        for reason, units in self.by_reason.items():
             partly = int((units & used).sum())
             advice = f"Another {count(partly, 'unit')} miss some cells for that." if partly else ""
-            if not self._drop_units(units & ~used & ~trimmed, reason, advice) and partly:
+            if not drop(units & ~used & ~trimmed, reason, advice) and partly:
                 notices.append(
                     f"Some cells lack {count(partly, 'unit')} because of {reason}. Each cell uses "
                     "the units that it has; diagnostics gives the counts."
                 )
-        if self._seldom_recur:
+        if self.groups_seldom_recur:
             notices.append(
                 "Few of the groups are seen in both periods of a comparison, so they count as "
                 "drawn anew in each. Their levels are then part of the estimate's noise."
             )
-        self._drop_units(trimmed & ~used, "trimmed by propensity score", None)
-        idle = "neither an event nor a control in any cell that was estimated"
-        self._drop_units(
-            ~used, idle if self._data.design.switching else "only in cells that were skipped", None
-        )
-
-    def _drop_units(self, units: Flags, reason: str, advice: str | None) -> bool:
-        rows, account = self._data.rows[units], self._data.account
-        dropped = np.zeros(account.rows_in, dtype=bool)
-        dropped[rows[rows >= 0]] = True
-        return account.drop(dropped, reason, advice)
+        drop(trimmed & ~used, "trimmed by propensity score", None)
+        drop(~used, unused_reason, None)
+        return account

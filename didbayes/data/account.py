@@ -1,5 +1,6 @@
 """Where every row and unit of the user's frame went."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,13 @@ class Account:
         self.rows_in, self.units_in = len(units), self._count_units()
         self.losses: list[Loss] = []
         self.hint = ""  # Follows the reasons in an error that dropped rows led to.
+
+    def copy(self, notices: list[str]) -> "Account":
+        """An account that goes on from here, and writes to other `notices`."""
+        other = copy(self)
+        other._notices = notices
+        other.losses = list(self.losses)
+        return other
 
     def drop(self, rows: Flags, reason: str, advice: str | None = "") -> bool:
         """Drop those of `rows` that are still kept, and say whether there were any.

@@ -11,6 +11,7 @@ from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.periods.axes import BETWEEN, INSIDE, Place
 from didbayes.data.periods.clock import Clock, period_name, plain_number
 from didbayes.data.periods.dates import parse_date
+from didbayes.data.spec import Spec
 from didbayes.data.values import distinct_values, parse_number, spread_over_rows
 from didbayes.errors import DataError, count, examples, listing, show
 
@@ -140,18 +141,13 @@ def per_unit(values: Floats, units: Ints, labels: Sequence[Any], what: str) -> F
 
 
 def derive_cohorts(
-    treatment: Floats,
-    units: Ints,
-    times: Floats,
-    labels: Sequence[Any],
-    name: Any,
-    *,
-    absorbing: bool,
+    treatment: Floats, units: Ints, times: Floats, labels: Sequence[Any], spec: Spec
 ) -> Floats:
     """Each unit's first treated period, from a 0/1 status or, with two periods, a group flag.
 
-    An `absorbing` treatment must stay on.
+    The treatment must stay on, except in a two-way fixed effects regression.
     """
+    name = spec.treat
     on = treatment == 1
     if not on.any():
         raise DataError(f"There are no treated units: {name!r} is never 1.")
@@ -159,13 +155,16 @@ def derive_cohorts(
     np.minimum.at(first_on, units[on], times[on])
     np.maximum.at(last_off, units[~on], times[~on])
     reverting = np.flatnonzero(last_off > first_on)
-    if len(reverting) and absorbing:
+    if len(reverting) and "twfe" not in spec.features:
+        otherwise = spec.advise(
+            "switching",
+            "Otherwise, carryover='any' uses each unit's first change, and lets effects last; "
+            "carryover=2, say, uses every change, and assumes that they end after two periods.",
+        )
         raise DataError(
             f"The treatment {name!r} switches off in {count(len(reverting), 'unit')} "
             f"({examples(labels[unit] for unit in reverting.tolist())}). If being treated once is "
-            "what counts, pass the first treated period as cohort= in place of treat=. Otherwise, "
-            "in a panel, carryover='any' uses each unit's first change, and lets effects last; "
-            "carryover=2, say, uses every change, and assumes that they end after two periods."
+            f"what counts, pass the first treated period as cohort= in place of treat=.{otherwise}"
         )
     if np.any(np.isfinite(first_on) & np.isfinite(last_off)):
         return first_on

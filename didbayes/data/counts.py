@@ -14,7 +14,7 @@ def read_exposure(
     table: Table, spec: Spec, outcome: Floats, name: str, account: Account, notices: list[str]
 ) -> Floats | None:
     """Each row's exposure, if there is one. Rows that lack it are dropped."""
-    if spec.trends == "proportional" and len(negative := outcome[account.kept & (outcome < 0)]):
+    if "proportional" in spec.features and len(negative := outcome[account.kept & (outcome < 0)]):
         raise DataError(
             f"trends='proportional' needs an outcome that is never negative, but {name!r} is in "
             f"{count(len(negative), 'row')} ({examples(negative)}). Give it in levels, and not as "

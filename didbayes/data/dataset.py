@@ -1,66 +1,60 @@
 """Validated data, as plain arrays."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints, any_in_row, as_slice
+from didbayes.arrays import Flags, Floats, Grouping, Ints, any_in_row, as_slice, ratio
 from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
-from didbayes.data.design import Design
+from didbayes.data.design import Shape
 from didbayes.data.over_time import OverTime
+from didbayes.data.spec import Spec
 from didbayes.data.treatment_paths import TreatmentMap
 from didbayes.data.variation import Variation
 
 
 @dataclass(frozen=True, kw_only=True)
-class Dataset:
+class Dataset(ABC):
     """Units in an order that depends on their data alone, by periods in order of time.
-
-    Data with one row per unit are a panel of two periods, with outcomes 0 and the left side. In
-    repeated cross-sections each row is a unit, and `rows` and `outcomes` have a single column.
 
     Attributes
     ----------
+    spec
+        The call, with the features that the data have shown.
     elapsed, counted
         The time that had passed at each period, and whether `periods` only count them.
     unit_codes
         Each unit's place among `unit_labels`.
     rows
-        Units × periods: the row of the user's frame, or -1 where the unit is not observed.
+        Units × columns: the row of the user's frame, or -1 where the unit is not observed.
     outcomes
-        Units × periods, in levels; NaN where the unit is not observed.
-    spells
-        Units × periods: two outcomes can be differenced only within one spell. Summing first
-        differences starts a new spell after each missing one; None means a single spell.
+        Units × columns, in levels; NaN where the unit is not observed.
     cohorts
         Each unit's first treated period on the axis of `periods`; infinite if there is none.
-    seen_in
-        In repeated cross-sections, each unit's period.
     eligible
         In triple differences, whether the policy can apply to each unit.
     groups
         What each unit shares a level with: itself in a panel, and in a survey its group, if any.
-    cohorts_from_status
-        Whether a group's cohort is known only from the periods in which it is seen.
     blank_cohorts
         The units whose missing cohort was taken to mean never treated.
     status, covariates, weights, exposure, scores, folds
         By row of the user's frame.
     points
         By row too: a number that rows with equal covariates have in common.
-    paths
-        Units × periods: the treatment, or NaN, where it may rise and fall. A unit's cohort is then
-        the period of its first change.
     absorbed
         The factors that stand for fixed effects. Their columns of `covariates` are zero.
     resolution
         The rounding error that a difference of outcomes can have.
+    account, notices
+        The rows dropped and the warnings so far. Later stages add to copies of them.
     """
 
-    design: Design
+    spec: Spec
+    shape: Shape
     periods: Floats
     elapsed: Floats
     counted: bool
@@ -69,12 +63,9 @@ class Dataset:
     unit_labels: Sequence[Any]
     rows: Ints
     outcomes: Floats
-    spells: Ints | None
     cohorts: Floats
-    seen_in: Ints | None
     eligible: Flags | None
     groups: Ints | None
-    cohorts_from_status: bool
     blank_cohorts: Flags
     clusters: Ints
     status: Flags
@@ -87,7 +78,6 @@ class Dataset:
     variation: Variation | None
     absorbed: Absorbed | None
     over_time: OverTime
-    paths: Floats | None
     treatment_map: TreatmentMap | None
     resolution: float
     last_cohort_is_control: bool
@@ -95,16 +85,36 @@ class Dataset:
     column_names: list[str]
     column_terms: list[str]
     account: Account
+    notices: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def units_per_cell(self) -> int:
+        """About how many units a cell can have at most."""
+
+    @abstractmethod
+    def columns_of(self, periods: Any) -> Any:
+        """The columns of `rows` and `outcomes` in which these periods are found."""
+
+    @abstractmethod
+    def periods_of(self, units: Ints, columns: Ints) -> Ints:
+        """The period of each of these entries of `rows`."""
+
+    @abstractmethod
+    def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
+        """Units × cells: what each unit shows of the change from a base to a later period."""
+
+    @abstractmethod
+    def cluster_steps(self, reference: int, weights: Floats) -> Floats:
+        """Clusters × steps up to a period: the changes in their weighted means, or NaN."""
+
+    @property
+    def is_staggered(self) -> bool:
+        """Whether the result has a term for each cohort and period."""
+        return self.shape is Shape.STAGGERED
 
     def treated_cohorts(self) -> Floats:
         return np.unique(self.cohorts[np.isfinite(self.cohorts)])
-
-    def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
-        """Units × cells: the change from each base, or in repeated cross-sections the level."""
-        if not self.design.panel:
-            return self.outcomes[units]
-        levels = self.outcomes[as_slice(units)]
-        return levels.take(times, axis=1) - levels.take(bases, axis=1)
 
     def changes_of(self, units: Ints, base: int, later: int | None) -> Floats:
         """Units × the variables inside change(): their changes from one period to the other."""
@@ -115,3 +125,95 @@ class Dataset:
         """By row of the user's frame: whether it has its covariates, weight and score."""
         complete = ~any_in_row(np.isnan(self.covariates)) & ~np.isnan(self.weights)
         return complete if self.scores is None else complete & ~np.isnan(self.scores)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelData(Dataset):
+    """A column for each period. One row per unit is two periods, with outcomes 0 and the left side.
+
+    Two outcomes can be differenced only within one of the `spells` (units × periods). Summing first
+    differences starts a new spell after each missing one; None means a single spell.
+    """
+
+    spells: Ints | None
+
+    @property
+    def units_per_cell(self) -> int:
+        return len(self.cohorts)
+
+    def columns_of(self, periods: Any) -> Any:
+        return periods
+
+    def periods_of(self, units: Ints, columns: Ints) -> Ints:
+        return columns
+
+    def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
+        levels = self.outcomes[as_slice(units)]
+        return levels.take(times, axis=1) - levels.take(bases, axis=1)
+
+    def cluster_steps(self, reference: int, weights: Floats) -> Floats:
+        steps = np.diff(self.outcomes[:, : reference + 1])
+        if self.spells is not None:
+            steps[np.diff(self.spells[:, : reference + 1]) != 0] = np.nan
+        if self.clusters.max() + 1 == len(steps):  # Then they are numbered as the units are.
+            steps[weights == 0] = np.nan
+            return steps
+        mass = weights[:, None] * ~np.isnan(steps)
+        by_cluster = Grouping(self.clusters)
+        totals = by_cluster.sum(mass)
+        sums = by_cluster.sum(mass * np.nan_to_num(steps))
+        return np.where(totals > 0, ratio(sums, totals), np.nan)
+
+    def observed_with(self, base: int, times: Ints, first_periods: int = 0) -> Flags:
+        """Units × cells: who has both a cell's periods, and all of so many first periods."""
+        seen = self.rows >= 0
+        observed = seen.take(times, axis=1)
+        observed &= (seen[:, base] & ~any_in_row(~seen[:, :first_periods]))[:, None]
+        if self.spells is not None:
+            observed &= self.spells[:, [base]] == self.spells[:, times]
+            unbroken = self.spells[:, :first_periods] == self.spells[:, :1]
+            observed &= unbroken.all(axis=1, keepdims=True)
+        return observed
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwitchingData(PanelData):
+    """`paths` (units × periods) has the treatment, or NaN. A unit's cohort is its first change."""
+
+    paths: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyData(Dataset):
+    """Repeated cross-sections: each row is a unit, `seen_in` one period, and there is one column.
+
+    With `cohorts_from_status`, a group's cohort is known only from the periods in which it is seen.
+    """
+
+    seen_in: Ints
+    cohorts_from_status: bool
+
+    @property
+    def units_per_cell(self) -> int:
+        return 2 * len(self.cohorts) // len(self.periods)
+
+    def columns_of(self, periods: Any) -> Any:
+        return 0 * periods
+
+    def periods_of(self, units: Ints, columns: Ints) -> Ints:
+        return self.seen_in[units]
+
+    def outcomes_of(self, units: Ints, times: Ints, bases: Ints) -> Floats:
+        return self.outcomes[units]
+
+    def cluster_steps(self, reference: int, weights: Floats) -> Floats:
+        clusters = self.clusters.max() + 1
+        place = self.clusters * len(self.periods) + self.seen_in
+
+        def by_cluster_and_period(values: Floats) -> Floats:
+            sums = 1.0 * np.bincount(place, values, clusters * len(self.periods))
+            return sums.reshape(clusters, -1)[:, : reference + 1]
+
+        totals = by_cluster_and_period(weights)
+        sums = by_cluster_and_period(weights * self.outcomes[:, 0])
+        return np.diff(np.where(totals > 0, ratio(sums, totals), np.nan))

@@ -10,8 +10,7 @@ from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.formula import ParsedFormula, Shifted, Term
 from didbayes.data.matrices import Evaluator
-from didbayes.data.spec import Spec
-from didbayes.data.timing import Timing
+from didbayes.data.row_index import RowIndex
 from didbayes.errors import DataError
 
 
@@ -44,35 +43,33 @@ class _Column(NamedTuple):
     changes: list[int]
 
 
-def require_a_panel(formula: ParsedFormula, spec: Spec, *, twfe: bool) -> None:
-    term = next((term.name for term in formula.covariates if term.shifted), None)
-    if term is None:
-        return
-    if spec.time is None:
-        raise DataError(
-            f"{term} needs a long panel, with time=. With one row per unit, put the change or the "
-            "earlier value in a column of its own."
-        )
-    if not spec.panel:
-        raise DataError(
-            f"{term} cannot apply to repeated cross-sections, where nobody is seen twice."
-        )
-    if twfe:
-        raise DataError(f"{term} cannot apply to method='twfe', which has no base period.")
+def formula_features(formula: ParsedFormula) -> set[str]:
+    """The features of a call that its formula shows."""
+    shifts = [shift for term in formula.covariates for shift in term.shifted]
+    found = {
+        "covariates": bool(formula.covariates),
+        "shifted": any(not _lags_outcome(shift, formula.outcome) for shift in shifts),
+        "lagged_outcome": any(_lags_outcome(shift, formula.outcome) for shift in shifts),
+    }
+    return {name for name, present in found.items() if present}
+
+
+def _lags_outcome(shift: Shifted, outcome: Term) -> bool:
+    return shift.lag is not None and set(shift.term.columns) == set(outcome.columns)
 
 
 def evaluate_terms(
-    formula: ParsedFormula, evaluator: Evaluator, timing: Timing
+    formula: ParsedFormula, evaluator: Evaluator, index: RowIndex
 ) -> tuple[Floats, list[str], list[str], OverTime]:
     """The design matrix, the names of its columns, the term behind each, and their timing."""
-    kept = timing.account.kept
+    kept = index.account.kept
     over_time = OverTime(np.empty((len(kept), 0)))
     if not any(term.shifted for term in formula.covariates):
         return *evaluator.covariates(formula.covariates, kept), over_time
     columns, terms = list[_Column](), list[str]()
     for term in formula.covariates:
         factors = [
-            _shifted(own, formula.outcome, evaluator, timing, over_time) for own in term.shifted
+            _shifted(own, formula.outcome, evaluator, index, over_time) for own in term.shifted
         ]
         if term.bare or term.expressions:
             values, names, _ = evaluator.covariates([term], kept, len(columns))
@@ -98,10 +95,10 @@ def evaluate_terms(
 
 
 def _shifted(
-    shifted: Shifted, outcome: Term, evaluator: Evaluator, timing: Timing, over_time: OverTime
+    shifted: Shifted, outcome: Term, evaluator: Evaluator, index: RowIndex, over_time: OverTime
 ) -> list[_Column]:
     """A row that is no use to any cell can still give an earlier value."""
-    placed = (timing.units >= 0) & ~np.isnan(timing.times)
+    placed = (index.units >= 0) & ~np.isnan(index.times)
     values, names, _ = evaluator.covariates([shifted.term], placed)
     labels = [
         shifted.name + name.removeprefix(shifted.term.name) * (len(names) > 1) for name in names
@@ -113,9 +110,9 @@ def _shifted(
         ones = np.where(np.isnan(values), np.nan, 1.0)
         return [_Column(label, ones[:, k], [first + k]) for k, label in enumerate(labels)]
     over_time.longest_lag = max(over_time.longest_lag, shifted.lag)
-    if set(shifted.term.columns) == set(outcome.columns):
+    if _lags_outcome(shifted, outcome):
         over_time.outcome_lags.add(shifted.lag)
-    earlier = _earlier_rows(timing, placed, shifted.lag - 1)
+    earlier = _earlier_rows(index, placed, shifted.lag - 1)
     values = np.where(earlier[:, None] >= 0, values[earlier], np.nan)
     return [_Column(label, values[:, k], []) for k, label in enumerate(labels)]
 
@@ -127,12 +124,12 @@ def period_steps(periods: Floats) -> Ints:
     return steps.round().astype(int) if on_grid else np.arange(len(periods))
 
 
-def _earlier_rows(timing: Timing, placed: Flags, steps: int) -> Ints:
+def _earlier_rows(index: RowIndex, placed: Flags, steps: int) -> Ints:
     """For each row, its unit's row so many periods before, or -1."""
-    periods, position = np.unique(timing.times[placed], return_inverse=True)
+    periods, position = np.unique(index.times[placed], return_inverse=True)
     place, rows = period_steps(periods)[position], np.flatnonzero(placed)
     steps = min(steps, int(place.max()) + 1)
-    keys = timing.units[placed].astype(np.int64) * (place.max() + 1) + place
+    keys = index.units[placed].astype(np.int64) * (place.max() + 1) + place
     order = np.argsort(keys)
     found = order[np.searchsorted(keys, keys - steps, sorter=order)]
     earlier = np.full(len(placed), -1)

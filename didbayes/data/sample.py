@@ -1,27 +1,43 @@
 """The rules that decide which rows stay, and who serves as a control."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Flags, Floats
 from didbayes.data.cohorts import NEVER
 from didbayes.data.periods.clock import period_name, spacing_notices
+from didbayes.data.row_index import RowIndex
 from didbayes.data.spec import Spec
-from didbayes.data.timing import Timing
-from didbayes.data.units import NOT_A_PANEL
+from didbayes.data.units import survey_advice
 from didbayes.errors import DataError, listing
 
 
-def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floats, Floats]:
-    """Drop what no cell can use; return the periods, and the cohorts with the controls as NEVER."""
-    account, times, anticipation = timing.account, timing.times, spec.anticipation
-    cohorts = timing.cohorts
-    _require_rows(timing, np.isfinite(cohorts), "treated units")
-    if timing.clock is None:
-        _require_rows(timing, cohorts == NEVER, "controls")
+class Sample(NamedTuple):
+    """The periods that are left, and each row's cohort, which is NEVER for the controls."""
+
+    periods: Floats
+    cohorts: Floats
+
+
+def select_sample(index: RowIndex, spec: Spec, notices: list[str]) -> Sample:
+    """Drop the rows that the estimator cannot use."""
+    if "twfe" in spec.features:
+        return Sample(*_whole_sample(index))
+    return Sample(*_comparable_sample(index, spec, notices))
+
+
+def _comparable_sample(index: RowIndex, spec: Spec, notices: list[str]) -> tuple[Floats, Floats]:
+    """Without the units and periods that no cell can use."""
+    account, times, anticipation = index.account, index.times, spec.anticipation
+    cohorts = index.cohorts
+    _require_rows(index, np.isfinite(cohorts), "treated units")
+    if index.clock is None:
+        _require_rows(index, cohorts == NEVER, "controls")
         return np.array([0.0, 1.0]), cohorts
-    early = account.kept & (cohorts - anticipation <= _first_period(timing, anticipation))
-    names = listing(period_name(timing.labels[g]) for g in np.unique(cohorts[early]))
+    early = account.kept & (cohorts - anticipation <= _first_period(index, anticipation))
+    names = listing(period_name(index.labels[g]) for g in np.unique(cohorts[early]))
     advice = (
         f"These always-treated units (cohort {names}) have no untreated period to compare with."
     )
@@ -31,27 +47,25 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
         advice += account.hint
     account.drop(early, "treated from the start", advice)
     if spec.panel:
-        seen_untreated = np.zeros(len(timing.unit_labels), dtype=bool)
-        seen_untreated[timing.units[account.kept & (times + anticipation < cohorts)]] = True
+        seen_untreated = np.zeros(len(index.unit_labels), dtype=bool)
+        seen_untreated[index.units[account.kept & (times + anticipation < cohorts)]] = True
         advice = "They are never observed before their treatment."
-        rows_per_unit = np.bincount(timing.units[account.kept])
+        rows_per_unit = np.bincount(index.units[account.kept])
         if (rows_per_unit == 1).sum() > (rows_per_unit > 1).sum():
-            advice += f" Most units are seen once. {NOT_A_PANEL}"
-            account.hint += f" {NOT_A_PANEL}"
-        account.drop(~seen_untreated[timing.units], "units that enter already treated", advice)
-    elif timing.groups is not None and timing.cohorts_from_status:
-        seen = np.isin(
-            timing.groups, timing.groups[account.kept & (times + anticipation < cohorts)]
-        )
+            advice += f" Most units are seen once.{survey_advice(spec)}"
+            account.hint += survey_advice(spec)
+        account.drop(~seen_untreated[index.units], "units that enter already treated", advice)
+    elif index.groups is not None and index.cohorts_from_status:
+        seen = np.isin(index.groups, index.groups[account.kept & (times + anticipation < cohorts)])
         advice = "They are never observed before their treatment."
         account.drop(~seen, "groups that enter already treated", advice)
-    _require_rows(timing, np.isfinite(cohorts), "treated units")
+    _require_rows(index, np.isfinite(cohorts), "treated units")
     never_in_data = cohorts > np.nanmax(times) + anticipation
     cohorts = np.where(cohorts > times[account.kept].max() + anticipation, NEVER, cohorts)
     if not (account.kept & (cohorts == NEVER)).any():
         if never_in_data.any() and spec.control_group == "never_treated":
-            _require_rows(timing, never_in_data, "controls")
-        cohorts = _use_last_cohort(timing, cohorts, anticipation, notices)
+            _require_rows(index, never_in_data, "controls")
+        cohorts = _use_last_cohort(index, cohorts, anticipation, notices)
     if not (account.kept & (times >= cohorts)).any():
         raise DataError(
             "There are no treated units: no unit is observed in or after its first treated period."
@@ -59,7 +73,7 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
         )
     periods = np.sort(pd.unique(times[account.kept]))
     if len(periods) > 1:
-        notices += spacing_notices(timing.clock, periods, spec.time)
+        notices += spacing_notices(index.clock, periods, spec.time)
         if 0 < anticipation < np.diff(periods).min():
             notices.append(
                 f"anticipation={anticipation} is in the units of {spec.time!r}, and shorter than "
@@ -68,26 +82,26 @@ def settle_periods(timing: Timing, spec: Spec, notices: list[str]) -> tuple[Floa
     return periods, cohorts
 
 
-def whole_sample(timing: Timing) -> tuple[Floats, Floats]:
-    """As `settle_periods`, for a regression that uses every row."""
-    _require_rows(timing, timing.status, "treated units")
-    _require_rows(timing, ~timing.status, "controls")
-    if timing.clock is None:
-        return np.array([0.0, 1.0]), timing.cohorts
-    periods = np.unique(timing.times[timing.account.kept])
-    return periods, np.where(timing.cohorts > periods[-1], NEVER, timing.cohorts)
+def _whole_sample(index: RowIndex) -> tuple[Floats, Floats]:
+    """For a regression that uses every row."""
+    _require_rows(index, index.status, "treated units")
+    _require_rows(index, ~index.status, "controls")
+    if index.clock is None:
+        return np.array([0.0, 1.0]), index.cohorts
+    periods = np.unique(index.times[index.account.kept])
+    return periods, np.where(index.cohorts > periods[-1], NEVER, index.cohorts)
 
 
-def _first_period(timing: Timing, anticipation: int) -> float:
+def _first_period(index: RowIndex, anticipation: int) -> float:
     """The first period in which some unit is untreated."""
-    untreated = timing.account.kept & (timing.times + anticipation < timing.cohorts)
-    return float(timing.times[untreated].min(initial=np.finfo(float).max))
+    untreated = index.account.kept & (index.times + anticipation < index.cohorts)
+    return float(index.times[untreated].min(initial=np.finfo(float).max))
 
 
 def _use_last_cohort(
-    timing: Timing, cohorts: Floats, anticipation: int, notices: list[str]
+    index: RowIndex, cohorts: Floats, anticipation: int, notices: list[str]
 ) -> Floats:
-    account = timing.account
+    account = index.account
     present = np.unique(cohorts[account.kept])
     if len(present) < 2:
         raise DataError(
@@ -96,14 +110,14 @@ def _use_last_cohort(
         )
     last = present[-1]
     account.drop(
-        timing.times >= last - anticipation,
+        index.times >= last - anticipation,
         "periods in which every unit is treated",
         f"There are no never-treated units, so the last cohort "
-        f"({period_name(timing.labels[last])}) serves as the control until it is treated.",
+        f"({period_name(index.labels[last])}) serves as the control until it is treated.",
     )
     return np.where(cohorts == last, NEVER, cohorts)
 
 
-def _require_rows(timing: Timing, rows: Flags, what: str) -> None:
-    if not (rows & timing.account.kept).any():
-        raise DataError(f"There are no {what}.{timing.account.blame(np.ones_like(rows))}")
+def _require_rows(index: RowIndex, rows: Flags, what: str) -> None:
+    if not (rows & index.account.kept).any():
+        raise DataError(f"There are no {what}.{index.account.blame(np.ones_like(rows))}")

@@ -15,6 +15,11 @@ NOT_A_PANEL = "For repeated cross-sections, with other people in each period, pa
 LEAST_RECURRING = 0.2
 
 
+def survey_advice(spec: Spec) -> str:
+    """The advice to pass panel=False, where the rest of the call allows it."""
+    return spec.advise("survey", NOT_A_PANEL)
+
+
 def unit_column(table: Table, spec: Spec, time: pd.Series) -> pd.Series:
     """`unit=`; failing that, the index or `cluster=`."""
     if spec.unit is not None:
@@ -23,7 +28,7 @@ def unit_column(table: Table, spec: Spec, time: pd.Series) -> pd.Series:
     index = index_units(table, time, cluster)
     if index is None and cluster is None:
         raise DataError(
-            f"A long panel needs unit=, the column that identifies each unit. {NOT_A_PANEL}"
+            f"A long panel needs unit=, the column that identifies each unit.{survey_advice(spec)}"
         )
     return cluster if index is None else index
 
@@ -70,7 +75,7 @@ def require_one_row_each(
             advice = "If the cluster is not the unit, pass unit=; otherwise remove the duplicates."
         raise DataError(
             f"There are duplicate rows for {count(len(repeated), 'pair')} of {name!r} and "
-            f"{spec.time!r}: {shown}. {advice} {NOT_A_PANEL}"
+            f"{spec.time!r}: {shown}. {advice}{survey_advice(spec)}"
         )
     if np.bincount(units).max() == 1:
-        raise DataError(f"No unit of {name!r} is seen twice. {NOT_A_PANEL}")
+        raise DataError(f"No unit of {name!r} is seen twice.{survey_advice(spec)}")

@@ -141,18 +141,15 @@ def _declared_levels(column: pd.Series) -> list[Any]:
     return [level for level in column.dtype.categories if level not in ("", ".")]
 
 
-def read_treatment(column: pd.Series, role: str = "treat") -> Floats:
-    """0, 1 or NaN."""
+def read_treatment(column: pd.Series, role: str = "treat", for_amounts: str = "") -> Floats:
+    """0, 1 or NaN. `for_amounts` is further advice for a column with many values."""
     codes, values = distinct_values(column)
     flags = [parse_flag(value) for value in values]
     if any(flag is None or (flag not in (0, 1) and not np.isnan(flag)) for flag in flags):
         if role != "treat":
             advice = "Recode it."
         elif len(values) > 2:
-            advice = (
-                "Recode it; a first treated period belongs in cohort=. For an amount that changes "
-                "over time in a panel, pass carryover='any'."
-            )
+            advice = f"Recode it; a first treated period belongs in cohort=.{for_amounts}"
         else:
             advice = "It is unclear which is treated: recode the treated as 1 and the rest as 0."
         raise DataError(

@@ -9,9 +9,9 @@ import pandas as pd
 
 from didbayes.arrays import Flags, Floats
 from didbayes.data.formula import ParsedFormula, Term, column_term
+from didbayes.data.row_index import RowIndex
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
-from didbayes.data.timing import Timing
 from didbayes.data.values import (
     distinct_values,
     has_code_na,
@@ -111,14 +111,14 @@ def _numbers_only(terms: list[Term], variation: Variation) -> bool:
     return spelt and not any(term.expressions for term in terms)
 
 
-def read_dose(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> Variation:
+def read_dose(table: Table, spec: Spec, index: RowIndex, notices: list[str]) -> Variation:
     """A unit's dose goes into all its rows; a control's is missing."""
     given, name = read_numbers(table.column(spec.dose, "dose"), notices), f"The dose {spec.dose!r}"
-    kept, units, treated = timing.account.kept, timing.units, np.isfinite(timing.cohorts)
+    kept, units, treated = index.account.kept, index.units, np.isfinite(index.cohorts)
 
     def refuse(rows: Any, problem: str, advice: str) -> None:
         if len(offenders := np.unique(units[rows & kept])):
-            who = examples(timing.unit_labels[unit] for unit in offenders)
+            who = examples(index.unit_labels[unit] for unit in offenders)
             raise DataError(
                 f"{name} {problem} for {count(len(offenders), 'unit')} ({who}). {advice}"
             )
@@ -127,7 +127,7 @@ def read_dose(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> V
     refuse(
         (given > 0) & ~treated, "is positive", "They are controls: correct the dose or the cohort."
     )
-    adopted, dose = kept & (timing.times >= timing.cohorts), np.full(units.max() + 1, np.nan)
+    adopted, dose = kept & (index.times >= index.cohorts), np.full(units.max() + 1, np.nan)
     for rows in (kept & (given > 0), adopted & ~np.isnan(given)):
         dose[units[rows]] = given[rows]
     differs = ~np.isnan(given) & (given != dose[units])
@@ -139,6 +139,6 @@ def read_dose(table: Table, spec: Spec, timing: Timing, notices: list[str]) -> V
         "If they are controls, mark them as never treated.",
     )
     under_treatment = np.bincount(units[adopted], minlength=len(dose)) > 0
-    timing.account.drop((under_treatment & np.isnan(dose))[units], f"missing {spec.dose!r}")
-    values = np.where(timing.account.kept & treated, dose[units], np.nan)
+    index.account.drop((under_treatment & np.isnan(dose))[units], f"missing {spec.dose!r}")
+    values = np.where(index.account.kept & treated, dose[units], np.nan)
     return Variation(str(spec.dose), True, values, None)

@@ -10,7 +10,7 @@ from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError, check_choice, is_number
 from didbayes.joint.cells import Cells
-from didbayes.joint.law import Joint, times
+from didbayes.joint.distribution import Joint, times
 from didbayes.joint.scale import Scale
 
 _NOISE_DRAWS = 250
@@ -46,8 +46,6 @@ def average_cells(
 
     if direction is not None:
         check_choice("direction", direction, ["up", "down"])
-        if cells.doses is None:
-            raise DataError("direction= needs a fit with carryover=.")
     wanted = {None: [1, -1], "up": [1], "down": [-1]}[direction]
     if not np.isin(cells.signs, wanted).any():
         raise DataError(f"No event that was used goes {direction}.")
@@ -98,7 +96,7 @@ def average_cells(
         # Rises and falls mix on the side of the counterfactual.
         if np.ptp(cells.signs):
             observed = counterfactual + signs * joint.estimates
-        scale = Scale(observed, signs, cells.proportional)
+        scale = Scale(observed, signs, cells.link)
     return Averages(
         kind=kind,
         keys=keys,
@@ -131,7 +129,7 @@ def weigh_by_size(cells: Cells, membership: Any) -> Any:
         return times(values, by_pair) - means * np.bincount(pair, per_size)
 
     on_sizes = slopes(estimates[None, : len(cells.times)])[0]
-    if cells.proportional:  # The effect is that on these units, however their sizes differ.
+    if not cells.mix_is_random:
         on_sizes *= 0.0
     elif cells.borrows_noise:
         # Estimates differ by noise alone, which the cells' own variance has counted already.

@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints, chunks, effective_count
 from didbayes.joint.estimates import ByCluster
-from didbayes.joint.factors import FactorLaw, Placed, cluster_factor
+from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor
 
 # Up to this many clusters, each gets its own weight in every draw.
 _ALL_EXPLICIT = 2_000
@@ -41,7 +41,7 @@ def bootstrap_sums(terms: list[ByCluster], draws: int, seed: int) -> list[Floats
         rest = [ByCluster(t.clusters[~k], t.values[~k]) for t, k in zip(terms, kept, strict=True)]
         placed = [Placed(np.r_[own], term) for own, term in zip(columns, rest, strict=True)]
         means = np.concatenate([term.values.sum(axis=0) for term in rest])
-        sums = FactorLaw(means, [cluster_factor(placed)], draws, seed + 2**63).draws
+        sums = FactorDistribution(means, [cluster_factor(placed)], draws, seed + 2**63).draws
     parts = [
         (own, np.searchsorted(explicit, term.clusters[used]), term.values[used])
         for own, term, used in zip(columns, terms, kept, strict=True)

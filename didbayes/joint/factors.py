@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.special import gammaincinv, ndtr, ndtri
 
 from didbayes.arrays import Floats, Ints, as_slice, chunks, covariance_root
+from didbayes.joint.distribution import Joint, times
 from didbayes.joint.estimates import ByCluster
-from didbayes.joint.law import Joint, times
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000
@@ -67,7 +67,7 @@ def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor
 
 
 @dataclass(frozen=True)
-class FactorLaw(Joint):
+class FactorDistribution(Joint):
     """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a draw (equation 16).
 
     `dof` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
@@ -103,7 +103,7 @@ class FactorLaw(Joint):
         sums = [np.einsum("ij,ij->", factor.loadings, factor.loadings) for factor in self.factors]
         return bool(np.isfinite(self.estimates).all() and np.isfinite(sums).all())
 
-    def select(self, columns: slice) -> "FactorLaw":
+    def select(self, columns: slice) -> "FactorDistribution":
         start, stop, _ = columns.indices(len(self.estimates))
         runs = (slice(*np.searchsorted(factor.columns, [start, stop])) for factor in self.factors)
         factors = [
@@ -117,7 +117,7 @@ class FactorLaw(Joint):
         draws = estimates + self._deviations(factors, len(estimates), self.size)
         return Joint(estimates, draws, _stacked(factors, len(estimates)) if self.normal else None)
 
-    def rescaled(self, estimates: Floats, factors: Floats) -> "FactorLaw":
+    def rescaled(self, estimates: Floats, factors: Floats) -> "FactorDistribution":
         scaled = [Factor(own, loadings * factors[own]) for own, loadings in self.factors]
         return replace(self, estimates=estimates, factors=scaled)
 

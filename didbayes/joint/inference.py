@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import ByCluster, Estimates
 from didbayes.joint.factors import Placed
-from didbayes.joint.law import Joint
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, ratio
-from didbayes.joint.law import Joint
-
-# In its own s.d.s, a counterfactual mean this large is clearly positive.
-_CLEARLY = 4.0
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.trends.links import Link
+from didbayes.joint.distribution import Joint
 
 
-class MappedLaw(Joint):
+class MappedDistribution(Joint):
     """A rising `function` of each quantity of `base`. S.d.s follow its `slopes` at the estimates.
 
     Those of the draws would rest on a few of them, since a ratio's tails can be very heavy.
@@ -50,62 +48,64 @@ class MappedLaw(Joint):
 class Scale(NamedTuple):
     """Each term's counterfactual mean is `observed` less `signs` times its effect.
 
-    The assumption is on the log ratio of the two if trends are `proportional`, and else on levels.
-    Where the treated have no events there is no logarithm, and the ratio less one stands in.
+    The `link` leads to the scale on which the assumption about trends is made.
     """
 
     observed: Floats
     signs: Floats
-    proportional: bool
+    link: Link
 
-    def select(self, terms: slice | Flags) -> "Scale":
-        return Scale(self.observed[terms], self.signs[terms], self.proportional)
+    def select(self, terms: slice | Flags | Ints) -> "Scale":
+        return Scale(self.observed[terms], self.signs[terms], self.link)
+
+    def counterfactual(self, effects: Floats) -> Floats:
+        return self.observed - self.signs * effects
+
+    def is_defined(self, effects: Floats) -> Flags:
+        """The terms that exist on the scale of the assumption."""
+        return self.link.is_defined(self.observed, self.counterfactual(effects))
+
+    def has_share(self, effects: Joint) -> Flags:
+        """The terms, given in levels, whose means are positive enough to divide by."""
+        counterfactual = self.counterfactual(effects.estimates)
+        return self.link.has_share(self.observed, counterfactual, effects.sd())
 
     def assumed(self, joint: Joint) -> Joint:
-        """The law on the scale of the assumption (method.md, equation 25)."""
-        if isinstance(joint, MappedLaw):
+        """The distribution on the scale of the assumption."""
+        if isinstance(joint, MappedDistribution):
             return joint.base
-        if not self.proportional:
+        if self.link.is_linear:
             return joint
-        counterfactual = self.observed - joint.estimates
-        logs = np.log(np.where(self.observed > 0, self.observed / counterfactual, 1 / np.e))
-        return joint.rescaled(logs, 1 / counterfactual)
+        return joint.rescaled(*self.link.forward(joint.estimates, self.observed, self.signs))
 
     def shown(self, assumed: Joint, *, relative: bool) -> Joint:
         """From the scale of the assumption, to levels or to shares of the counterfactual."""
-        if not (relative or self.proportional):
+        link, at_estimates = self.link, (assumed.estimates, self.observed, self.signs)
+        if relative:
+            return MappedDistribution(
+                assumed, self.relative, link.relative_derivative(*at_estimates)
+            )
+        if link.is_linear:
             return assumed
-        counterfactual = self._counterfactual(assumed.estimates)
-        slopes = self.observed / counterfactual**2 if not self.proportional else counterfactual
-        if relative and self.proportional:
-            slopes = np.where(self.observed > 0, np.exp(assumed.estimates), 1.0)
-        return MappedLaw(assumed, self.relative if relative else self.levels, slopes)
+        return MappedDistribution(assumed, self.levels, link.inverse_derivative(*at_estimates))
 
     def levels(self, assumed: Floats) -> Floats:
-        return self.observed - self._counterfactual(assumed) if self.proportional else assumed
+        return self.link.inverse(assumed, self.observed, self.signs)
 
     def relative(self, assumed: Floats) -> Floats:
-        if self.proportional:
-            return np.where(self.observed > 0, np.expm1(assumed), np.maximum(assumed, -1.0))
-        return assumed / np.maximum(self._counterfactual(assumed), 1e-3 * self.observed)
-
-    def doubtful(self, assumed: Joint) -> Flags:
-        """The terms whose means are not clearly positive."""
-        if self.proportional:
-            return np.zeros(len(self.observed), dtype=bool)
-        small = self._counterfactual(assumed.estimates) <= _CLEARLY * assumed.sd()
-        return small | (self.observed <= 0)
+        return self.link.relative(assumed, self.observed, self.signs)
 
     def combined(self, assumed: Floats, weights: Floats) -> tuple["Scale", Floats, float]:
-        """For a weighted sum of effects in levels: its scale, slopes in `assumed`, and value."""
-        counterfactual, signs = self._counterfactual(assumed), weights @ self.signs / weights.sum()
-        total, effect = weights @ counterfactual, float(weights @ self.levels(assumed))
-        scale = Scale(np.array([total + signs * effect]), np.array([signs]), self.proportional)
-        if not self.proportional:
-            return scale, weights, effect
-        return scale, ratio(weights * counterfactual, total), float(np.log1p(effect / total))
+        """For a weighted sum of the effects in levels: its scale, and its gradient and value.
 
-    def _counterfactual(self, assumed: Floats) -> Floats:
-        if self.proportional:
-            return self.observed * np.exp(-assumed)
-        return self.observed - self.signs * assumed
+        The last two are on the scale of the assumption, as `assumed` is.
+        """
+        effects = self.levels(assumed)
+        effect = np.array([weights @ effects])
+        signs = np.array([weights @ self.signs / weights.sum()])
+        observed = weights @ self.counterfactual(effects) + signs * effect
+        value, slope = self.link.forward(effect, observed, signs)
+        gradient = (
+            slope * weights * self.link.inverse_derivative(assumed, self.observed, self.signs)
+        )
+        return Scale(observed, signs, self.link), gradient, value.item()

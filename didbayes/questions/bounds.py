@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from didbayes.arrays import Floats, ratio
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.questions.random_walk import step_matrix
 
 Limits = Callable[[float], Floats]

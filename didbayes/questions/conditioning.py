@@ -1,6 +1,5 @@
 """The cells, given that the leads are truly zero (Chen, Sant'Anna and Xie)."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,7 @@ from scipy import sparse
 from didbayes.arrays import Floats, Ints
 from didbayes.errors import count
 from didbayes.joint.cells import Cells
-from didbayes.joint.estimates import VariancePart
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.joint.leads import Candidate, Restrictions, finest_supported
 
 
@@ -49,21 +47,7 @@ def condition(cells: Cells) -> Conditioned:
         estimates + stretch * residual(both.draws - both.estimates),
         None if both.root is None else stretch * residual(both.root),
     )
-    left = replace(
-        cells,
-        joint=law,
-        cohorts=cells.cohorts[kept],
-        times=cells.times[kept],
-        bases=cells.bases[kept],
-        targets=[cells.targets[cell] for cell in kept],
-        cohort_index=cells.cohort_index[kept],
-        size_index=cells.size_index[kept],
-        signs=cells.signs[kept],
-        observed=None if cells.observed is None else cells.observed[kept],
-        target=VariancePart(*(field[kept] for field in cells.target)),
-        comparisons=VariancePart(*(field[kept] for field in cells.comparisons)),
-    )
-    return Conditioned(left, kept, used.name)
+    return Conditioned(cells.subset(kept, law), kept, used.name)
 
 
 def _choose(cells: Cells, leads: Ints) -> tuple[Candidate, Restrictions]:

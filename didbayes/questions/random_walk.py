@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 
 # In multiples of the priors' scale, which is half the sampling s.d. of the best-known lead's step.
 _GRID = np.geomspace(0.03, 3000, 24)

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 from didbayes.arrays import Floats, Ints, covariance_root, ratio
 from didbayes.cells.basis import Basis
 from didbayes.joint.cells import Cells
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import ByCluster, add_up, by_cluster
-from didbayes.joint.factors import Factor, FactorLaw, Placed, cluster_factor
-from didbayes.joint.law import Joint
+from didbayes.joint.factors import Factor, FactorDistribution, Placed, cluster_factor
 from didbayes.questions.smoothing import CurveSmoother, choose_smoother
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, Source, student_tails
@@ -92,7 +92,9 @@ class Splitter:
         rest = covariance[terms, terms] - across[:, terms].T @ slopes
         np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
         factor = Factor(np.arange(len(rest)), covariance_root(rest))
-        law = FactorLaw(np.concatenate(centre), [factor], averages.count, self.seed + 2**62, dof)
+        law = FactorDistribution(
+            np.concatenate(centre), [factor], averages.count, self.seed + 2**62, dof
+        )
         return Joint(law.estimates, law.draws + (averages.draws - averages.estimates) @ slopes)
 
     def _weighted_blocks(self, members: Ints) -> list[tuple[Moments, Floats]]:

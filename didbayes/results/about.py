@@ -1,11 +1,12 @@
 """The facts about a fit that all its results share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from didbayes.data.account import Loss
 from didbayes.data.periods.clock import event_time
-from didbayes.errors import DataError
+from didbayes.support.checks import is_supported, require_support
+from didbayes.support.features import FeatureSet
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,6 @@ class About:
     """The smallest gap between periods."""
     counted: bool
     """Whether event time counts periods, and is not in the units of the time column."""
-    differenced: bool
     settings: dict[str, str]
     """What tells this fit from another in a table, beyond its method and covariates."""
     units: int
@@ -64,11 +64,21 @@ class About:
     warnings: tuple[str, ...]
     seed: int
     progress: bool | str
-    trends: str = "parallel"
-    relative: bool = False
-    per_dose: bool = False
-    leads_spent_by: str = ""
-    """The method that has used the leads up, if any has."""
+    features: FeatureSet
+    """Those of the call and its data, and of the questions that led to this result."""
+
+    @property
+    def relative(self) -> bool:
+        return "relative" in self.features
+
+    @property
+    def per_dose(self) -> bool:
+        return "per_dose" in self.features
+
+    @property
+    def has_leads(self) -> bool:
+        """False once the pre-treatment effects have been used to adjust the later ones."""
+        return self.features.isdisjoint({"conditioned", "relaxed"})
 
     @property
     def spread_name(self) -> str:
@@ -82,8 +92,12 @@ class About:
     def effect_label(self) -> str:
         if self.relative:
             return f"Effect on {self.outcome} / counterfactual"
-        summed, per_dose = ", summed over periods", ", per unit of treatment"
-        return f"Effect on {self.outcome}{summed * self.differenced}{per_dose * self.per_dose}"
+        label = f"Effect on {self.outcome}"
+        if "differenced" in self.features:
+            label += ", summed over periods"
+        if self.per_dose:
+            label += ", per unit of treatment"
+        return label
 
     @property
     def event_label(self) -> str:
@@ -94,17 +108,13 @@ class About:
     def reference_events(self) -> dict[float, float]:
         return {g: float(event_time(g, b)) for g, b in self.references.items()}
 
-    def require_leads(self, method: str, *, one_base: bool = True) -> None:
-        """Refuse a question about the leads that this result cannot answer."""
-        if self.leads_spent_by:
-            raise DataError(
-                f"{method} needs the leads, which {self.leads_spent_by} has spent. Ask it of the "
-                "original result."
-            )
-        if one_base and self.trends == "synthetic":
-            raise DataError(
-                f"{method} cannot apply with trends='synthetic', which does not assume parallel "
-                "trends and whose leads have their own base."
-            )
-        if one_base and not self.references:
-            raise DataError(f"{method} needs base_period='universal', not a varying base.")
+    def with_feature(self, name: str, **changes: Any) -> "About":
+        """For a result that a question has derived from this one."""
+        return replace(self, features=self.features | {name}, **changes)
+
+    def require_support(self, question: str) -> None:
+        """Refuse a question that the table of support refuses for this result."""
+        require_support(self.features, question)
+
+    def supports(self, question: str) -> bool:
+        return is_supported(self.features | {question})

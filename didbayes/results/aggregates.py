@@ -12,6 +12,7 @@ from didbayes.data.periods.clock import period_name, plain_number
 from didbayes.errors import DataError, DidBayesWarning, count, examples, show
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
+from didbayes.joint.distribution import Joint
 from didbayes.progress import shows_progress
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
@@ -61,6 +62,7 @@ class HonestDidInput:
     event_times: Floats
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Aggregate(Effects):
     """Averages of the cells, as `aggregate()` returns them."""
 
@@ -95,15 +97,12 @@ class Aggregate(Effects):
             Its ``overall`` is the average total effect: all the effects, over all the extra
             treatment in the same periods.
         """
-        if self._about.relative:
-            raise DataError("per_dose() needs the event study itself, and not relative() of it.")
-        if self._about.per_dose:
-            raise DataError("These effects are per unit of treatment already.")
-        if self._path is None or self._path.cells.doses is None:
-            raise DataError("per_dose() needs aggregate('event') of a fit with carryover=.")
-        about, cells = replace(self._about, per_dose=True), self._path.cells
+        self._about.require_support("per_dose()")
+        assert self._path is not None
+        cells = self._path.cells
         averages = divide_by_doses(self._averages, cells)
-        about = replace(about, settings=about.settings | {"Per unit of treatment": "Yes"})
+        settings = self._about.settings | {"Per unit of treatment": "Yes"}
+        about = self._about.with_feature("per_dose", settings=settings)
         return label_averages(averages, about, cells, self._references, self._window)
 
     def to_honest_did(self) -> HonestDidInput:
@@ -198,35 +197,38 @@ class Aggregate(Effects):
             name, target = term, self._combination({term: 1.0})
         if target[path.steps < 0].any():
             raise ValueError("term= must concern the periods after the reference, and no lead.")
+        is_ratio = self._about.relative or not path.cells.link.is_linear
         question = Question(restriction, name, target, alpha)
-        if (self._about.relative or self._about.trends == "proportional") and target.min() < 0:
+        if is_ratio and target.min() < 0:
             raise ValueError("term= cannot have negative weights in a ratio of totals.")
         return analyse_sensitivity(self._joint, self._scale, path, question, bounds, self._about)
 
     def _around_reference(self, method: str, *, even: bool) -> EventPath:
         """The terms' places in time, if they lie on both sides of the reference period."""
-        if self._path is None:
-            raise DataError(f"{method} needs an event study: aggregate('event').")
-        if self._about.per_dose:
-            raise DataError(f"{method} needs the event study itself, and not per_dose() of it.")
-        self._about.require_leads(method)
+        self._about.require_support(method)
+        assert self._path is not None
         references = sorted(set(self._about.reference_events().values()))
         if not self._path.steps[0] < 0 < self._path.steps[-1]:
             raise DataError(
                 f"{method} needs estimates both before and after the reference period (event time "
                 f"{examples(references)}), but has only {examples(self._keys, 20)}."
             )
-        if self._scale and self._scale.proportional and not self._scale.observed.all():
-            raise DataError(
-                f"{method} works on logarithms, but the treated have no events at event time "
-                f"{examples(self._keys[self._scale.observed == 0])}. Leave that out with min_e= "
-                "and max_e=, or use coarser periods."
-            )
+        if self._scale is not None:
+            undefined = ~self._scale.is_defined(self._averages.joint.estimates[: len(self._keys)])
+            if undefined.any():
+                raise DataError(
+                    f"{method} works on logarithms, but the treated have no events at event time "
+                    f"{examples(self._keys[undefined])} or in its base period. Leave that out with "
+                    "min_e= and max_e=, or use coarser periods."
+                )
         if even and not self._path.is_even:
+            relax = "relax_parallel_trends()"
+            if self._path.lead_count < 2:
+                relax = "relax_parallel_trends(drift=, step_sd=)"
             raise DataError(
                 f"{method} needs evenly spaced periods, but there are gaps among those behind "
                 f"event times {examples(self._keys, 20)}. Leave the gaps out with min_e= and "
-                "max_e=, or use relax_parallel_trends(), which takes any spacing."
+                f"max_e=, or use {relax}, which takes any spacing."
             )
         return self._path
 
@@ -240,8 +242,9 @@ class Aggregate(Effects):
 
     plot.__doc__ = Effects.plot.__doc__
 
-    def _relative_parts(self) -> dict[str, Any]:
-        return {"_overall": self._overall and self._overall.relative()}
+    def _as_relative(self, joint: Joint, about: About) -> "Aggregate":
+        overall = self._overall and self._overall.relative()
+        return replace(self, _joint=joint, _about=about, _overall=overall)
 
     def _grids(self, alpha: float) -> list[Grid]:
         if self._kind == "simple":
@@ -261,9 +264,7 @@ def shown_references(
     """The event times of the reference periods that belong on the path of these averages."""
     events, cohorts = about.reference_events(), cells.cohorts[np.concatenate(averages.members)]
     references = {events[g] for g in cohorts if g in events} - set(averages.keys)
-    return sorted(
-        e for e in references if not about.leads_spent_by and (min_e is None or e >= min_e)
-    )
+    return sorted(e for e in references if about.has_leads and (min_e is None or e >= min_e))
 
 
 def label_averages(
@@ -287,6 +288,7 @@ def label_averages(
             cells.clusters if treated is None else min(cells.clusters, 2 * int(treated.max()))
         )
         path = EventPath(cells, averages.members, clusters)
+        about = about.with_feature("event_study")
     caption, meaning = _WORDS[kind]
     notes = [f"Limited to {window}."] if window else []
     if averages.skipped:
@@ -295,7 +297,7 @@ def label_averages(
     if about.per_dose:
         caption += ", per unit of treatment received so far"
         overall_caption = "Average total effect (all the effects over all the extra treatment)"
-    elif cells is not None and cells.doses is not None:
+    elif "switching" in about.features:
         overall_caption = overall_caption.replace("cohort size", "their events")
     overall, scale = None, averages.scale
     if averages.has_overall:
@@ -306,7 +308,7 @@ def label_averages(
             about,
             overall_caption,
             notes,
-            scale=scale and scale.select(slice(-1, None)),
+            scale and scale.select(slice(-1, None)),
         )
     return Aggregate(
         averages.joint.select(slice(len(keys))),
@@ -314,14 +316,14 @@ def label_averages(
         about,
         overall_caption if kind == "simple" else caption,
         notes,
-        kind=kind,
-        keys=keys,
-        references=references if kind == "event" else [],
-        overall=overall,
-        path=path,
-        averages=averages,
-        window=window,
-        scale=scale and scale.select(slice(len(keys))),
+        _kind=kind,
+        _keys=keys,
+        _references=references if kind == "event" else [],
+        _overall=overall,
+        _path=path,
+        _averages=averages,
+        _window=window,
+        _scale=scale and scale.select(slice(len(keys))),
     )
 
 

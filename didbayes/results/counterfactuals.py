@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Floats, Ints
+from didbayes.cells.estimated import mean_outcomes
 from didbayes.cells.plan import Plan
+from didbayes.data.dataset import SurveyData
 from didbayes.data.periods.clock import event_time, period_name, plain_number
-from didbayes.errors import DataError, listing
+from didbayes.errors import listing
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.records import BlockFit
-from didbayes.joint.cells import Cells, mean_outcomes
+from didbayes.joint.cells import Cells
 from didbayes.joint.inference import Inference
 from didbayes.results.about import About
 
@@ -50,18 +52,18 @@ class Counterfactuals:
             (estimated.searchsorted(block.cells), block.comparison_units, block.control_weights)
             for block in fitted.estimated
         ]
-        name = plan.spec.unit if data.design.panel else None
+        name = None if isinstance(data, SurveyData) else data.spec.unit
         return cls(cells, pasts, weights, data.unit_codes, data.unit_labels, name)
+
+    def has_weights(self, shares: Floats) -> bool:
+        """Whether the average with these `shares` of the cells is a weighted mean of controls."""
+        return all(weights is not None for terms, _, weights in self.weights if shares[terms].any())
 
     def control_weights(self, shares: Floats) -> pd.Series:
         """In the average that gives the cells these `shares`."""
         total, used = np.zeros(len(self.unit_codes)), np.zeros(len(self.unit_codes), dtype=bool)
         for terms, groups, weights in (own for own in self.weights if shares[own[0]].any()):
-            if weights is None:
-                raise DataError(
-                    "control_weights() cannot apply with fixed effects among the covariates, or "
-                    "with a learner for the outcome: the estimate is no weighted mean of controls."
-                )
+            assert weights is not None
             for units, own in zip(groups, weights, strict=True):
                 total[units] += np.broadcast_to(own, (len(own), len(terms))) @ shares[terms]
                 used[units] = True
@@ -71,18 +73,15 @@ class Counterfactuals:
 
     def paths(self, cells: Cells, about: About, cohort: Any, alpha: float) -> pd.DataFrame:
         """`cells` are the fit's, or those that conditioning has left."""
-        if cells.observed is None or not about.labels:
-            raise DataError("paths() needs long data with the outcome in levels.")
-        if cells.doses is not None:
-            raise DataError("paths() cannot apply with carryover=: each cell has its own events.")
-        law, scale = cells.effects(), cells.scale
-        assert scale is not None
-        limits = law.interval(alpha)
-        if cells.proportional:  # The band of a count stays positive.
-            logs = scale.levels(scale.assumed(law).interval(alpha).T).T
-            limits = np.where(cells.observed[:, None] > 0, logs, np.minimum(limits, 0.0))
+        effects, scale = cells.effects(), cells.scale
+        assert scale is not None and cells.observed is not None
+        limits = effects.interval(alpha)
+        if not scale.link.is_linear:  # The band of a count stays positive.
+            through_link = scale.levels(scale.assumed(effects).interval(alpha).T).T
+            defined = scale.is_defined(effects.estimates)[:, None]
+            limits = np.where(defined, through_link, np.minimum(limits, cells.observed[:, None]))
         figures = cells.observed[:, None] - np.column_stack(
-            [0 * law.estimates, law.estimates, limits[:, ::-1]]
+            [0 * effects.estimates, effects.estimates, limits[:, ::-1]]
         )
         parts = [
             self._path(cells, figures, about, own) for own in self._cohorts(cells, about, cohort)
@@ -107,7 +106,7 @@ class Counterfactuals:
             rows[: len(means), 0] = means
             if gaps is not None:
                 rows[: len(means), 1], kinds[: len(means)] = means - gaps, "fitted"
-            elif cohort in about.references and not about.leads_spent_by:
+            elif cohort in about.references and about.has_leads:
                 rows[len(means) - 1], kinds[len(means) - 1] = means[-1], "reference"
         estimated = cells.periods.searchsorted(cells.times[own])
         rows[estimated], kinds[estimated] = figures[own], "estimated"
@@ -120,17 +119,16 @@ class Counterfactuals:
 
 def _past_means(plan: Plan, fitted: FittedCells, block: BlockFit, inference: Inference) -> Floats:
     data, cohort = plan.data, plan.cohorts[block.cells[0]]
-    reference = plan.references[cohort]
-    if data.seen_in is None:
-        return mean_outcomes(
-            data, block.target_units, reference, np.arange(reference + 1), inference
-        )
-    own = (
-        fitted.used & (data.cohorts == cohort) & (True if data.eligible is None else data.eligible)
-    )
-    means, members = np.full(reference + 1, np.nan), np.flatnonzero(own)
+    reference, mass_rule = plan.stratum(block.cells[0]).reference, inference.target_mass
+    if not isinstance(data, SurveyData):
+        periods = np.arange(reference + 1)
+        return mean_outcomes(data, block.target_units, reference, periods, mass_rule)
+    treated = fitted.used & (data.cohorts == cohort)
+    if (eligible := data.eligible) is not None:
+        treated &= eligible
+    means = np.full(reference + 1, np.nan)
     bases = np.unique(plan.bases[plan.cohorts == cohort])  # The other periods have cells.
     for base in (bases[0], reference):
-        if len(units := members[data.seen_in[members] == base]):
-            means[base] = mean_outcomes(data, units, 0, bases[:1], inference).item()
+        if len(units := np.flatnonzero(treated & (data.seen_in == base))):
+            means[base] = mean_outcomes(data, units, base, bases[:1], mass_rule).item()
     return means

@@ -1,12 +1,13 @@
 """The members of a fit that show its data and how well the arms match."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from didbayes.data.treatment_paths import TreatmentMap
-from didbayes.errors import DataError, nearest
+from didbayes.errors import nearest
 from didbayes.progress import shows_progress
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DiagnosedEffects(Effects):
     """Effects that know the cells and the rows behind them."""
 
@@ -56,6 +58,7 @@ class DiagnosedEffects(Effects):
         DataFrame
             One row per term and design column, with differences in pooled standard deviations.
         """
+        self._about.require_support("balance()")
         return self._diagnostics.short_balance() if short else self._diagnostics.balance_table()
 
     @shows_progress
@@ -71,6 +74,7 @@ class DiagnosedEffects(Effects):
         -------
         matplotlib axes
         """
+        self._about.require_support("plot_balance()")
         return plots.balance(self._diagnostics.short_balance(), ax)
 
     @shows_progress
@@ -88,8 +92,8 @@ class DiagnosedEffects(Effects):
         -------
         matplotlib axes
         """
-        if self._treatment is None:
-            raise DataError("plot_treatment() needs long data, with time=.")
+        self._about.require_support("plot_treatment()")
+        assert self._treatment is not None
         return draw_treatment(self._treatment, self._about, ax)
 
     def plot_overlap(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -108,10 +112,7 @@ class DiagnosedEffects(Effects):
         matplotlib axes
         """
         diagnostics = self._diagnostics
-        if not diagnostics.blocks or not diagnostics.columns:
-            raise ValueError(
-                "An overlap plot needs covariates, and an estimator that weighs controls."
-            )
+        self._about.require_support("plot_overlap()")
         if term is None:
             term = diagnostics.table.loc[self._terms, "max_score"].idxmax()
         if term not in self._terms:

@@ -45,13 +45,16 @@ class Diagnostics:
         cells = self.estimated
         return Figures(**{field.name: cells.get(field.name) for field in fields(Figures)})
 
+    def term_index(self) -> pd.DataFrame:
+        """What `tidy()` says of each estimated cell, beside its estimate."""
+        wanted = ["cohort", "time", "event_time", "direction", "history", "n_treated", "n_control"]
+        return self.estimated[[name for name in wanted if name in self.table]].rename_axis(None)
+
     def overlaps_of(self, term: str) -> list[Overlap]:
         row = self.table.index.get_loc(term)
         return next(block.overlaps for block in self.blocks if row in block.cells)
 
     def balance_table(self) -> pd.DataFrame:
-        if not self.columns or not self.blocks:
-            raise ValueError("Balance needs covariates, and an estimator that weighs controls.")
         rows = sorted(
             (cell, number, position, overlap)
             for block in self.blocks
@@ -109,7 +112,8 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     add("skipped", [block.skipped for block in blocks])
     for name in _SIZES:
         add(name, [getattr(block.sizes, name) for block in blocks])
-    for name in [] if plan.data.design.has_one_comparison else blocks[0].sizes.by_name:
+    comparisons = blocks[0].sizes.by_name
+    for name in comparisons if len(comparisons) > 1 else []:
         add(f"n[{name}]", [block.sizes.by_name[name] for block in blocks])
     for field in fields(Figures):
         add(field.name, [getattr(block.figures, field.name) for block in blocks])
@@ -119,7 +123,7 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     table = pd.DataFrame(columns).set_axis(pd.Index(terms, name="term"))
     overlaps = [BlockOverlap(block.cells, block.overlaps) for block in fitted.estimated]
     absorbed = tuple(names[k] for k in plan.data.absorbed.columns) if plan.data.absorbed else ()
-    return Diagnostics(table, plan.data.design.staggered, names, overlaps, absorbed)
+    return Diagnostics(table, plan.data.is_staggered, names, overlaps, absorbed)
 
 
 def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:
@@ -139,7 +143,7 @@ def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:
 
 def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     data = plan.data
-    if not data.design.staggered:
+    if not data.is_staggered:
         return ["ATT"], {}
     times, names = data.periods[plan.times], {at: period_name(v) for at, v in data.labels.items()}
     positions = {"cohort": plan.cohorts, "time": times, "base": data.periods[plan.bases]}
@@ -148,12 +152,10 @@ def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
     cells = zip(plan.cohorts.tolist(), times.tolist(), strict=True)
     terms = [f"{names[cohort]}, {names[time]}" for cohort, time in cells]
-    if data.design.switching:
-        directions = ["up" if stratum.sign > 0 else "down" for stratum in plan.strata]
-        histories = [" ".join(str(plain_number(d)) for d in own.history) for own in plan.strata]
-        columns["direction"] = [directions[number] for number in plan.stratum_of]
-        columns["history"] = [histories[number] for number in plan.stratum_of]
-        if len(set(zip(directions, histories, strict=True))) > 1:
-            parts = zip(terms, columns["direction"], columns["history"], strict=True)
-            terms = [f"{term}, {direction} from {history}" for term, direction, history in parts]
+    labels = plan.timing.stratum_labels()
+    for name, by_stratum in labels.items():
+        columns[name] = [by_stratum[number] for number in plan.stratum_of]
+    if len(set(zip(*labels.values(), strict=True))) > 1:
+        parts = zip(terms, columns["direction"], columns["history"], strict=True)
+        terms = [f"{term}, {direction} from {history}" for term, direction, history in parts]
     return [f"ATT({term})" for term in terms], columns

@@ -1,8 +1,7 @@
 """The interface that a fit, an aggregate and a contrast share."""
 
 from collections.abc import Mapping
-from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from didbayes.arrays import Floats
 from didbayes.errors import DataError, is_number, listing, nearest
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
 from didbayes.results.about import About, Model
@@ -30,8 +29,9 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Effects:
-    """Named effects with their joint posterior, or sampling law for a classical estimator.
+    """Named effects with their joint posterior, or their sampling distribution if classical.
 
     Results are immutable: every member returns a copy.
     """
@@ -42,30 +42,6 @@ class Effects:
     _caption: str
     _notes: list[str]
     _scale: Scale | None = None
-
-    def __init__(
-        self,
-        joint: Joint,
-        index: pd.DataFrame,
-        about: About,
-        caption: str,
-        notes: list[str],
-        **more: Any,
-    ) -> None:
-        members = {
-            "joint": joint,
-            "index": index,
-            "about": about,
-            "caption": caption,
-            "notes": notes,
-        }
-        vars(self).update({f"_{name}": value for name, value in (members | more).items()})
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError("Results are immutable.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError("Results are immutable.")
 
     @property
     def params(self) -> pd.Series:
@@ -184,9 +160,8 @@ class Effects:
         vector = self._combination(weights)
         parts = " ".join(f"{w:+g} {term}" for w, term in zip(vector, self._terms, strict=True) if w)
         joint = self._joint.linear(vector[:, None])
-        return Effects(
-            joint, pd.DataFrame(index=[name]), self._about, "Contrast", [f"{name} = {parts}"]
-        )
+        about = self._about.with_feature("contrast")
+        return Effects(joint, pd.DataFrame(index=[name]), about, "Contrast", [f"{name} = {parts}"])
 
     @shows_progress
     def relative(self: Result) -> Result:
@@ -206,15 +181,9 @@ class Effects:
             Unless the outcome's level is known, and its means are clearly positive.
         """
         about, scale = self._about, self._scale
-        if about.relative:
-            raise DataError("These effects are relative already.")
-        if scale is None:
-            raise DataError(
-                "relative() needs cells or their averages, from long data with the outcome in "
-                "levels. It cannot apply to TWFE, contrasts, subgroups or doses."
-            )
-        assumed = scale.assumed(self._joint)
-        if (doubtful := scale.doubtful(assumed)).any():
+        about.require_support("relative()")
+        assert scale is not None
+        if (doubtful := ~scale.has_share(self._joint)).any():
             raise DataError(
                 f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
                 f"without treatment. Those of {listing(self._index.index[doubtful], 3)} are not."
@@ -224,11 +193,8 @@ class Effects:
             "counterfactual, so -0.05 is 5% lower. It is not a mean of the units' percentages."
         )
         settings = about.settings | {"Effect": "Relative"}
-        about = replace(about, relative=True, settings=settings, notes=[note, *about.notes])
-        result = copy(self)
-        joint, parts = scale.shown(assumed, relative=True), self._relative_parts()
-        vars(result).update(_joint=joint, _about=about, **parts)
-        return result
+        about = about.with_feature("relative", settings=settings, notes=[note, *about.notes])
+        return self._as_relative(scale.shown(scale.assumed(self._joint), relative=True), about)
 
     @shows_progress
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -308,9 +274,9 @@ class Effects:
     def _terms(self) -> list[str]:
         return list(self._index.index)
 
-    def _relative_parts(self) -> dict[str, Any]:
-        """What else `relative()` replaces."""
-        return {}
+    def _as_relative(self: Result, joint: Joint, about: About) -> Result:
+        """A subclass also converts the results that it contains."""
+        return replace(self, _joint=joint, _about=about)
 
     def _combination(self, weights: Any) -> Floats:
         if isinstance(weights, Mapping | pd.Series):

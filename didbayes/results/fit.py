@@ -2,18 +2,16 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Ints
-from didbayes.data.treatment_paths import TreatmentMap
 from didbayes.errors import DataError, DidBayesWarning, check_choice
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.joint.pretrend import PretrendTest, check_pretrend
 from didbayes.progress import shows_progress
 from didbayes.questions.conditioning import condition
@@ -22,7 +20,6 @@ from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.counterfactuals import Counterfactuals
 from didbayes.results.diagnosed_effects import DiagnosedEffects
-from didbayes.results.diagnostics import Diagnostics
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
 from didbayes.results.plots.paths import draw_paths
@@ -33,39 +30,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(DiagnosedEffects):
     """One effect, or the group-time effects of a staggered design."""
 
-    _cells: Cells | None
-    _counterfactuals: Counterfactuals | None
-    _splitter: Splitter | None
+    _cells: Cells | None = None
+    _counterfactuals: Counterfactuals | None = None
+    _splitter: Splitter | None = None
     _in_levels: "Fit | None" = None
-
-    def __init__(
-        self,
-        effects: Joint,
-        about: About,
-        diagnostics: Diagnostics,
-        treatment: TreatmentMap | None,
-        cells: Cells | None,
-        counterfactuals: Counterfactuals | None,
-        splitter: Splitter | None = None,
-        kept: Ints | slice = slice(None),
-    ) -> None:
-        """`kept` picks the estimated cells that are terms."""
-        columns = [] if cells is None else ["cohort", "time", "event_time"]
-        columns += [name for name in ("direction", "history") if name in diagnostics.table]
-        index = diagnostics.estimated[[*columns, "n_treated", "n_control"]].iloc[kept]
-        caption = "" if cells is None else "Group-time effects, ATT(cohort, period)"
-        parts = {
-            "cells": cells,
-            "diagnostics": diagnostics,
-            "splitter": splitter,
-            "treatment": treatment,
-            "counterfactuals": counterfactuals,
-            "scale": counterfactuals and (cells or counterfactuals.cells).scale,
-        }
-        super().__init__(effects, index.rename_axis(None), about, caption, [], **parts)
 
     @shows_progress
     def aggregate(
@@ -99,10 +71,12 @@ class Fit(DiagnosedEffects):
             return self._in_levels.aggregate(kind, min_e, max_e, balance_e, direction).relative()
         limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e, "direction": direction}
         window = ", ".join(f"{name}={value}" for name, value in limits.items() if value is not None)
+        check_choice("kind", kind, [*KINDS, "dynamic", "group"])
+        if kind != "simple" or window:
+            self._about.require_support("aggregate() by time or cohort")
+        if direction is not None:
+            self._about.require_support("direction=")
         if self._cells is None:
-            check_choice("kind", kind, [*KINDS, "dynamic", "group"])
-            if kind != "simple" or window:
-                raise DataError("This fit has a single effect, and no cells to average over.")
             whole = Averages("simple", np.zeros(1), self._joint, True, [], 0, self._scale)
             return label_averages(whole, self._about, None, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e, direction)
@@ -119,9 +93,8 @@ class Fit(DiagnosedEffects):
             With ``statistic``, ``df`` and ``pvalue``. Where the clusters are too few for a test of
             every cell, it tests averages of them, or their drift; ``tested`` says which.
         """
-        if self._cells is None:
-            raise DataError("A pre-trend check needs the cells of a panel with several periods.")
-        self._about.require_leads("pretrend_test()", one_base=False)
+        self._about.require_support("pretrend_test()")
+        assert self._cells is not None
         return check_pretrend(self._cells.as_assumed())
 
     @shows_progress
@@ -134,19 +107,13 @@ class Fit(DiagnosedEffects):
         Returns
         -------
         Fit
-            The later cells. Its leads are spent, so it has no pre-trend check or sensitivity.
+            The later cells. The pre-treatment effects are fixed at zero, so it has no pre-trend
+            check or sensitivity analysis.
         """
         method, about = "condition_on_pretrends()", self._about
         if self._in_levels is not None:
             return self._in_levels.condition_on_pretrends().relative()
-        if about.trends == "proportional":
-            raise DataError(f"{method} cannot apply with trends='proportional'.")
-        if self._cells is not None:
-            about.require_leads(method)
-            if self._cells.doses is not None:
-                raise DataError(
-                    f"{method} cannot apply with carryover=: each lead has its own units."
-                )
+        about.require_support(method)
         if self._cells is None or len(self._cells.leads) == 0:
             raise DataError(f"{method} needs at least two periods before some cohort's treatment.")
         check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
@@ -159,21 +126,20 @@ class Fit(DiagnosedEffects):
                 f"on them may add bias. Report {instead} of the event study instead."
             )
             warnings.warn(doubts[0], DidBayesWarning, stacklevel=2)
-        about = replace(
-            about,
-            leads_spent_by=method,
+        about = about.with_feature(
+            "conditioned",
             inference_label=f"{about.inference_label}, given the leads",
             facts=[*about.facts, ("Parallel trends", f"in every period; conditioned on {used}")],
             warnings=(*about.warnings, *doubts),
         )
-        return Fit(
-            cells.effects(),
-            about,
-            self._diagnostics,
-            self._treatment,
-            cells,
-            self._counterfactuals,
-            kept=kept,
+        return replace(
+            self,
+            _joint=cells.effects(),
+            _index=self._index.iloc[kept],
+            _about=about,
+            _scale=cells.scale,
+            _cells=cells,
+            _splitter=None,
         )
 
     @shows_progress
@@ -195,7 +161,7 @@ class Fit(DiagnosedEffects):
         Varying
             With ``slope``, ``equality_test()`` and ``event_study(level)``.
         """
-        return self._varying("by", at, min_e, max_e)
+        return self._varying("heterogeneity()", at, min_e, max_e)
 
     @shows_progress
     def dose_response(
@@ -213,19 +179,14 @@ class Fit(DiagnosedEffects):
         Varying
             Its ``slope`` is the average slope over the treated units' doses.
         """
-        return self._varying("dose", at, min_e, max_e)
+        return self._varying("dose_response()", at, min_e, max_e)
 
-    def _varying(self, option: str, at: Any, min_e: float | None, max_e: float | None) -> Varying:
-        method, splitter = (
-            "heterogeneity()" if option == "by" else "dose_response()",
-            self._splitter,
-        )
-        if after := self._about.leads_spent_by or "relative()" * self._about.relative:
-            raise DataError(f"{method} is not offered after {after}.")
-        if splitter is None or splitter.basis.variation.is_dose != (option == "dose"):
-            raise DataError(f"{method} needs a fit made by did_bayes with {option}=.")
+    def _varying(self, method: str, at: Any, min_e: float | None, max_e: float | None) -> Varying:
+        self._about.require_support(method)
+        splitter = self._splitter
+        assert splitter is not None
         whole = self.aggregate("simple", min_e, max_e)
-        return split_average(splitter, whole, self._cells is not None, at, (min_e, max_e))
+        return split_average(splitter, whole, at, (min_e, max_e))
 
     @shows_progress
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
@@ -260,7 +221,9 @@ class Fit(DiagnosedEffects):
             treated's level, and tests nothing.
         """
         check_alpha(alpha)
-        known = self._known("paths()")
+        self._about.require_support("paths()")
+        known = self._counterfactuals
+        assert known is not None
         return known.paths(self._cells or known.cells, self._about, cohort, alpha)
 
     @shows_progress
@@ -281,6 +244,7 @@ class Fit(DiagnosedEffects):
         matplotlib axes
             The first panel, if there are several; ``.figure`` has them all.
         """
+        self._about.require_support("plot_paths()")
         return draw_paths(self.paths(cohort, alpha), self._about, alpha, ax)
 
     @shows_progress
@@ -300,21 +264,19 @@ class Fit(DiagnosedEffects):
         Series
             By unit, or for a survey by row.
         """
-        known = self._known("control_weights()")
-        if self._about.leads_spent_by:
-            raise DataError(f"control_weights() is not offered after {self._about.leads_spent_by}.")
+        method = "control_weights()"
+        self._about.require_support(method)
+        known = self._counterfactuals
+        assert known is not None
         shares = known.cells.cell_sizes * (known.cells.event_times >= 0)
         if term not in (None, "ATT"):
             shares = self._combination({term: 1.0})
+        if not known.has_weights(shares):
+            self._about.with_feature("indirect_weights").require_support(method)
         return known.control_weights(shares / shares.sum())
 
-    def _known(self, method: str) -> Counterfactuals:
-        if self._counterfactuals is None:
-            raise DataError(f"{method} cannot apply to method='twfe', which has no cells.")
-        return self._counterfactuals
-
-    def _relative_parts(self) -> dict[str, Any]:
-        return {"_in_levels": self}
+    def _as_relative(self, joint: Joint, about: About) -> "Fit":
+        return replace(self, _joint=joint, _about=about, _in_levels=self)
 
     @property
     def _has_many_strata(self) -> bool:
@@ -330,6 +292,7 @@ class Fit(DiagnosedEffects):
         return [*overall, self._grid(alpha)]
 
     def _summary_notes(self) -> list[str]:
-        with suppress(DataError):
-            return [f"{self.pretrend_test()}."]
+        if self._about.supports("pretrend_test()"):
+            with suppress(DataError):  # There may be no leads.
+                return [f"{self.pretrend_test()}."]
         return []

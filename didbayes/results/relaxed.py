@@ -1,14 +1,16 @@
 """An event study that allows parallel trends to bend."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.errors import DataError, count, is_number
+from didbayes.joint.distribution import Joint
 from didbayes.questions.event_path import EventPath
 from didbayes.questions.random_walk import Walk, relax
+from didbayes.results.about import About
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import trends
 from didbayes.results.sensitivity import ON_LOGS, path_notes
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RelaxedEventStudy(Effects):
     """The effects after the reference period, as `relax_parallel_trends()` returns them."""
 
@@ -38,11 +41,11 @@ class RelaxedEventStudy(Effects):
         return self._overall
 
     def relax_parallel_trends(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused: this result has spent its leads."""
+        """Refused: the leads have already been used to adjust these effects."""
         self._refuse("relax_parallel_trends()")
 
     def sensitivity(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused: this result has spent its leads."""
+        """Refused: the leads have already been used to adjust these effects."""
         self._refuse("sensitivity()")
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
@@ -57,13 +60,19 @@ class RelaxedEventStudy(Effects):
 
     plot.__doc__ = Effects.plot.__doc__
 
-    def _relative_parts(self) -> dict[str, Any]:
-        parts = ("_overall", "_usual", "_usual_overall")
-        return {name: getattr(self, name).relative() for name in parts}
+    def _as_relative(self, joint: Joint, about: About) -> "RelaxedEventStudy":
+        return replace(
+            self,
+            _joint=joint,
+            _about=about,
+            _overall=self._overall.relative(),
+            _usual=self._usual.relative(),
+            _usual_overall=self._usual_overall.relative(),
+        )
 
     def _refuse(self, method: str) -> NoReturn:
-        self._about.require_leads(method)
-        raise AssertionError("The leads are spent.")
+        self._about.require_support(method)
+        raise AssertionError("The table of support refuses this.")
 
     def _grids(self, alpha: float) -> list[Grid]:
         usual = replace(self._usual_overall._grid(alpha), caption="The same under parallel trends")
@@ -91,10 +100,9 @@ def relax_event_study(
     steadied = path.shrunk_covariance if step_sd is None else path.working_covariance
     working = steadied(assumed.covariance())
     walk = relax(assumed, path.steps, drift, step_sd, event._about.seed, working)
-    about = replace(
-        event._about,
+    about = event._about.with_feature(
+        "relaxed",
         bayesian=True,  # Whatever the estimator, these are posteriors.
-        leads_spent_by="relax_parallel_trends()",
         inference_label=f"{event._about.inference_label}, trends relaxed",
         facts=[*event._about.facts, ("Parallel trends", "relaxed to a random walk with drift")],
     )
@@ -103,14 +111,15 @@ def relax_event_study(
     effects, weights, whole = walk.effects, counted / counted.sum(), None
     mean = effects.linear(weights[:, None])
     if scale is not None:
-        scale, notes = scale.select(after), notes + [ON_LOGS] * scale.proportional
+        scale = scale.select(after)
         whole, slopes, value = scale.combined(effects.estimates, weights)
-        if about.relative and scale.doubtful(effects).any():
+        if about.relative and not scale.has_share(scale.shown(effects, relative=False)).all():
             raise DataError(
                 "With the trends relaxed, the counterfactual means are no longer clearly positive. "
                 "Relax the event study in levels."
             )
-        if scale.proportional:
+        if not scale.link.is_linear:
+            notes.append(ON_LOGS)
             mean = effects.linear(slopes[:, None]).rescaled(np.array([value]), np.ones(1))
         effects = scale.shown(effects, relative=about.relative)
         mean = whole.shown(mean, relative=about.relative)
@@ -120,12 +129,12 @@ def relax_event_study(
         about,
         "Event study",
         notes,
-        overall=Effects(mean, overall._index, about, overall._caption, notes, scale=whole),
-        scale=scale,
-        usual=event,
-        usual_overall=overall,
-        keys=keys,
-        violation=walk.violation,
+        _overall=Effects(mean, overall._index, about, overall._caption, notes, whole),
+        _scale=scale,
+        _usual=event,
+        _usual_overall=overall,
+        _keys=keys,
+        _violation=walk.violation,
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from didbayes import limits
 from didbayes.arrays import Floats
 from didbayes.errors import check_choice, is_number, listed
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
 from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
 from didbayes.questions.event_path import EventPath
@@ -138,7 +138,7 @@ def analyse_sensitivity(
         if not all(is_number(bound) and bound >= 0 for bound in bounds):
             raise ValueError("bounds= must be one or more finite numbers of at least 0.")
     steps, notes = path.steps, []
-    if scale is not None and (about.relative or scale.proportional):
+    if scale is not None and (about.relative or not scale.link.is_linear):
         joint = scale.assumed(joint)
         scale, target, value = scale.combined(joint.estimates, question.target)
         # A log ratio of totals is not quite a mean of log ratios.
@@ -162,7 +162,8 @@ def analyse_sensitivity(
     if scale is not None:
         usual = scale.shown(usual, relative=about.relative)
         ends = scale.relative(ends) if about.relative else scale.levels(ends)
-        notes += [ON_LOGS] * scale.proportional
+        if not scale.link.is_linear:
+            notes.append(ON_LOGS)
     table = pd.DataFrame(
         np.column_stack([bounds, ends]), columns=["bound", "conf_low", "conf_high"]
     )

@@ -9,12 +9,12 @@ import pandas as pd
 
 from didbayes import limits
 from didbayes.arrays import Floats, Ints, effective_count, ratio
-from didbayes.cells.basis import Basis, into_levels
+from didbayes.cells.basis import Basis
 from didbayes.data.periods.clock import plain_number
 from didbayes.errors import DataError, count, examples, is_number, listed, listing, nearest, show
 from didbayes.joint.aggregate import average_cells
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import by_cluster
-from didbayes.joint.law import Joint
 from didbayes.progress import shows_progress
 from didbayes.questions.splitting import Splitter, Treated
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
@@ -54,12 +54,12 @@ class EqualityTest:
         return f"Check of equal effects: largest gap {self.statistic:.2f} s.d., {p}"
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Varying(Effects):
     """Effects by level or along a curve, as `heterogeneity()` and `dose_response()` return them."""
 
     _splitter: Splitter
     _whole: Aggregate
-    _staggered: bool
     _treated: Treated
     _slope: Effects | None
     _line: Joint | None
@@ -126,10 +126,7 @@ class Varying(Effects):
             The event times at which the level has treated units.
         """
         splitter, basis = self._splitter, self._splitter.basis
-        if basis.knots is not None:
-            raise DataError(f"event_study() needs levels. {into_levels(basis.variation)}")
-        if not self._staggered:
-            raise DataError("This fit has a single effect, and so no event study.")
+        self._about.require_support("event_study()")
         position = _positions(basis, [level])
         averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e)
         terms = len(averages.keys) * basis.size
@@ -199,7 +196,7 @@ def _tail_shares(values: Floats) -> Floats:
 
 
 def split_average(
-    splitter: Splitter, whole: Aggregate, staggered: bool, at: Any, window: tuple[Any, Any]
+    splitter: Splitter, whole: Aggregate, at: Any, window: tuple[Any, Any]
 ) -> Varying:
     """`whole` is the simple average of the cells within the `window` of event times."""
     basis, variation = splitter.basis, splitter.basis.variation
@@ -225,26 +222,32 @@ def split_average(
     notes += [_DOSE_NOTE] * variation.is_dose
     # Drawing the coefficients makes every choice of `at` a view of the same draws.
     coefficients = splitter.split(whole._joint, members)
+    about = whole._about.with_feature("subgroup")
     slope, weights = None, _slope_weights(basis, treated)
     if weights is not None:
         caption = "Average slope" if variation.is_dose else "Slope of the best straight line"
         law = coefficients.linear(weights[:, None])
-        slope = Effects(law, pd.DataFrame(index=["slope"]), whole._about, caption, notes)
+        slope = Effects(
+            law, pd.DataFrame(index=["slope"]), about.with_feature("contrast"), caption, notes
+        )
     joint: Joint = coefficients.linear(basis.at(points).T)
     line = None
     if weights is not None:
         positions = index["at"].to_numpy(dtype=float)
         line = joint.linear((positions - positions.mean())[:, None])
         line = coefficients.linear(_best_line(basis, treated)[:, None]) if at is None else line
-    parts = {
-        "splitter": splitter,
-        "line": line,
-        "whole": whole,
-        "staggered": staggered,
-        "treated": treated,
-    }
-    caption = f"Effects by {variation.name}"
-    return Varying(joint, index, whole._about, caption, notes, slope=slope, **parts)
+    return Varying(
+        joint,
+        index,
+        about,
+        f"Effects by {variation.name}",
+        notes,
+        _splitter=splitter,
+        _whole=whole,
+        _treated=treated,
+        _slope=slope,
+        _line=line,
+    )
 
 
 def thin_levels(splitter: Splitter) -> list[str]:

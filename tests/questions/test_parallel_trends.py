@@ -6,7 +6,7 @@ import pytest
 from helpers import LONG, fit_design, long_panel, quietly
 
 from didbayes import DataError, DidBayesWarning, compare, did_bayes, did_classic, simulate
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.questions.bounds import _lasso_path, relative_magnitudes, smoothness
 from didbayes.questions.random_walk import relax
 
@@ -254,7 +254,7 @@ def test_leads_that_contradict_the_assumption_warn():
         assert "leads contradict" in fit.condition_on_pretrends().warnings[-1]
 
 
-def test_spent_leads_are_refused(classic):
+def test_leads_that_were_used_are_refused(classic):
     given = quietly(classic.condition_on_pretrends)
     event, relaxed = given.aggregate("event"), classic.aggregate("event").relax_parallel_trends()
     for question in (
@@ -266,7 +266,7 @@ def test_spent_leads_are_refused(classic):
         relaxed.sensitivity,
         relaxed.relax_parallel_trends,
     ):
-        with pytest.raises(DataError, match="has spent"):
+        with pytest.raises(DataError, match="has already used"):
             question()
     assert "trends relaxed" in compare([given, relaxed.overall]).as_text()
 

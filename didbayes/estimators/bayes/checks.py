@@ -8,7 +8,6 @@ from didbayes import limits
 from didbayes.arrays import Floats
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
-from didbayes.data.design import Shape
 from didbayes.errors import DataError, count, examples, listing, nearest
 from didbayes.estimators.shared.options import BayesOptions
 from didbayes.gp.families import FAMILIES
@@ -24,22 +23,9 @@ def check_process(plan: Plan, options: BayesOptions) -> None:
             f"A cell of {largest:,} units is past the exact solver's memory limit of "
             f"{limits.EXACT_UNITS:,}. Use GP(solver='auto')."
         )
-    if data.variation is not None and (options.inference, options.family) != ("robust", "gaussian"):
-        raise DataError("by= and dose= need inference='robust' and family='gaussian'.")
     if options.family == "gaussian":
         return
     name = f"family={options.family!r}"
-    if not data.design.has_one_comparison:
-        raise DataError(
-            f"{name} cannot apply to repeated cross-sections or triple differences, whose trends "
-            "are parallel on the outcome's own scale. Use family='gaussian'."
-        )
-    if data.design.shape is not Shape.WIDE:
-        raise DataError(
-            f"{name} needs one row per unit, with the outcome in levels: a change over time can be "
-            "negative. For a panel use family='gaussian', which assumes no distribution under "
-            "robust inference."
-        )
     if largest > limits.LAPLACE_UNITS:
         raise DataError(
             f"{largest:,} units are past the limit of {limits.LAPLACE_UNITS:,} for {name}. "

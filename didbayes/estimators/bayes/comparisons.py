@@ -59,8 +59,9 @@ def fit_comparisons(
 
 
 def _identity(use: _Use) -> Any:
-    """Equal for pairs that differ in their outcomes alone. A survey's cells share no target."""
-    if len(use.block.comparisons) == 1 or use.block.in_survey:
+    """Equal for pairs that differ in their outcomes alone."""
+    # Where groups recur with the same outcomes, it is the target that differs from cell to cell.
+    if len(use.block.comparisons) == 1 or use.block.groups_recur:
         return id(use)
     arrays = (v for own in use.groups for v in (own.units, own.points, own.weights, own.questions))
     return hashlib.sha256(b"".join(values.tobytes() for values in (use.folds, *arrays))).digest()

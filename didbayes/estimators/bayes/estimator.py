@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import starmap
 
 import numpy as np
 
@@ -17,12 +16,11 @@ from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave
 from didbayes.estimators.bayes.comparisons import Piece, fit_comparisons
 from didbayes.estimators.bayes.contribution import Contribution, signed
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
-from didbayes.estimators.bayes.growth import Growth
-from didbayes.estimators.bayes.history import given_history
 from didbayes.estimators.bayes.inference import BayesInference
 from didbayes.estimators.bayes.odds import logit_inputs
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
+from didbayes.estimators.bayes.reductions.base import Reduction
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.bayes.sharing import SharedKernel, SharedProcess
 from didbayes.estimators.bayes.weighting import Weighting, make_weighting
@@ -32,7 +30,6 @@ from didbayes.estimators.shared.checks import check_plan
 from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.estimators.shared.folds import assign_folds, fold_obstacle
 from didbayes.estimators.shared.options import BayesOptions
-from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.gp.families import FAMILIES
@@ -50,45 +47,50 @@ class BayesEstimator:
     options: BayesOptions
     inference: BayesInference
     lengthscales: Floats
+    reduction: type[Reduction] = Reduction
     shared: SharedProcess | None = None
 
     @classmethod
-    def for_data(cls, options: BayesOptions, data: Dataset) -> "BayesEstimator":
+    def for_data(
+        cls, options: BayesOptions, data: Dataset, reduction: type[Reduction]
+    ) -> "BayesEstimator":
         inference = _INFERENCE[options.inference](options.draws, options.seed)
         if options.gp.kernel is None and options.gp.lengthscales is None:
             options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
-        return cls(options, inference, checks.fixed_lengthscales(data, options.gp))
+        return cls(options, inference, checks.fixed_lengthscales(data, options.gp), reduction)
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
         checks.check_process(plan, self.options)
 
     def prepared(self, plan: Plan) -> "BayesEstimator":
-        gp, cells = self.options.gp, sum(len(own.cells) for own in plan.all_memberships())
-        if gp.pooling == "cell" or cells == 1 or plan.spec.trends == "synthetic":
+        gp = self.options.gp
+        cells = sum(len(membership.cells) for membership in plan.all_memberships())
+        if gp.pooling == "cell" or cells == 1 or not self.reduction.shares_kernel:
             return self
         clustered = self.inference.knows_clusters
         shared = SharedProcess(plan, gp, self.lengthscales, self._as_searched, clustered=clustered)
         return replace(self, shared=shared)
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        fits, plain, messages = [], [], list[str]()
+        fits, reduced, messages = list[BlockFit](), list[Block](), list[str]()
+        reductions: dict[int, Reduction] = {}  # By cell. Each is freed when its last cell is done.
         for block in blocks:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
-            elif block.target.bases is not None:
-                pilot = self._pilot(Growth(block).block) if self.lengthscales.size else None
-                growth = Growth(block, pilot)
-                fits += map(growth.in_levels, self._fit([self._centred(growth.block)], messages))
-            elif block.target.history is not None:
-                (fit,) = self._fit([self._centred(given_history(block))], messages)
-                fits.append(with_past_fit(fit, block))
-            else:
-                plain.append(self._centred(block))
-        return CohortFit([*fits, *self._fit(plain, messages)], messages)
+                continue
+            reduction = self.reduction(block, self._pilot if self.lengthscales.size else None)
+            reductions |= dict.fromkeys(block.cells.tolist(), reduction)
+            reduced.append(self._centred(reduction.block))
+        fit_pair = partial(self._fit_pair, messages=messages)
+        for part, contributions in fit_comparisons(reduced, self._folds, fit_pair):
+            for cell in part.cells.tolist():
+                reduction = reductions.pop(cell)
+            fits.append(_with_dof(reduction.restore(self._record(part, contributions))))
+        return CohortFit(fits, messages)
 
     def _as_searched(self, block: Block) -> Block:
-        return self._centred(block if block.target.bases is None else Growth(block).block)
+        return self._centred(self.reduction(block).block)
 
     def _pilot(self, block: Block) -> Floats:
         """The process's mean at each row, with no correction and no variance."""
@@ -128,10 +130,6 @@ class BayesEstimator:
         if options.family != "gaussian" and block.pairs[0].flat_controls[0]:
             return "after trimming, all the controls have one outcome"
         return None
-
-    def _fit(self, blocks: list[Block], messages: list[str]) -> list[BlockFit]:
-        parts = fit_comparisons(blocks, self._folds, partial(self._fit_pair, messages=messages))
-        return list(starmap(self._record, parts))
 
     @property
     def _by_cluster(self) -> bool:
@@ -201,7 +199,6 @@ class BayesEstimator:
 
     def _record(self, block: Block, fits: list[Contribution]) -> BlockFit:
         estimates, own, moments = self.inference.answer(block, fits)
-        own = replace(own, degrees_of_freedom=pooled_part(estimates.parts).dof)
         reports = [fit.report for fit in fits]
         fitted = figures.fitted_block(block, estimates, reports, own, fits[0].lengthscales)
         if self.options.pilot != "gp":
@@ -233,6 +230,12 @@ class BayesEstimator:
         scores, capped = fit.weighting.scores, fit.weighting.folds[0].riesz is not None
         weights = fit.estimate.weights[0]
         return figures.report_pair(name, pair, columns, scores, weights, own, capped=capped)
+
+
+def _with_dof(fit: BlockFit) -> BlockFit:
+    assert fit.estimates is not None
+    dof = pooled_part(fit.estimates.parts).dof
+    return replace(fit, figures=replace(fit.figures, degrees_of_freedom=dof))
 
 
 def _learns(pair: Pair, columns: Columns) -> bool:

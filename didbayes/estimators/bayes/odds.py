@@ -11,8 +11,8 @@ from didbayes.cells.block import Pair
 from didbayes.estimators.shared.logit import logit_loss, newton, weighted_grams
 from didbayes.estimators.shared.propensity import RIDGE
 
-# The prior s.d. of the log odds along the features of a history, all together.
-_HISTORY_SLOPE_SD = 1.5
+# The prior s.d. of the log odds along a pair's features, all together.
+_FEATURE_SLOPE_SD = 1.5
 
 
 class Scores(NamedTuple):
@@ -23,11 +23,11 @@ class Scores(NamedTuple):
 
 
 def logit_inputs(pair: Pair, standardised: Floats) -> Floats:
-    """The covariates, and any features of the history."""
+    """The covariates, and any further features."""
     if pair.features is None:
         return standardised
     features = pair.features - pair.features.mean(axis=0)
-    return np.hstack([standardised, _HISTORY_SLOPE_SD * features])
+    return np.hstack([standardised, _FEATURE_SLOPE_SD * features])
 
 
 def averaged_logits(pair: Pair, inputs: Floats) -> Scores:

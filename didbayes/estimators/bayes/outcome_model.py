@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.history_model import fit_history_model
+from didbayes.estimators.bayes.feature_model import fit_feature_model
 from didbayes.estimators.bayes.lengthscales import Controls, find_lengthscales
 from didbayes.estimators.bayes.sharing import SharedKernel
 from didbayes.estimators.shared.columns import Columns
@@ -37,7 +37,7 @@ def fit_outcome_model(
     `unfolded` promises that no posterior on a fold will be asked for.
     """
     if pair.features is not None:
-        return fit_history_model(pair, columns, gp, fixed)
+        return fit_feature_model(pair, columns, gp, fixed)
     controls = Controls.of(pair, columns.inputs, clustered=clustered)
     outcomes, weights, learnable = controls.outcomes, controls.weights, columns.learnable
     plain = family == "gaussian" and gp.mean is None and gp.noise_sd is None
@@ -68,7 +68,7 @@ def fit_outcome_model(
             space, *training, gp, found, own_search=own_search, flat_level=flat_level
         )
 
-    if shared is None or not pair.in_survey:
+    if shared is None or not pair.controls_recur:
         return train().followed_by(points[pair.target])
     read = (learnable, points[pair.controls], *controls[1:])
     return shared.kept(read, train).followed_by(points[pair.target])

@@ -15,10 +15,10 @@ from didbayes.estimators.shared.records import Figures
 from didbayes.gp.laplace import LaplacePosterior
 from didbayes.gp.posterior import GaussianPosterior
 from didbayes.joint.bootstrap import bootstrap_moments, bootstrap_sums
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up, by_cluster
-from didbayes.joint.factors import FactorLaw, cluster_factor, independent_factors
+from didbayes.joint.factors import FactorDistribution, cluster_factor, independent_factors
 from didbayes.joint.inference import Layout
-from didbayes.joint.law import Joint
 
 
 class BootstrapMean(NamedTuple):
@@ -129,7 +129,7 @@ class ModelInference(BayesInference):
         factors = [cluster_factor(layout.placed_normals())]
         factors += [f for b in blocks for f in independent_factors(b.cells, b.own_variance)]
         centre = layout.centre()
-        draws = FactorLaw(centre, factors, self.draws, self.seed).draws
+        draws = FactorDistribution(centre, factors, self.draws, self.seed).draws
         means = [(block.cells, mean) for block in blocks for mean in block.means]
         terms = [ByCluster(m.totals.clusters, np.c_[m.mass, m.totals.values]) for _, m in means]
         sums = bootstrap_sums([*terms, *layout.sizes], self.draws, self.seed)

@@ -1,6 +1,6 @@
 """Robust inference: write each estimate as Σ cᵢyᵢ, and hand it to the variance rule."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.bayes.imbalance import imbalance_variance
 from didbayes.estimators.bayes.inference import Answers, BayesInference
 from didbayes.estimators.shared.records import Figures
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
-from didbayes.joint.factors import FactorLaw
+from didbayes.joint.factors import FactorDistribution
 from didbayes.joint.inference import Layout
-from didbayes.joint.law import Joint
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, Source, student_tails
 from didbayes.variance.rows import Rows
@@ -68,9 +68,6 @@ class RobustInference(BayesInference):
         rows = _rows(block, coefficients[:, :1], residuals, ones)
         model = WorkingModel.fit(rows, block.forecasts)
         variance = estimate_variance(rows, model, imbalance[:1])
-        if block.target.features is not None:
-            # Units that adopt on like histories have like futures, which their spread cannot show.
-            variance = replace(variance.times(np.sqrt(block.design_effect)), floored=True)
         estimates = RobustEstimates(
             cells=block.cells, values=values[0], parts=variance.parts(), variance=variance
         )
@@ -105,7 +102,7 @@ class RobustInference(BayesInference):
         overall = centre[len(cohorts) :][layout.size_index] * layout.post
         dof, stretch = student_tails(pooled.dof(overall[:, None]).item())
         factors = pooled.factors(layout.placed_sizes(), stretch)
-        return FactorLaw(centre, factors, self.draws, self.seed, dof)
+        return FactorDistribution(centre, factors, self.draws, self.seed, dof)
 
 
 def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import Block, Pair
-from didbayes.cells.plan import Plan, Use
+from didbayes.cells.comparison_uses import Use, comparison_uses, outcomes_in
+from didbayes.cells.plan import Plan
 from didbayes.estimators.bayes.lengthscales import (
     Controls,
     as_sample,
@@ -130,22 +131,24 @@ def _groups_to_search(
     """Groups spread over the cells, with their outcomes in the cells that use them."""
     if not plan.data.column_names:
         return [], np.zeros(0, dtype=int)
-    uses = [_some_of(own) for own in plan.comparison_uses()]
-    chosen = spread_evenly(len(uses), _MOST_GROUPS)
-    if len(chosen) < len(uses):
-        groups = map(plan.comparison_group, uses)
-        strength = [signal_strength(g.covariates, g.outcomes).max(axis=1) for g in groups]
-        chosen = with_missed_signals(chosen, np.column_stack(strength))
+    groups = [_some_of(uses) for uses in comparison_uses(plan)]
+    chosen = spread_evenly(len(groups), _MOST_GROUPS)
+    if len(chosen) < len(groups):
+        strength = [
+            signal_strength(plan.covariates.of(uses[0].members)[0], outcomes_in(plan, uses))
+            for uses in groups
+        ]
+        chosen = with_missed_signals(chosen, np.column_stack([s.max(axis=1) for s in strength]))
     controls, learnable = [], []
-    for own in (uses[number] for number in chosen):
-        block = prepare(plan.block(own[0].membership))
-        pair = block.pair(own[0].position)
-        # What is prepared block by block is not at hand for the other blocks.
-        as_planned = pair.levels is None and plan.spec.trends == "parallel"
-        group = plan.comparison_group(own) if as_planned else block.groups[own[0].position]
-        varying = np.ptp(group.outcomes, axis=0) > block.resolution
+    for uses in (groups[number] for number in chosen):
+        planned = plan.block(uses[0].membership)
+        block = prepare(planned)
+        pair = block.pair(uses[0].position)
+        # Outcomes that are prepared block by block are not at hand for the other blocks.
+        outcomes = outcomes_in(plan, uses) if block is planned else pair.outcomes[pair.controls]
+        varying = np.ptp(outcomes, axis=0) > block.resolution
         found = Controls.of(pair, pair.covariates, clustered=clustered)
-        controls.append(found._replace(outcomes=group.outcomes[:, varying]))
+        controls.append(found._replace(outcomes=outcomes[:, varying]))
         learnable.append(sort_columns(pair).learnable)
     return controls, np.unique(np.concatenate(learnable))
 

@@ -10,6 +10,7 @@ from didbayes.arrays import Floats, count_distinct
 from didbayes.cells.block import Block
 from didbayes.cells.group_effects import without_group_effects
 from didbayes.cells.plan import Plan
+from didbayes.cells.trends.proportional import GrowthBlock
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.classic.cross_sections import PooledSample
 from didbayes.estimators.classic.dml import dml_folds, fit_dml
@@ -21,7 +22,7 @@ from didbayes.estimators.shared import figures
 from didbayes.estimators.shared.checks import check_plan
 from didbayes.estimators.shared.columns import Columns, sort_columns
 from didbayes.estimators.shared.dof import satterthwaite_dof
-from didbayes.estimators.shared.options import ClassicOptions
+from didbayes.estimators.shared.options import ClassicOptions, pools_periods
 from didbayes.estimators.shared.propensity import logit_scores
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.joint.estimates import Estimates, VariancePart, add_up, by_cluster
@@ -59,7 +60,7 @@ class ClassicEstimator:
     def for_data(cls, options: ClassicOptions, data: Dataset) -> "ClassicEstimator":
         kind, clusters = INFERENCE[options.inference], int(data.clusters.max()) + 1
         return cls(
-            options, kind(options.draws, options.seed, clusters), options.pools_periods(data.design)
+            options, kind(options.draws, options.seed, clusters), pools_periods(data.spec.features)
         )
 
     def check(self, plan: Plan) -> None:
@@ -111,8 +112,8 @@ class ClassicEstimator:
         self, block: Block, columns: list[Columns], messages: list[str]
     ) -> list[PairFit]:
         options = self.options
-        if block.target.bases is not None:
-            return [fit_growth(block.pairs[0], columns[0], options.method)]
+        if isinstance(block, GrowthBlock):
+            return [fit_growth(block, columns[0], options.method)]
         learnt = options.method == "dml" and any(len(own.learnable) for own in columns)
         folds = dml_folds(block, options) if learnt else []
         return [

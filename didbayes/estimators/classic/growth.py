@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from didbayes.arrays import Floats, ratio
-from didbayes.cells.block import Pair
+from didbayes.cells.trends.proportional import GrowthBlock
 from didbayes.estimators.classic.linear import CAP, span_for
 from didbayes.estimators.classic.pair_fit import NotEstimable, PairFit
 from didbayes.estimators.shared.columns import Columns
@@ -32,15 +32,18 @@ class _Logit:
         return self._residuals * (slopes @ self._regressors.T)
 
 
-def fit_growth(pair: Pair, columns: Columns, method: str) -> PairFit:
+def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
     """Arrays are cells × units. The variance is that of the log ratio, put in levels."""
-    assert pair.bases is not None
+    (pair,) = block.pairs
     regressors, treated, adjusts = (
         span_for(pair, columns),
         1.0 * pair.treated,
         len(columns.learnable),
     )
-    outcomes, bases = pair.weights * pair.outcomes.T, pair.weights * pair.bases.T
+    outcomes, bases = (
+        pair.weights * pair.outcomes.T,
+        pair.weights * np.concatenate(block.baselines).T,
+    )
     odds: Floats
     growth: Floats
     growth, odds = np.zeros_like(bases), np.tile(1 - treated, (len(bases), 1))

@@ -8,10 +8,10 @@ import numpy as np
 
 from didbayes.arrays import Floats
 from didbayes.joint.bootstrap import exponential_blocks
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
-from didbayes.joint.factors import FactorLaw, cluster_factor, stack
+from didbayes.joint.factors import FactorDistribution, cluster_factor, stack
 from didbayes.joint.inference import Inference, Layout
-from didbayes.joint.law import Joint
 
 # Given a weight for each draw (rows) and cluster, the estimates of each draw.
 Refit = Callable[[Floats], Floats]
@@ -39,7 +39,9 @@ class AnalyticInference(ClassicInference):
 
     def join(self, layout: Layout) -> Joint:
         factor = cluster_factor([*layout.placed_normals(), *layout.placed_sizes()])
-        return FactorLaw(layout.centre(), [factor], self.draws, self.seed, closed_form=True)
+        return FactorDistribution(
+            layout.centre(), [factor], self.draws, self.seed, closed_form=True
+        )
 
 
 class JackknifeInference(AnalyticInference):
@@ -56,7 +58,9 @@ class PlaceboInference(AnalyticInference):
 
     def join(self, layout: Layout) -> Joint:
         factor = cluster_factor(layout.placed_normals())
-        return FactorLaw(layout.centre(), [factor], self.draws, self.seed, closed_form=True)
+        return FactorDistribution(
+            layout.centre(), [factor], self.draws, self.seed, closed_form=True
+        )
 
 
 class BootstrapInference(ClassicInference):

@@ -9,6 +9,7 @@ import numpy as np
 from didbayes.arrays import Floats, Grouping, Ints, count_distinct, ratio
 from didbayes.cells.block import Block
 from didbayes.cells.plan import Plan
+from didbayes.cells.trends.synthetic import HistoryBlock
 from didbayes.errors import DataError, count
 from didbayes.estimators.classic.inference import JackknifeInference, PlaceboInference
 from didbayes.estimators.shared import figures
@@ -94,12 +95,12 @@ class SyntheticEstimator:
         return self
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        return CohortFit([with_past_fit(self._fit_block(block), block) for block in blocks], [])
+        return CohortFit([self._fit_block(block) for block in blocks], [])
 
     def _fit_block(self, block: Block) -> BlockFit:
         (pair,), cells = block.pairs, len(block.cells)
-        assert pair.history is not None
-        paths, past = np.hstack([pair.history, pair.outcomes]), pair.history.shape[1]
+        assert isinstance(block, HistoryBlock)
+        paths, past = np.hstack([block.history, pair.outcomes]), block.history.shape[1]
         controls, treated = paths[pair.controls], paths[pair.target]
         noise = float(np.diff(controls[:, :past]).std(ddof=1))
         settings = past, noise * (noise > block.resolution), len(treated) * cells
@@ -126,7 +127,7 @@ class SyntheticEstimator:
             Figures(),
             capped=False,
         )
-        return figures.fitted_block(block, estimates, [report], Figures())
+        return with_past_fit(figures.fitted_block(block, estimates, [report], Figures()), block)
 
     def _parts(self, block: Block, errors: ByCluster) -> list[VariancePart]:
         own = np.isin(errors.clusters, block.target.clusters)

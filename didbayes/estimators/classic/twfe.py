@@ -7,17 +7,17 @@ from scipy import sparse
 
 from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
 from didbayes.cells.sizes import Sizes
-from didbayes.data.dataset import Dataset
+from didbayes.data.account import Account
+from didbayes.data.dataset import Dataset, SurveyData
 from didbayes.data.design import Shape
-from didbayes.data.spec import Spec
 from didbayes.data.units import LEAST_RECURRING, nests, recurring_share
 from didbayes.errors import DataError
 from didbayes.estimators.classic.inference import AnalyticInference
 from didbayes.estimators.shared.options import Options
 from didbayes.joint.cells import require_finite
+from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates, by_cluster
 from didbayes.joint.inference import Layout
-from didbayes.joint.law import Joint
 from didbayes.threads import blas_threads
 
 
@@ -30,32 +30,29 @@ class TwoWayFit:
     used: Flags
     sizes: Sizes
     absorbed: Ints
+    account: Account
+    notices: list[str]
 
 
-def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
+def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
     """The regression on every row that is complete."""
-    spec.refuse_staggered_options("method='twfe', which uses all untreated rows at once")
-    if spec.differenced:
-        raise DataError("differenced=True cannot apply to method='twfe', which needs levels.")
-    if data.design.triple:
-        raise DataError("eligible= cannot apply to method='twfe'. Use method='dr', 'or' or 'ipw'.")
-    data.account.drop(~data.complete_rows(), "missing or infinite covariates or weights")
-    data.account.drop(data.weights == 0, "zero weight")
-    present = (data.rows >= 0) & data.account.kept[data.rows]
+    notices = list(data.notices)
+    account = data.account.copy(notices)
+    account.drop(~data.complete_rows(), "missing or infinite covariates or weights")
+    account.drop(data.weights == 0, "zero weight")
+    present = (data.rows >= 0) & account.kept[data.rows]
     if not present.any():
-        raise DataError(f"No row is left.{data.account.blame(~data.account.kept)}")
+        raise DataError(f"No row is left.{account.blame(~account.kept)}")
     units, columns = np.nonzero(present)
-    rows, periods = (
-        data.rows[units, columns],
-        columns if data.seen_in is None else data.seen_in[units],
-    )
+    rows = data.rows[units, columns]
+    periods = data.periods_of(units, columns)
     regressors = np.column_stack([data.status[rows], data.covariates[rows]])
-    if data.design.shape is Shape.WIDE:
+    if data.shape is Shape.WIDE:
         regressors *= periods[:, None]  # They shift the change, not the level.
     inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
         outcome, weights = data.outcomes[units, columns], data.weights[rows]
-        groups, arms = _fixed_effects(data, spec, units, periods)
+        groups, arms = _fixed_effects(data, units, periods)
         estimate, influence, absorbed = _regress(
             outcome, np.column_stack([regressors, arms]), groups, periods, weights
         )
@@ -69,12 +66,11 @@ def estimate_twfe(data: Dataset, spec: Spec, options: Options) -> TwoWayFit:
         joint = inference.join(Layout([estimates], one, one, one, np.ones(1, dtype=bool), []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
-    return TwoWayFit(
-        joint, inference, used, _sizes(data, used), absorbed[absorbed < len(data.column_names)]
-    )
+    absorbed = absorbed[absorbed < len(data.column_names)]
+    return TwoWayFit(joint, inference, used, _sizes(data, used), absorbed, account, notices)
 
 
-def _fixed_effects(data: Dataset, spec: Spec, units: Ints, periods: Ints) -> tuple[Ints, Floats]:
+def _fixed_effects(data: Dataset, units: Ints, periods: Ints) -> tuple[Ints, Floats]:
     """The groups whose levels are absorbed, and dummies for any cohorts that cut across them.
 
     A survey whose groups do not recur has its cohorts' levels alone. So has one whose clusters hold
@@ -87,13 +83,15 @@ def _fixed_effects(data: Dataset, spec: Spec, units: Ints, periods: Ints) -> tup
     if data.groups is None:
         return cohorts, none
     groups = data.groups[units]
-    if data.design.panel or data.cohorts_from_status:
+    if not isinstance(data, SurveyData) or data.cohorts_from_status:
         return groups, none
     if recurring_share(groups, periods) < LEAST_RECURRING:
         return cohorts, none
     if nests(groups, cohorts):
         return groups, none
-    return (cohorts, none) if spec.unit is None else (groups, np.eye(cohorts.max() + 1)[cohorts])
+    return (
+        (cohorts, none) if data.spec.unit is None else (groups, np.eye(cohorts.max() + 1)[cohorts])
+    )
 
 
 def _sizes(data: Dataset, used: Flags) -> Sizes:

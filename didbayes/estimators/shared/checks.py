@@ -1,6 +1,7 @@
 """Checks that need both the data and the options, and that every cell estimator makes."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from didbayes.errors import DataError, count
 from didbayes.estimators.learners.sklearn_models import named_learner, weight_argument
 from didbayes.estimators.shared.folds import fold_obstacle
 from didbayes.estimators.shared.options import Options
+from didbayes.support.checks import require_support
 
 
 def check_plan(plan: Plan, options: Options) -> None:
@@ -20,16 +22,8 @@ def check_plan(plan: Plan, options: Options) -> None:
             f"{options.draws:,} draws of {count(cells, 'cell')} are past the limit of "
             f"{limits.DRAWS_TIMES_CELLS:,} stored values. Lower draws=."
         )
-    if data.scores is not None and len(plan.strata) > 1:
-        raise DataError(
-            "Known propensity scores cannot serve several cohorts: a control has a different score "
-            "against each. Fit one cohort at a time, or let the scores be estimated."
-        )
-    if data.scores is not None and not data.design.has_one_comparison:
-        raise DataError(
-            "Known propensity scores cannot apply to repeated cross-sections or triple "
-            "differences: the treated have a different score against each group."
-        )
+    if len(plan.timing.strata) > 1:
+        require_support(data.spec.features | {"several_cohorts"})
     weights = data.weights[data.account.kept]
     if (weights > 0).any() and np.ptp(weights[weights > 0]) > 0:
         _require_weighted_learners(options)
@@ -38,7 +32,7 @@ def check_plan(plan: Plan, options: Options) -> None:
             raise DataError(f"folds= cannot be met: {reason}. Use fewer folds, or folds='auto'.")
 
 
-def require_an_effect(plan: Plan, skipped: list[Skipped]) -> None:
+def require_an_effect(plan: Plan, skipped: Iterable[Skipped]) -> None:
     """At least one post-treatment cell must be left."""
     post, reasons = plan.post, Counter[str]()
     for part in skipped:
@@ -46,7 +40,7 @@ def require_an_effect(plan: Plan, skipped: list[Skipped]) -> None:
     if reasons.total() < post.sum():
         return
     causes = [f"{loss.reason} ({count(loss.rows, 'row')})" for loss in plan.data.account.losses]
-    excluded = plan.exclusions.by_reason().items()
+    excluded = plan.exclusions.by_reason.items()
     causes += [f"{why} ({count(int(units.sum()), 'unit')})" for why, units in excluded]
     removed = (f" Left out: {'; '.join(causes)}." if causes else "") + plan.data.account.hint
     raise DataError(f"No effect can be estimated: {reasons.most_common(1)[0][0]}.{removed}")

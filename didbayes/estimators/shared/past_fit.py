@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from didbayes.arrays import Floats, ratio
-from didbayes.cells.block import Block
+from didbayes.cells.trends.synthetic import HistoryBlock
 from didbayes.estimators.shared.records import BlockFit
 from didbayes.estimators.shared.simplex import distance_to_mixtures
 
 _MOST_CONTROLS, _ISOLATED = 200, 0.95
 
 
-def with_past_fit(fit: BlockFit, block: Block) -> BlockFit:
+def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:
     """Add the gap that the controls' weights leave in each earlier period, and `past_distance`."""
-    controls, target = (group.history for group in block.groups)
-    assert controls is not None and target is not None and fit.control_weights is not None
+    controls, target = np.split(block.history, [len(block.groups[0])])
+    assert fit.control_weights is not None
     mean = block.target.weights @ target / block.target.weights.sum()
     gaps = mean - fit.control_weights[0].mean(axis=1) @ controls
     distance = _past_distance(controls - mean, block.resolution)

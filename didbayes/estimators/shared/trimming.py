@@ -14,14 +14,14 @@ from didbayes.parallel import Workers
 from didbayes.threads import blas_threads
 
 
-def trim_plan(plan: Plan, options: Options, workers: Workers) -> list[str]:
-    """Trim before anything is learnt from the units, and return the learners' warnings."""
+def trim_plan(plan: Plan, options: Options, workers: Workers) -> tuple[Plan, list[str]]:
+    """Trim before anything is learnt from the units. Also gives the learners' warnings."""
     if options.trim is None:
-        return []
+        return plan, []
     task = partial(_kept, options, 1 - options.trim)
     results = list(workers.map(task, plan.blocks(), len(plan.all_memberships()), "block"))
-    plan.trim(kept for kept, _ in results)
-    return [message for _, messages in results for message in messages]
+    trimmed = plan.trimmed_to(kept for kept, _ in results)
+    return trimmed, [message for _, messages in results for message in messages]
 
 
 def _kept(options: Options, highest: float, block: Block) -> tuple[list[Flags], list[str]]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from didbayes.arrays import Floats
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.results.about import About
 from didbayes.results.plots.style import (
     AFTER,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from didbayes.arrays import Floats
 from didbayes.estimators.shared.records import SCORE_BINS
-from didbayes.joint.law import Joint
+from didbayes.joint.distribution import Joint
 from didbayes.results.about import About
 from didbayes.results.plots.style import (
     AFTER,
@@ -111,7 +111,7 @@ def cells(
     with cohort_panels(len(distinct), about, label, share=True) as (panels, ticks):
         for panel, cohort in zip(panels, distinct, strict=True):
             own = cohorts == cohort
-            has_reference = cohort in about.references and not about.leads_spent_by
+            has_reference = cohort in about.references and about.has_leads
             reference = [about.references[cohort]] if has_reference else []
             after = times[own] >= cohort
             draw_path(panel, times[own], figures[own], after, reference, about, alpha)

@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Flags
+from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset
-from didbayes.data.design import Shape
 from didbayes.data.spec import Spec
 from didbayes.errors import count, listing
 from didbayes.estimators.shared.columns import varies
-from didbayes.estimators.shared.options import GIVEN, BayesOptions, Options
+from didbayes.estimators.shared.options import GIVEN, BayesOptions, Options, pools_periods
 from didbayes.joint.inference import Inference
 from didbayes.results.about import About
 from didbayes.results.diagnostics import Diagnostics
+from didbayes.support.checks import advise
+from didbayes.support.features import FeatureSet
 
 _BAYES = {"dr": ("DR Bayes", "doubly robust"), "or": ("OR Bayes", "outcome regression")}
 _CLASSIC = {
@@ -31,40 +33,49 @@ Fact = tuple[str, str]
 
 
 class Context(NamedTuple):
-    """What was asked for, and the units that the fit `used`."""
+    """What was asked for, the units that the fit `used`, and the `account` of the other rows."""
 
     data: Dataset
-    spec: Spec
+    features: FeatureSet
     options: Options
     inference: Inference
     used: Flags
+    account: Account
     progress: bool | str
+
+    @property
+    def has_one_comparison(self) -> bool:
+        return self.features.isdisjoint({"survey", "triple"})
 
 
 def describe_fit(
     context: Context,
     diagnostics: Diagnostics,
-    references: dict[float, float],
     notices: list[str],
-    switches: tuple[list[Fact], list[str]] | None = None,
+    references: dict[float, float],
+    trend_facts: list[Fact],
+    events: tuple[list[Fact], list[str]] | None = None,
 ) -> About:
-    """`switches` are the facts and notes of a treatment that rises and falls."""
-    data, spec, options, inference, used, progress = context
-    account, bayesian = data.account, isinstance(options, BayesOptions)
+    """`events` are the facts and notes of a treatment that rises and falls."""
+    data, features, options, inference, used, account, progress = context
+    spec, bayesian = data.spec, "bayes" in features
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
-    if spec.trends == "synthetic" and not bayesian:
+    if "synthetic" in features and not bayesian:
         short, long = "SDID", "synthetic difference-in-differences (Arkhangelsky and others)"
+    event_facts, event_notes = events or ([], [])
+    control_facts = _controls(data) if diagnostics.by_cohort and not events else []
     figures, gaps = diagnostics.figures, np.diff(data.periods)
     facts = [
         ("Design", _design(data, diagnostics)),
         *_estimand(context),
-        ("Outcome", data.outcome_name + _differencing(spec)),
+        ("Outcome", data.outcome_name + _differencing(features)),
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
         *(_timing(data) if options.method != "twfe" else []),
-        *_trends(spec),
-        ("Method", _method(long, options, figures, spec.trends)),
+        *trend_facts,
+        ("Method", _method(long, options, figures, features)),
         ("Inference", inference.label),
-        *(switches[0] if switches else _controls(data, spec) if diagnostics.by_cohort else []),
+        *event_facts,
+        *control_facts,
         *_sizes(context),
         *_groups(context, diagnostics),
         *_settings(context, figures),
@@ -90,8 +101,7 @@ def describe_fit(
         references=references,
         step=float(gaps.min()),
         counted=data.counted,
-        differenced=spec.differenced,
-        settings=_distinctions(data, spec, options),
+        settings=_distinctions(spec, options),
         units=int(used.sum()),
         clusters=len(_cluster_sizes(context)),
         rows_in=account.rows_in,
@@ -100,21 +110,21 @@ def describe_fit(
         blank_cohorts=(int(account.kept[blank_rows[blank_rows >= 0]].sum()), len(blank_rows)),
         facts=facts,
         notes=[
-            *(switches[1] if switches else []),
+            *event_notes,
             *inference.notes(_cluster_sizes(context)),
             *_notes(context, figures),
         ],
         warnings=tuple(dict.fromkeys(notices)),
         seed=options.seed,
         progress=progress,
-        trends=spec.trends,
+        features=features,
     )
 
 
-def _distinctions(data: Dataset, spec: Spec, options: Options) -> dict[str, str]:
-    kind = "Panel" if spec.panel else "Cross-sections"
+def _distinctions(spec: Spec, options: Options) -> dict[str, str]:
+    kind = "Cross-sections" if "survey" in spec.features else "Panel"
     return {
-        "Design": f"{kind}, triple difference" if data.design.triple else kind,
+        "Design": f"{kind}, triple difference" if "triple" in spec.features else kind,
         "Trends": spec.trends.capitalize(),
         "Exposure": str(spec.exposure or "No"),
         "Effect": "In levels",
@@ -138,10 +148,12 @@ def _range(values: pd.Series) -> str:
 
 
 def _design(data: Dataset, diagnostics: Diagnostics) -> str:
-    design = data.design.name
-    if data.design.switching:
-        design += f": {len(data.periods)} periods"
-    elif data.design.staggered:
+    features = data.spec.features
+    names = {"triple": "triple differences", "survey": "repeated cross-sections"}
+    design = ", ".join([*(names[name] for name in names if name in features), data.shape.value])
+    if "switching" in features:
+        design = f"a treatment that rises and falls: {len(data.periods)} periods"
+    elif data.is_staggered:
         design += f": {count(len(data.treated_cohorts()), 'cohort')}, {len(data.periods)} periods"
     if diagnostics.by_cohort:
         estimated, planned = len(diagnostics.estimated), len(diagnostics.table)
@@ -151,33 +163,28 @@ def _design(data: Dataset, diagnostics: Diagnostics) -> str:
 
 
 def _estimand(context: Context) -> list[Fact]:
-    design, variation, options = context.data.design, context.data.variation, context.options
+    data, features = context.data, context.features
     facts = []
-    if not design.has_one_comparison and options.method != "twfe":
-        who = (
-            f"the treated group's eligible units ({context.spec.eligible})"
-            if design.triple
-            else "the treated"
-        )
-        when = (
-            ""
-            if design.panel
-            else " of the cell's period"
-            if design.staggered
-            else " of the later period"
-        )
-        if options.pools_periods(design):
+    if not context.has_one_comparison and "twfe" not in features:
+        who, when = "the treated", ""
+        if "triple" in features:
+            who = f"the treated group's eligible units ({data.spec.eligible})"
+        if pools_periods(features):
             when = " of both periods, taking the mix of covariates to be stable"
+        elif "survey" in features:
+            when = " of the cell's period" if data.is_staggered else " of the later period"
         facts.append(("Estimand", f"the effect on {who}{when}"))
-    if variation is not None:
-        method = "dose_response()" if variation.is_dose else "heterogeneity()"
-        facts.append(("Dose" if variation.is_dose else "By", f"{variation.name}; see {method}"))
+    if data.variation is not None:
+        name, method = (
+            ("By", "heterogeneity()") if "by" in features else ("Dose", "dose_response()")
+        )
+        facts.append((name, f"{data.variation.name}; see {method}"))
     return facts
 
 
 def _timing(data: Dataset) -> list[Fact]:
     """When the covariates are read, where the data leave a choice."""
-    if not data.column_names or not data.design.panel or data.design.shape is Shape.WIDE:
+    if not data.column_names or data.spec.features & {"survey", "one_row"}:
         return []
     lines = ["read in each cell's base period"]
     if data.over_time.factors:
@@ -187,23 +194,9 @@ def _timing(data: Dataset) -> list[Fact]:
     return [("", line) for line in lines]
 
 
-def _trends(spec: Spec) -> list[Fact]:
-    if spec.trends == "synthetic":
-        leads = "each from the periods before it"
-        if spec.base_period == "universal":
-            leads = "of the last third of the past, from the periods before that"
-        return [
-            ("Trends", "synthetic: alike among units with like histories"),
-            ("", f"the leads are forecasts {leads}"),
-        ]
-    per = "" if spec.exposure is None else f" per {spec.exposure}"
-    growth = f"proportional: both arms' means{per} grow by the same factor; see relative()"
-    return [("Trends", growth)] * (spec.trends == "proportional")
-
-
 def _groups(context: Context, diagnostics: Diagnostics) -> list[Fact]:
     cells = diagnostics.estimated
-    if context.data.design.has_one_comparison or not diagnostics.blocks:
+    if context.has_one_comparison or not diagnostics.blocks:
         return []
     sizes = {"target": cells["n_treated"]} | {
         c[2:-1]: cells[c] for c in cells if c.startswith("n[")
@@ -212,14 +205,14 @@ def _groups(context: Context, diagnostics: Diagnostics) -> list[Fact]:
     return [("" if number else "Groups", line) for number, line in enumerate(lines)]
 
 
-def _differencing(spec: Spec) -> str:
-    if not spec.panel:
+def _differencing(features: FeatureSet) -> str:
+    if features & {"survey", "proportional"}:
         return " (in levels)"
-    if spec.time is None:
+    if "one_row" in features:
         return " (used as given)"
-    if spec.trends == "proportional":
-        return " (in levels)"
-    return " (first differences, summed)" if spec.differenced else " (differenced over time)"
+    return (
+        " (first differences, summed)" if "differenced" in features else " (differenced over time)"
+    )
 
 
 def _learner_name(choice: Any) -> str:
@@ -228,14 +221,13 @@ def _learner_name(choice: Any) -> str:
     return "forest" if choice is None else type(choice).__name__
 
 
-def _method(name: str, options: Options, figures: Any, trends: str) -> str:
+def _method(name: str, options: Options, figures: Any, features: FeatureSet) -> str:
     plain = figures.covariates_used is not None and not figures.covariates_used.any()
-    if plain and trends != "synthetic":
-        contrast = "difference of means" if trends == "parallel" else "ratio of ratios"
+    if plain and "synthetic" not in features:
+        contrast = "ratio of ratios" if "proportional" in features else "difference of means"
         return f"{name}; with no covariates, a {contrast}"
-    if trends == "proportional" and not isinstance(options, BayesOptions):
-        name = {"dr": "doubly robust", "or": "outcome regression"}.get(options.method, name)
-        return name + ", log-linear growth" * (options.method != "ipw")
+    if {"proportional", "classic"} <= features and options.method != "ipw":
+        return f"{_BAYES[options.method][1]}, log-linear growth"
     parts = [name]
     if isinstance(options, BayesOptions):
         solvers = " and ".join(sorted(set(figures.solver) - {"none"})).replace("_", "-")
@@ -250,31 +242,32 @@ def _method(name: str, options: Options, figures: Any, trends: str) -> str:
     return ", ".join(parts)
 
 
-def _controls(data: Dataset, spec: Spec) -> list[Fact]:
+def _controls(data: Dataset) -> list[Fact]:
+    spec = data.spec
     anticipation = f", anticipation {spec.anticipation}" if spec.anticipation else ""
     controls = spec.control_group.replace("_", " ")
     if data.last_cohort_is_control and spec.control_group == "never_treated":
         controls = "the last cohort (none is never treated)"
-    base = f"; {spec.base_period} base period" * (spec.trends != "synthetic")
+    base = "" if "synthetic" in spec.features else f"; {spec.base_period} base period"
     return [("Controls", f"{controls}{base}{anticipation}")]
 
 
 def _sizes(context: Context) -> list[Fact]:
-    data, spec, used = context.data, context.spec, context.used
+    data, spec, used = context.data, context.data.spec, context.used
     units, treated = int(used.sum()), int((used & np.isfinite(data.cohorts)).sum())
-    role = "treated" if data.design.has_one_comparison else "in treated groups"
-    role, others = ("switch", "never do") if data.design.switching else (role, "controls")
+    role = "treated" if context.has_one_comparison else "in treated groups"
+    role, others = ("switch", "never do") if "switching" in spec.features else (role, "controls")
     facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} {others})")]
     if blank := int((used & data.blank_cohorts).sum()):
         facts += [("", f"never treated because {spec.cohort!r} is missing: {count(blank, 'unit')}")]
-    clustered_by = spec.cluster or (not spec.panel and spec.unit) or "each unit"
+    clustered_by = spec.cluster or ("survey" in spec.features and spec.unit) or "each unit"
     return [*facts, ("Clusters", f"{len(_cluster_sizes(context)):,} ({clustered_by})")]
 
 
 def _settings(context: Context, figures: Any) -> list[Fact]:
     options, facts = context.options, []
-    if context.spec.weights is not None:
-        facts.append(("Weights", str(context.spec.weights)))
+    if context.data.spec.weights is not None:
+        facts.append(("Weights", str(context.data.spec.weights)))
     if figures.folds is not None and (figures.folds.max() > 1 or options.folds != "auto"):
         facts.append(("Folds", _range(figures.folds)))
     if options.trim:
@@ -287,23 +280,30 @@ def _settings(context: Context, figures: Any) -> list[Fact]:
 def _notes(context: Context, figures: Any) -> list[str]:
     data, options, notes = context.data, context.options, []
     if data.over_time.outcome_lags:
-        left_out = context.spec.base_period == "universal" and data.design.staggered
-        notes.append(
+        note = (
             "A lag of the outcome replaces parallel trends by another assumption: that treatment "
             "is as good as random among units with the same earlier outcome and covariates."
-            + " A lead whose period is among those lags is zero by construction, and is left out."
-            * left_out
         )
+        if "varying_base" not in context.features and data.is_staggered:
+            note += (
+                " A lead whose period is among those lags is zero by construction, and is left out."
+            )
+        notes.append(note)
     in_logs = re.search(_LOG_OF_ONE_MORE, data.outcome_name.replace(" ", ""))
+    levels = data.outcomes[:, 1:] if "one_row" in context.features else data.outcomes
     if (
         in_logs
-        and context.spec.trends == "parallel"
-        and (data.outcomes[:, int(context.spec.time is None) :] == 0).any()
+        and context.features.isdisjoint({"synthetic", "proportional"})
+        and (levels == 0).any()
     ):
+        instead = advise(
+            context.features,
+            "proportional",
+            "y itself with trends='proportional' gives one, through relative().",
+        )
         notes.append(
             "The outcome has zeros, so an effect on log(1 + y) depends on the units of y and is no "
-            "percentage. In a long panel, y itself with trends='proportional' gives one, "
-            "through relative()."
+            f"percentage.{instead}"
         )
     if options.trim and figures.trimmed.any():
         notes.append(

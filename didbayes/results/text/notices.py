@@ -9,9 +9,11 @@ import pandas as pd
 from didbayes.arrays import ratio
 from didbayes.data.periods.clock import period_name
 from didbayes.errors import count, listing
+from didbayes.joint.distribution import Joint
 from didbayes.joint.inference import Inference
-from didbayes.joint.law import Joint
 from didbayes.results.diagnostics import Diagnostics
+from didbayes.support.checks import is_supported
+from didbayes.support.features import FeatureSet
 
 _FEW_CLUSTERS = 10
 _FEW_TREATED_WHEN_ROBUST = 5
@@ -22,16 +24,23 @@ _RARE, _FEW_EXTREMES = 25, 4
 _EXTREME_SHARE = 1e-3
 
 
-def cell_notices(diagnostics: Diagnostics, effects: Joint, inference: Inference) -> list[str]:
+def cell_notices(
+    diagnostics: Diagnostics, effects: Joint, inference: Inference, features: FeatureSet
+) -> list[str]:
     """The warnings that the cells' figures call for."""
     figures = diagnostics.figures
+    can_trim = is_supported(features | {"trim"})
+    if diagnostics.columns:
+        overlap = _overlap(diagnostics.estimated, figures, can_trim)
+    else:
+        overlap = _heavy_weights(diagnostics.estimated, figures)
     return [
         *_skipped(diagnostics.table),
         *_few_clusters(diagnostics, figures, inference),
         *_covariates(diagnostics),
-        *(_overlap if diagnostics.columns else _heavy_weights)(diagnostics.estimated, figures),
+        *overlap,
         *_unmatched_past(diagnostics, figures),
-        *_imbalance(diagnostics, effects),
+        *_imbalance(diagnostics, effects, can_trim),
         *_long_tail(diagnostics.estimated, figures),
         *_fitting(figures, effects),
     ]
@@ -133,7 +142,7 @@ def _heavy_weights(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
         )
 
 
-def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
+def _overlap(cells: pd.DataFrame, figures: Any, can_trim: bool) -> Iterator[str]:
     if figures.controls_excluded is not None and (flags := figures.controls_excluded > 0).any():
         most = count(int(figures.controls_excluded.max()), "control")
         yield (
@@ -159,7 +168,7 @@ def _overlap(cells: pd.DataFrame, figures: Any) -> Iterator[str]:
     if signs:
         yield (
             f"Weak overlap{_where(extreme | thin)}: {', and '.join(signs)}. Check plot_overlap(), "
-            "and consider trim= or fewer covariates."
+            f"and consider {'trim= or ' if can_trim else ''}fewer covariates."
         )
 
 
@@ -176,7 +185,7 @@ def _unmatched_past(diagnostics: Diagnostics, figures: Any) -> Iterator[str]:
         )
 
 
-def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
+def _imbalance(diagnostics: Diagnostics, effects: Joint, can_trim: bool) -> Iterator[str]:
     """A gap counts if it is wide, and along the outcome's slope would move the estimate.
 
     In a large target one twice as wide counts too, if the covariate predicts any cell's outcome
@@ -202,7 +211,8 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint) -> Iterator[str]:
         yield (
             f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} standard "
             f"deviations{_where(pd.Series(flags.any(axis=1)))}. As far as it predicts the outcome, "
-            "the estimate rests on the outcome model; look at balance(), and consider trim=."
+            "the estimate rests on the outcome model; look at balance()"
+            f"{', and consider trim=' if can_trim else ''}."
         )
 
 

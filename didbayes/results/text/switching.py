@@ -5,19 +5,18 @@ from collections import Counter
 import numpy as np
 
 from didbayes.cells.plan import Plan
-from didbayes.cells.switches import UNMATCHED
+from didbayes.cells.timing.switching import UNMATCHED, Switching
 from didbayes.errors import count
 from didbayes.estimators.shared.fitted import FittedCells
 
 _FEW_EVENTS = 10
 
 
-def describe_switches(
-    plan: Plan, fitted: FittedCells, notices: list[str]
+def describe_events(
+    plan: Plan, timing: Switching, fitted: FittedCells, notices: list[str]
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """Facts and notes. What the user must be told is added to `notices`."""
-    assert plan.switches is not None
-    post, used, unused = plan.post, dict[int, set[int]](), Counter(plan.switches.unused)
+    post, used, unused = plan.post, dict[int, set[int]](), Counter(timing.unused)
     for block in (block for block in fitted.estimated if post[block.cells].any()):
         used.setdefault(int(plan.stratum_of[block.cells[0]]), set()).update(
             block.target_units.tolist()
@@ -28,10 +27,10 @@ def describe_switches(
         if block.sizes.n_treated and post[block.cells].any()
     }
     by_sign = Counter[int]()
-    for number, stratum in enumerate(plan.strata):
+    for number, stratum in enumerate(timing.strata):
         by_sign[stratum.sign] += len(used.get(number, ()))
         reason = UNMATCHED if number in unmatched else "trimmed, or a value is missing"
-        unused[reason] += len(plan.switches.events(stratum)) - len(used.get(number, ()))
+        unused[reason] += len(timing.events(stratum)) - len(used.get(number, ()))
     if unused[UNMATCHED]:
         notices.append(f"Left out {count(unused[UNMATCHED], 'event')}: {UNMATCHED}.")
     clusters = np.unique(plan.data.clusters[list(set().union(*used.values()))])
@@ -40,7 +39,7 @@ def describe_switches(
             f"Few treated clusters: the events lie in {len(clusters)}. Only did_bayes with "
             "inference='robust' allows for that, by taking them to be as noisy as controls."
         )
-    carryover = plan.spec.carryover
+    carryover = plan.data.spec.carryover
     if carryover == "any":
         events, history = (
             "each unit's first change of treatment",
@@ -49,8 +48,8 @@ def describe_switches(
     else:
         events = "every change of treatment"
         history = f"treatment in the {count(carryover + 1, 'period')} before the event"
-    never = ", and that never change" * (plan.spec.control_group == "never_treated")
-    changes, (up, down) = count(plan.switches.changes, "change"), (by_sign[1], by_sign[-1])
+    never = ", and that never change" * (plan.data.spec.control_group == "never_treated")
+    changes, (up, down) = count(timing.changes, "change"), (by_sign[1], by_sign[-1])
     facts = [
         ("Events", f"{events} (carryover={carryover!r})"),
         ("", f"{up + down:,} used ({up:,} up, {down:,} down), of {changes}"),

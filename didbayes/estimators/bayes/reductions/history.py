@@ -7,6 +7,11 @@ from scipy.linalg import solve_triangular
 
 from didbayes.arrays import Flags, Floats, Grouping, ratio
 from didbayes.cells.block import Block, Pair
+from didbayes.cells.trends.synthetic import HistoryBlock
+from didbayes.estimators.bayes.reductions.base import Pilot, Reduction
+from didbayes.estimators.bayes.robust import RobustEstimates
+from didbayes.estimators.shared.past_fit import with_past_fit
+from didbayes.estimators.shared.records import BlockFit
 from didbayes.patterns import fit_patterns
 from didbayes.variance.components import fit_components
 from didbayes.variance.working import power_of_past
@@ -20,18 +25,37 @@ _MOST_FEATURES = 10
 _MOST_STEPS = 100
 
 
-def given_history(block: Block) -> Block:
-    """The block with its outcomes less their forecasts, and with the histories' features.
+class HistoryReduction(Reduction):
+    """`block` has the outcomes less their forecasts, and features of the histories as inputs."""
+
+    shares_kernel = False
+
+    def __init__(self, planned: Block, pilot: Pilot | None = None) -> None:
+        assert isinstance(planned, HistoryBlock)
+        self._planned = planned
+        pair = planned.pair(0)
+        self.block, surprises = _given_history(planned, pair)
+        self._design_effect = _design_effect(pair, surprises)
+
+    def restore(self, fit: BlockFit) -> BlockFit:
+        """Units that adopt on like histories have like futures, which their spread cannot show."""
+        estimates = fit.estimates
+        assert isinstance(estimates, RobustEstimates)
+        variance = replace(estimates.variance.times(np.sqrt(self._design_effect)), floored=True)
+        estimates = replace(estimates, variance=variance, parts=variance.parts())
+        return with_past_fit(replace(fit, estimates=estimates), self._planned)
+
+
+def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
+    """The reduced block, and the whitened steps of each unit's past (units × steps).
 
     A unit stands for its cluster if the clusters adopt as a whole. Their means are what the
     estimate adds up, and move quite differently from one unit's outcome.
     """
-    (pair,) = block.pairs
-    assert pair.history is not None and block.elapsed is not None
     owners = Grouping(pair.clusters if pair.whole_clusters else pair.units)
-    known = pair.history.shape[1] - 1
+    known = block.history.shape[1] - 1
     masses, controls = owners.sum(pair.weights), owners.sum(1.0 * pair.treated) == 0
-    steps = np.diff(np.hstack([pair.history, pair.outcomes]))
+    steps = np.diff(np.hstack([block.history, pair.outcomes]))
     steps -= steps[0]
     steps *= np.abs(steps) > 2 * block.resolution
     means = owners.sum(pair.weights[:, None] * steps) / masses[:, None]
@@ -53,11 +77,11 @@ def given_history(block: Block) -> Block:
     missed = (centred[:, known:].cumsum(axis=1) - surprises @ response).mean(axis=1)
     squares = (missed**2 / usual)[controls]
     precision **= power_of_past(-np.log(precision[controls]), squares)
-    own_surprises = (steps - centre)[:, :known] @ whiten.T
-    outcomes = pair.outcomes - own_surprises @ response
+    unit_surprises = (steps - centre)[:, :known] @ whiten.T
+    outcomes = pair.outcomes - unit_surprises @ response
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
     clusters, precision = Grouping(pair.clusters), precision[owners.position]
-    past = clusters.sum(pair.weights[:, None] * own_surprises) ** 2
+    past = clusters.sum(pair.weights[:, None] * unit_surprises) ** 2
     past = (past.mean(axis=1) / clusters.sum(pair.weights) ** 2)[clusters.position]
     precision /= np.average(precision[pair.controls], weights=pair.control_weights)
     precision[pair.target] = 1.0  # The target's weights define the effect.
@@ -65,7 +89,6 @@ def given_history(block: Block) -> Block:
         replace(
             group,
             outcomes=outcomes[rows],
-            history=None,
             features=features[rows],
             points=group.units,
             weights=group.weights * precision[rows],
@@ -74,11 +97,8 @@ def given_history(block: Block) -> Block:
         )
         for group, rows in zip(block.groups, (pair.controls, pair.target), strict=True)
     ]
-    return replace(
-        block.with_groups(groups),
-        forecasts=np.ones(len(block.cells), dtype=bool),
-        design_effect=_design_effect(pair, own_surprises),
-    )
+    forecasts = np.ones(len(block.cells), dtype=bool)
+    return replace(block.plain().with_groups(groups), forecasts=forecasts), unit_surprises
 
 
 def _design_effect(pair: Pair, surprises: Floats) -> float:

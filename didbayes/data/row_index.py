@@ -18,10 +18,11 @@ from didbayes.data.treatment_paths import changes_in, lay_out, read_amounts, req
 from didbayes.data.units import require_one_row_each, unit_column
 from didbayes.data.values import read_ids, read_treatment
 from didbayes.errors import DataError, count, examples
+from didbayes.support.checks import advise, require_support
 
 
 @dataclass(frozen=True)
-class Timing:
+class RowIndex:
     """The unit, period and cohort of each row; `clock` is None with one row per unit.
 
     `status` says whether the row is under treatment, and `blank` that its cohort was missing and
@@ -47,10 +48,11 @@ class Timing:
     """The labels of a panel's units, or of a survey's groups."""
 
 
-def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
+def read_wide(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     """One row per unit."""
     column = table.column(spec.treat, "treat")
-    treatment, empty = read_treatment(column), table.empty_rows(column)
+    treatment = _read_status(table, spec)
+    empty = table.empty_rows(column)
     units, labels = np.where(empty, -1, np.arange(table.rows)), list(range(table.rows))
     if spec.unit is not None:
         units, labels = read_ids(table.column(spec.unit, "unit"), notices)
@@ -72,10 +74,10 @@ def read_wide(table: Table, spec: Spec, notices: list[str]) -> Timing:
     cohorts = np.where(np.isnan(treatment), np.nan, np.where(treatment == 1, 1.0, NEVER))
     account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
     times, status, blank = np.ones(table.rows), treatment == 1, np.zeros(table.rows, dtype=bool)
-    return Timing(Shape.WIDE, units, labels, times, cohorts, status, blank, {}, None, account)
+    return RowIndex(Shape.WIDE, units, labels, times, cohorts, status, blank, {}, None, account)
 
 
-def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) -> Timing:
+def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     """One row per unit and period; in repeated cross-sections each row is a unit of its own.
 
     Cohorts belong to the `owners`: a panel's units, or a survey's groups if it names any.
@@ -97,11 +99,21 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
         amounts = read_amounts(table.column(spec.treat, "treat"), notices)
         account.drop(np.isnan(amounts), f"missing {spec.treat!r}")
         cohorts = _first_changes(amounts, units, times, account, spec)
-        rest = (amounts > 0, np.zeros(table.rows, dtype=bool), clock.labels, clock, account)
-        return Timing(
-            Shape.STAGGERED, units, labels, times, cohorts, *rest, amounts=amounts, owners=names
+        return RowIndex(
+            shape=Shape.STAGGERED,
+            units=units,
+            unit_labels=labels,
+            times=times,
+            cohorts=cohorts,
+            status=amounts > 0,
+            blank=np.zeros(table.rows, dtype=bool),
+            labels=clock.labels,
+            clock=clock,
+            account=account,
+            amounts=amounts,
+            owners=names,
         )
-    treatment = None if spec.treat is None else read_treatment(table.column(spec.treat, "treat"))
+    treatment = None if spec.treat is None else _read_status(table, spec)
     shape, period_labels, from_status = Shape.STAGGERED, clock.labels, False
     if spec.cohort is not None:
         column = table.column(spec.cohort, "cohort")
@@ -122,9 +134,7 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
         kept, blank = account.kept, np.zeros(table.rows, dtype=bool)
         on, periods = treatment[kept], times[kept]
         if spec.panel or (ids is not None and _is_shared(on, owners[kept], periods)):
-            first = derive_cohorts(
-                on, owners[kept], periods, names, spec.treat, absorbing=absorbing
-            )
+            first = derive_cohorts(on, owners[kept], periods, names, spec)
             cohorts = np.where(kept, first[owners], np.nan)
             from_status = bool(np.any(np.isfinite(cohorts[kept]) & (on == 0)))
         else:
@@ -133,10 +143,30 @@ def read_long(table: Table, spec: Spec, notices: list[str], *, absorbing: bool) 
         status = (times >= cohorts) & (treatment == 1)
         if len(pd.unique(periods)) == 2:
             shape = Shape.TWO_PERIODS
-            spec.refuse_staggered_options("two periods")
+            require_support(spec.features | {"two_periods"})
     groups = None if spec.panel or ids is None else owners
-    timing = (times, cohorts, status, blank, period_labels, clock)
-    return Timing(shape, units, labels, *timing, account, groups, from_status, owners=names)
+    return RowIndex(
+        shape=shape,
+        units=units,
+        unit_labels=labels,
+        times=times,
+        cohorts=cohorts,
+        status=status,
+        blank=blank,
+        labels=period_labels,
+        clock=clock,
+        account=account,
+        groups=groups,
+        cohorts_from_status=from_status,
+        owners=names,
+    )
+
+
+def _read_status(table: Table, spec: Spec) -> Floats:
+    for_amounts = spec.advise(
+        "switching", "For an amount that changes over time, pass carryover='any'."
+    )
+    return read_treatment(table.column(spec.treat, "treat"), for_amounts=for_amounts)
 
 
 def _first_changes(
@@ -161,7 +191,11 @@ def _group_column(table: Table, spec: Spec) -> pd.Series | None:
 
 def _require_two_periods(periods: int, spec: Spec) -> None:
     if periods < 2:
-        wide = " For one row per unit, pass treat= without time= or cohort=." * spec.panel
+        wide = advise(
+            spec.features - {"cohort"},
+            "one_row",
+            "For one row per unit, pass treat= without time= or cohort=.",
+        )
         raise DataError(
             f"{spec.time!r} has {count(periods, 'period')} with data; a difference needs two.{wide}"
         )

@@ -6,7 +6,7 @@ from scipy import sparse, stats
 
 from didbayes.joint.bootstrap import bootstrap_moments, bootstrap_sums
 from didbayes.joint.estimates import ByCluster
-from didbayes.joint.factors import FactorLaw, Placed, cluster_factor
+from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor
 
 
 @pytest.mark.parametrize("clusters", [5, 500], ids=["by cluster", "compressed"])
@@ -24,7 +24,9 @@ def test_terms_that_share_clusters_are_added_before_they_are_squared(clusters):
 def test_any_combination_sees_the_same_student_draws():
     terms = [Placed(np.arange(3), ByCluster(np.arange(3), np.eye(3)))]
     other = [Placed(np.arange(1, 3), ByCluster(np.arange(1), np.ones((1, 2))))]
-    law = FactorLaw(np.arange(3.0), [cluster_factor(terms), cluster_factor(other)], 100_000, 0, 7.0)
+    law = FactorDistribution(
+        np.arange(3.0), [cluster_factor(terms), cluster_factor(other)], 100_000, 0, 7.0
+    )
     weights = np.array([[1.0, 0], [0, 1], [0, 1]])
     combined = law.linear(sparse.csr_array(weights))
     np.testing.assert_allclose(combined.draws, law.draws @ weights, atol=1e-12)

@@ -1,4 +1,4 @@
-"""The process on both the covariates and the features of the history."""
+"""The process on both the covariates and further features, in which it is nearly linear."""
 
 from dataclasses import replace
 
@@ -28,10 +28,10 @@ _MOST_NOISE = 12.0
 _USUAL_RANK, _SLACK = 300, 10.0
 
 
-def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> GaussianRegression:
+def fit_feature_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> GaussianRegression:
     """The cells share all hyperparameters but ν, and so weigh the controls alike.
 
-    Those of the history are chosen on the cells' mean, where the noise of one period hides least.
+    Those of the features are chosen on the cells' mean, where the noise of one period hides least.
     """
     assert pair.features is not None
     controls = Controls.of(pair, columns.inputs, clustered=True)
@@ -45,7 +45,7 @@ def fit_history_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     mean = controls.outcomes.mean(axis=1, keepdims=True)
     row_noise = controls._replace(covariates=inputs[pair.controls], outcomes=mean).row_noise()
     centred, rows = mean - prior_offset(mean, controls.weights, gp), np.arange(len(pair))
-    # Features of a cluster's history explain its mean, so their signal is set against that noise.
+    # A cluster's features explain its mean, so their signal is set against that noise.
     sizes = pair.n_control / row_noise.grouping.distinct.size if pair.whole_clusters else 1.0
     most = _MOST_NOISE / (1 / sizes + row_noise.shock)
     training, as_default = rows[pair.controls], gp.solver == "auto" and gp.max_rank == GP.max_rank

@@ -1,0 +1,176 @@
+"""A treatment that starts once and stays, in a panel or in repeated cross-sections.
+
+A group is one choice on each of the design's axes: the cohort or its controls; eligible or not, in
+triple differences; the cell's period or its base, in repeated cross-sections. The target makes the
+first choice on all. Each departure from it flips the sign, starting from minus.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.block import Role
+from didbayes.cells.exclusions import Screen
+from didbayes.cells.membership import Members, Membership, equal_columns
+from didbayes.cells.timing.base import MassRule, Shares, Size, Stratum, Target, Timing
+from didbayes.data.cohorts import NEVER
+from didbayes.data.dataset import Dataset, PanelData, SurveyData
+from didbayes.data.units import LEAST_RECURRING
+
+
+class Absorbing(Timing):
+    """Each cohort is a stratum, and is compared with units that are never or not yet treated."""
+
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+        self._anticipation = data.spec.anticipation
+        self.strata = [
+            Stratum(float(cohort), int(np.sum(data.periods + self._anticipation < cohort)) - 1)
+            for cohort in data.treated_cohorts()
+        ]
+
+    def times(self, stratum: Stratum) -> list[int]:
+        return list(range(len(self._data.periods)))
+
+    def count_cells(self) -> int:
+        return len(self.strata) * (len(self._data.periods) - 1)
+
+    def with_clean_past(self, reference: int) -> Flags:
+        return self._data.periods[reference] + self._anticipation < self._data.cohorts
+
+    def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
+        """A cohort has one size, whichever of its units a cell lacks."""
+        data = self._data
+        counted = self._counted_units(targets, used)
+        clusters = data.clusters[used]
+        masses = mass_rule(self._unit_weights()[used], clusters)
+        masses = masses / masses.max()
+        cohorts = sorted({target.stratum.cohort for target in targets})
+        members = ((counted & (data.cohorts == cohort))[used] for cohort in cohorts)
+        sizes = [Size(clusters[flags], masses[flags]) for flags in members]
+        numbers = np.searchsorted(cohorts, [target.stratum.cohort for target in targets])
+        return Shares(sizes, numbers.tolist())
+
+    @abstractmethod
+    def _counted_units(self, targets: list[Target], used: Flags) -> Flags:
+        """The units that count towards their cohort's size."""
+
+    def _unit_weights(self) -> Floats:
+        """Each unit's weight in its base period, or in the last one before that it has."""
+        data = self._data
+        weights = np.zeros(len(data.cohorts))
+        for stratum in self.strata:
+            members = np.flatnonzero(data.cohorts == stratum.cohort)
+            for rows in data.rows[members, : stratum.reference + 1].T:
+                known = (rows >= 0) & ~np.isnan(data.weights[rows])
+                weights[members[known]] = data.weights[rows[known]]
+        return weights
+
+    def _controls(self, times: Ints, base: int, units: Ints | slice = slice(None)) -> Flags:
+        """Units × cells: who is untreated, and not anticipating it, in both of a cell's periods."""
+        cohorts = self._data.cohorts[units, None]
+        if self._data.spec.control_group == "never_treated":
+            return np.repeat(cohorts == NEVER, len(times), axis=1)
+        return cohorts > self._data.periods[np.maximum(times, base)] + self._anticipation
+
+    def _split(
+        self, cells: Ints, units: Ints, cohort: float, column: int, periods: dict[str, Flags]
+    ) -> Membership:
+        """The signed groups of these units. `periods` names the samples, the cell's own first."""
+        cohorts = self._data.cohorts[units]
+        treated = cohorts == cohort
+        sides: list[tuple[float | None, Flags]] = [(NEVER, ~treated)]
+        eligibility = {"": np.ones(len(units), dtype=bool)}
+        if (eligible := self._data.eligible) is not None:
+            eligibility = {"eligible ": eligible[units], "ineligible ": ~eligible[units]}
+            # Cohorts differ in their share of eligible units, so as controls they cannot be pooled.
+            sides = [(float(c), cohorts == c) for c in np.unique(cohorts[~treated])[::-1]] or sides
+        groups = []
+        for (source, on_side), (ineligible, adjective), (earlier, when) in product(
+            [*sides, (None, treated)], enumerate(eligibility), enumerate(periods)
+        ):
+            noun = "controls" if source is not None else "units of the cohort"
+            sign = -((-1.0) ** (ineligible + earlier + (source is not None)))
+            role = Role(f"{adjective}{noun}{when}", sign, source, earlier=bool(earlier))
+            members = units[on_side & eligibility[adjective] & periods[when]]
+            groups.append(Members(role, members, column))
+        target = groups.pop(-len(eligibility) * len(periods))
+        return Membership(cells, target, groups)
+
+
+class PanelAdoption(Absorbing):
+    """Each unit is compared with its own outcome in the base period."""
+
+    _data: PanelData
+
+    def memberships(
+        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+    ) -> Iterator[Membership]:
+        treated = self._data.cohorts == stratum.cohort
+        wanted = self._controls(times, base) | treated[:, None]
+        observed = self._data.observed_with(base, times, first_periods)
+        usable = screen.usable(wanted, observed, base, times)
+        for cells in equal_columns(usable):
+            units = np.flatnonzero(usable[:, cells[0]])
+            everyone = np.ones(len(units), dtype=bool)
+            yield self._split(cells, units, stratum.cohort, base, {"": everyone})
+
+    def _counted_units(self, targets: list[Target], used: Flags) -> Flags:
+        """Those of a post-treatment cell, if the cohort has one."""
+        cohorts = self._data.cohorts
+        in_any, in_post = np.zeros((2, len(cohorts)), dtype=bool)
+        for target in targets:
+            in_any[target.units] = True
+            in_post[target.units] |= target.has_effect
+        return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
+
+
+class SurveyAdoption(Absorbing):
+    """The people of a cell's period are compared with other people from its base period."""
+
+    _data: SurveyData
+
+    def memberships(
+        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+    ) -> Iterator[Membership]:
+        data = self._data
+        seen_in = data.seen_in
+        treated = data.cohorts == stratum.cohort
+        order = np.argsort(seen_in, kind="stable")
+        waves = np.split(order, np.cumsum(np.bincount(seen_in, None, len(data.periods))))
+        for cell, time in enumerate(times):
+            units = np.sort(np.append(waves[time], waves[base]), kind="stable")
+            wanted = self._controls(times[[cell]], base, units)[:, 0] | treated[units]
+            units = screen.usable_people(units[wanted])
+            units = units[self._recurring(units, treated[units], seen_in[units] == time, screen)]
+            later = seen_in[units] == time
+            samples = {" in the cell's period": later, " in the base period": ~later}
+            yield self._split(np.array([cell]), units, stratum.cohort, 0, samples)
+
+    def _recurring(self, units: Ints, treated: Flags, later: Flags, screen: Screen) -> Flags:
+        """Which of a cell's people are in a group that has people like them in both periods.
+
+        The level of any other group would pass for a change. But where next to none recur, the
+        groups are a sample that is drawn anew, and their levels are noise that clustering counts.
+        """
+        data = self._data
+        everyone = np.ones(len(units), dtype=bool)
+        if data.groups is None or later.all() or not later.any():
+            return everyone
+        kinds = 4 * data.groups[units] + 2 * treated
+        if (eligible := data.eligible) is not None:
+            kinds += eligible[units]
+        recurs = ((np.bincount(kinds, later) > 0) & (np.bincount(kinds, ~later) > 0))[kinds]
+        if recurs.mean() < LEAST_RECURRING and not data.cohorts_from_status:
+            screen.groups_seldom_recur |= bool(recurs.any())
+            return everyone
+        screen.unmatched[units[~recurs]] = True
+        return recurs
+
+    def _counted_units(self, targets: list[Target], used: Flags) -> Flags:
+        """As in R, the cohort's rows of every period count."""
+        eligible = self._data.eligible
+        return used if eligible is None else used & eligible

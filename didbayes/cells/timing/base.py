@@ -1,0 +1,89 @@
+"""What the plan asks of the timing of a treatment."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.exclusions import Screen
+from didbayes.cells.membership import Membership
+
+# From the units' weights and clusters, the weights that they have in the estimand.
+MassRule = Callable[[Floats, Ints], Floats]
+
+
+class Stratum(NamedTuple):
+    """The units first treated in period `cohort`, whose base is the period with index `reference`.
+
+    Where treatment rises and falls, it is those of them with one `sign` and `history` of treatment.
+    """
+
+    cohort: float
+    reference: int
+    sign: int = 1
+    history: tuple[float, ...] = ()
+
+
+class Target(NamedTuple):
+    """The treated `units` of some estimated cells, which are in these `times` of one stratum."""
+
+    stratum: Stratum
+    times: Ints
+    has_effect: bool
+    units: Ints
+
+
+class Size(NamedTuple):
+    """The cluster and the weight of each unit that counts towards a share in an average."""
+
+    clusters: Ints
+    masses: Floats
+
+
+class Shares(NamedTuple):
+    """How averages weigh the cells: some `sizes`, and for each target the number of its size.
+
+    If amounts of treatment vary, `doses` has an array for each target (cells × 2): its mean extra
+    treatment in the cell's period, and that summed over the periods so far.
+    """
+
+    sizes: list[Size]
+    numbers: list[int]
+    doses: list[Floats] | None = None
+
+
+class Timing(ABC):
+    """Owns the strata of treated units, the controls of each, and their shares in averages."""
+
+    strata: list[Stratum]
+    unused_reason = "only in cells that were skipped"
+    """Why a unit that lacks no data may still be in no cell."""
+
+    @abstractmethod
+    def times(self, stratum: Stratum) -> list[int]:
+        """The periods in which the stratum may have a cell."""
+
+    @abstractmethod
+    def count_cells(self) -> int:
+        """The most cells that there can be, found without listing them."""
+
+    @abstractmethod
+    def memberships(
+        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+    ) -> Iterator[Membership]:
+        """The groups of the stratum's cells with this base; their `cells` are positions in `times`.
+
+        A unit must be observed in all of the `first_periods` too.
+        """
+
+    @abstractmethod
+    def with_clean_past(self, reference: int) -> Flags:
+        """The units whose outcomes up to this period can show how noisy they are."""
+
+    @abstractmethod
+    def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
+        """The weights of the estimated cells in an average; `used` marks the units in any cell."""
+
+    def stratum_labels(self) -> dict[str, list[Any]]:
+        """Columns, beside the cohort, by which a table tells the strata apart."""
+        return {}

@@ -1,0 +1,181 @@
+"""The events of a treatment that rises and falls, and the controls of each."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints, number_rows
+from didbayes.cells.block import Role
+from didbayes.cells.exclusions import Screen
+from didbayes.cells.membership import Members, Membership, equal_columns
+from didbayes.cells.sizes import LEAST_CONTROL_CLUSTERS
+from didbayes.cells.timing.base import MassRule, Shares, Size, Stratum, Target, Timing
+from didbayes.data.dataset import SwitchingData
+from didbayes.data.periods.clock import plain_number
+from didbayes.data.treatment_paths import carried_forward, changes_in
+from didbayes.errors import DataError
+
+UNMATCHED = "too few units with the same history stayed as they were"
+
+
+class _Arms(NamedTuple):
+    """A stratum's events, those who may serve as its controls, and the periods of its cells."""
+
+    events: Ints
+    stayers: Ints
+    times: Ints
+
+
+class Switching(Timing):
+    """Events with the same period, sign and history form a stratum.
+
+    `changes` counts all the changes of treatment, and `unused` those in no stratum, by reason.
+    """
+
+    unused_reason = "neither an event nor a control in any cell that was estimated"
+
+    def __init__(self, data: SwitchingData) -> None:
+        carryover = data.spec.carryover
+        self._data = data
+        self._memory = None if carryover == "any" else int(carryover)
+        self._known = ~np.isnan(data.paths)
+        self._levels = carried_forward(data.paths)
+        changes = changes_in(data.paths)
+        self._changes_so_far = changes.cumsum(axis=1)
+        never_changes = self._changes_so_far[:, -1] == 0
+        self._may_serve = never_changes | (data.spec.control_group == "not_yet_treated")
+        self.changes = int(changes.sum())
+        self.unused: Counter[str] = Counter()
+        self._arms: dict[Stratum, _Arms] = {}
+        for period in np.flatnonzero(changes.any(axis=0)).tolist():
+            self._arms.update(self._strata_of(period, changes[:, period]))
+        self.strata = list(self._arms)
+        if not self.strata:
+            raise DataError(self._explain_lack_of_strata())
+
+    def times(self, stratum: Stratum) -> list[int]:
+        return self._arms[stratum].times.tolist()
+
+    def count_cells(self) -> int:
+        return sum(len(arms.times) for arms in self._arms.values())
+
+    def events(self, stratum: Stratum) -> Ints:
+        """The units whose change of treatment makes the stratum."""
+        return self._arms[stratum].events
+
+    def memberships(
+        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+    ) -> Iterator[Membership]:
+        events, stayers, _ = self._arms[stratum]
+        wanted = np.zeros((len(self._levels), len(times)), dtype=bool)
+        wanted[events] = self._in_cells(events, stratum, times)
+        so_far = self._changes_so_far[stayers]
+        wanted[stayers] = so_far[:, np.maximum(times, base)] == so_far[:, [base]]
+        wanted[stayers] &= self._steady(stayers, base, times)
+        observed = self._data.observed_with(base, times, first_periods)
+        usable = screen.usable(wanted, observed, base, times)
+        for cells in equal_columns(usable):
+            target = Members(Role("events", 1.0, None), events[usable[events, cells[0]]], base)
+            controls = Members(Role("controls", 1.0), stayers[usable[stayers, cells[0]]], base)
+            yield Membership(cells, target, [controls])
+
+    def with_clean_past(self, reference: int) -> Flags:
+        return np.ones(len(self._levels), dtype=bool)
+
+    def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
+        """A cell weighs as much as its own events, since events drop out as time goes on."""
+        data = self._data
+        per_weight = np.zeros(len(used))
+        per_weight[used] = mass_rule(np.ones(used.sum()), data.clusters[used])
+        per_weight /= np.nanmax(data.weights[data.account.kept])
+        sizes, numbers, doses = list[Size](), list[int](), list[Floats]()
+        known: dict[tuple[Stratum, bytes], int] = {}
+        for stratum, times, _, units in targets:
+            weights = data.weights[data.rows[units, stratum.reference]]
+            numbers.append(known.setdefault((stratum, units.tobytes()), len(sizes)))
+            if numbers[-1] == len(sizes):
+                sizes.append(Size(data.clusters[units], per_weight[units] * weights))
+            doses.append(self._mean_doses(stratum, units, weights)[times])
+        return Shares(sizes, numbers, doses)
+
+    def stratum_labels(self) -> dict[str, list[Any]]:
+        histories = (map(plain_number, stratum.history) for stratum in self.strata)
+        return {
+            "direction": ["up" if stratum.sign > 0 else "down" for stratum in self.strata],
+            "history": [" ".join(map(str, history)) for history in histories],
+        }
+
+    def _mean_doses(self, stratum: Stratum, units: Ints, weights: Floats) -> Floats:
+        """Periods × 2: the mean distance from the old treatment, then and summed so far."""
+        distances = np.abs(self._levels[units] - stratum.history[-1])
+        distances[:, : stratum.reference + 1] = 0.0
+        mean = np.average(distances, axis=0, weights=weights)
+        return np.column_stack([mean, mean.cumsum()])
+
+    def _explain_lack_of_strata(self) -> str:
+        reasons = "; ".join(
+            f"{reason} ({number:,})" for reason, number in self.unused.items() if number
+        )
+        advice = []
+        if self.unused[UNMATCHED]:
+            advice.append("Round the treatment, or cut it into a few levels.")
+        if self._memory:
+            advice.append("A lower carryover= asks for less history.")
+        if not self._may_serve.all():
+            advice.append("Without control_group=, more units can serve.")
+        return f"No change of the treatment has controls: {reasons}. {' '.join(advice)}"
+
+    def _strata_of(self, period: int, changing: Flags) -> Iterator[tuple[Stratum, _Arms]]:
+        base, memory = period - 1, self._memory
+        if memory is None:
+            matchable, first = self._changes_so_far[:, base] == 0, base
+            reason = "not the unit's first change"
+        else:
+            first = max(base - memory, 0)
+            matchable = self._known[:, first:period].sum(axis=1) > memory
+            reason = f"the {memory + 1} periods before it are not all known"
+        dated = self._known[:, base]
+        self.unused["a gap hides its date"] += int(
+            (changing & ~dated & (matchable | (memory is not None))).sum()
+        )
+        self.unused[reason] += int((changing & ~matchable & (dated | (memory is None))).sum())
+        units = np.flatnonzero(matchable & dated)
+        kind = number_rows(self._levels[units, first:period])
+        signs = np.sign(self._levels[units, period] - self._levels[units, base])
+        order = np.argsort(kind, kind="stable")
+        # One pass over the units, however many histories they have.
+        alike = np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)
+        for same, sign in product(alike, (1, -1)):
+            events = units[same[signs[same] == sign]]
+            if len(events) == 0:
+                continue
+            stayers = units[same[signs[same] == 0]]
+            stayers = stayers[self._may_serve[stayers]]
+            if len(stayers) < LEAST_CONTROL_CLUSTERS:
+                self.unused[UNMATCHED] += len(events)
+                continue
+            cohort, history = (
+                float(self._data.periods[period]),
+                self._levels[events[0], first:period],
+            )
+            stratum = Stratum(cohort, base, sign, tuple(history.tolist()))
+            times = np.delete(np.arange(len(self._data.periods)), base)
+            seen = self._in_cells(events, stratum, times) & (self._data.rows[events][:, times] >= 0)
+            # The first effect is always planned, so that a failure to estimate it is reported.
+            yield stratum, _Arms(events, stayers, times[seen.any(axis=0) | (times == period)])
+
+    def _in_cells(self, events: Ints, stratum: Stratum, times: Ints) -> Flags:
+        """An event ends once its unit has been both above and below its old treatment."""
+        after: Flags = np.arange(self._levels.shape[1]) > stratum.reference
+        crossed = after & (stratum.sign * (self._levels[events] - stratum.history[-1]) < 0)
+        ended = crossed.cumsum(axis=1)[:, times] > 0
+        return ~ended & self._steady(events, stratum.reference, times)
+
+    def _steady(self, units: Ints, base: int, times: Ints) -> Flags:
+        """For leads, whether no change can reach the outcome between then and the base."""
+        so_far = self._changes_so_far[units]
+        since = np.maximum(times - (self._memory or 0), 0)
+        return (times > base) | (so_far[:, since] == so_far[:, [base]])

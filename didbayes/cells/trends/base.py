@@ -1,0 +1,107 @@
+"""What the plan asks of an assumption about trends."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints, ratio
+from didbayes.cells.block import Block
+from didbayes.cells.membership import Membership
+from didbayes.cells.trends.links import IdentityLink, Link
+from didbayes.data.dataset import Dataset
+from didbayes.data.over_time import period_steps
+
+
+class Trends(ABC):
+    """Owns each cell's base period, the data that it needs, and the scale of its effect.
+
+    The defaults are those of parallel trends. `times` and `bases` are indices of periods.
+    """
+
+    link: ClassVar[Link] = IdentityLink()
+    cells_are_separable: ClassVar[bool] = True
+    """Whether a block can be fitted a few cells at a time, with the same result."""
+    mix_is_random: ClassVar[bool] = True
+    """Whether an average is uncertain because other units, with other effects, could be treated."""
+
+    def __init__(self, data: Dataset) -> None:
+        self._data = data
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether all of a stratum's cells share its reference period as their base."""
+        return self._data.spec.base_period == "universal"
+
+    def bases(self, reference: int, times: Iterable[int]) -> Iterator[tuple[int, int]]:
+        """Those of the `times` that have a cell, each with its base."""
+        data = self._data
+        steps = period_steps(data.periods)
+        # A lead whose outcome is among the covariates, as a lag, is zero by construction.
+        lags = steps[reference] - steps + 1 - data.spec.differenced
+        is_zero = np.isin(lags, list(data.over_time.outcome_lags))
+        for time in times:
+            if time > reference:
+                yield time, reference
+            elif not self.has_reference and time > 0:
+                yield time, time - 1
+            elif self.has_reference and time < reference and not is_zero[time]:
+                yield time, reference
+
+    def periods_needed(self, base: int) -> int:
+        """In how many of the first periods a unit must be observed, beside a cell's own two."""
+        return 0
+
+    def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
+        """For each of the cells, why the assumption cannot serve it; or an empty string."""
+        return [""] * len(times)
+
+    def outcomes(self, units: Ints, times: Ints, bases: Ints, sign: int) -> Floats:
+        """Units × cells: what the estimator fits. A fall in treatment has the `sign` -1."""
+        changes = self._data.outcomes_of(units, times, bases)
+        return changes if sign > 0 else -changes
+
+    @abstractmethod
+    def extend(
+        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
+    ) -> Block:
+        """The block with whatever else an estimator needs under this assumption."""
+
+    def past_variance(self, reference: int, counted: Flags) -> Floats:
+        """By cluster, the variance of its mean's steps up to a period (method.md, equation 11).
+
+        In triple differences they are the steps of its gap between the eligible and the rest. A
+        steady drift is left out, so that a unit's own pre-trend does not excuse itself. With fewer
+        than two steps the result is NaN.
+        """
+        data = self._data
+        if reference < 2 or data.groups is None:
+            return np.full(data.clusters.max() + 1, np.nan)
+        rows = data.rows[:, data.columns_of(reference)]
+        weights = np.nan_to_num(data.weights[rows]) * (counted & (rows >= 0))
+        if (eligible := data.eligible) is None:
+            steps = self._cluster_steps(reference, weights)
+        else:
+            steps = self._cluster_steps(reference, weights * eligible)
+            steps = steps - self._cluster_steps(reference, weights * ~eligible)
+        return _variance_about_means(np.ascontiguousarray(steps.T))
+
+    @abstractmethod
+    def facts(self) -> list[tuple[str, str]]:
+        """What a summary says of the assumption."""
+
+    def _cluster_steps(self, reference: int, weights: Floats) -> Floats:
+        return self._data.cluster_steps(reference, weights)
+
+
+def _variance_about_means(steps: Floats) -> Floats:
+    """Of each column of steps × clusters, less each step's mean and then each cluster's."""
+    unknown = np.isnan(steps)
+    for axis in (1, 0):
+        steps[unknown] = 0.0
+        counts = steps.shape[axis] - np.count_nonzero(unknown, axis, keepdims=True)
+        steps -= ratio(steps.sum(axis, keepdims=True), counts)
+    steps[unknown] = 0.0
+    counts = counts[0]
+    return np.where(counts > 1, ratio(np.einsum("tj,tj->j", steps, steps), counts - 1), np.nan)

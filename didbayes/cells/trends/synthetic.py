@@ -1,0 +1,97 @@
+"""Synthetic comparisons: units with similar histories would have gone on alike."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.block import Block
+from didbayes.cells.membership import Membership
+from didbayes.cells.sizes import LEAST_CONTROLS_WITH_COVARIATES
+from didbayes.cells.trends.base import Trends
+
+# The periods that a forecast needs, up to and including its base.
+LEAST_HISTORY = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class HistoryBlock(Block):
+    """Adds the past of the controls and then of the target.
+
+    Attributes
+    ----------
+    history
+        Units × periods: the outcome up to the base, less that at the base.
+    elapsed
+        The times of those periods, and then of the cells.
+    """
+
+    history: Floats
+    elapsed: Floats
+
+
+class Synthetic(Trends):
+    """Each cell is a forecast from the whole past up to its base."""
+
+    cells_are_separable = False
+
+    @property
+    def has_reference(self) -> bool:
+        return False
+
+    def bases(self, reference: int, times: Iterable[int]) -> Iterator[tuple[int, int]]:
+        """The leads are forecasts too: one step ahead, or of the last third of the past."""
+        first_base = LEAST_HISTORY - 1
+        origin = max(reference - max((reference + 1) // 3, 2), first_base)
+        for time in times:
+            if time > reference:
+                yield time, reference
+            elif self._one_step_ahead and time > first_base:
+                yield time, time - 1
+            elif not self._one_step_ahead and time > origin:
+                yield time, origin
+
+    def periods_needed(self, base: int) -> int:
+        return base + 1
+
+    def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
+        reason = ""
+        if membership.target.column + 1 < LEAST_HISTORY:
+            reason = f"too short a past: trends='synthetic' needs {LEAST_HISTORY} earlier periods"
+        elif len(membership.comparisons[0].units) < LEAST_CONTROLS_WITH_COVARIATES:
+            reason = f"too few controls: trends='synthetic' needs {LEAST_CONTROLS_WITH_COVARIATES}"
+        return [reason] * len(times)
+
+    def extend(
+        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
+    ) -> HistoryBlock:
+        units = np.concatenate([group.units for group in block.groups])
+        history = self._data.outcomes[units, : bases[0] + 1]
+        history -= history[:, -1:].copy()
+        elapsed = self._data.elapsed[np.r_[: bases[0] + 1, times]]
+        return HistoryBlock(**vars(block), history=history, elapsed=elapsed)
+
+    def past_variance(self, reference: int, counted: Flags) -> Floats:
+        """The estimator finds it from the errors of its own forecasts."""
+        return np.full(self._data.clusters.max() + 1, np.nan)
+
+    def facts(self) -> list[tuple[str, str]]:
+        leads = "of the last third of the past, from the periods before that"
+        if self._one_step_ahead:
+            leads = "each from the periods before it"
+        return [
+            ("Trends", "synthetic: alike among units with like histories"),
+            ("", f"the leads are forecasts {leads}"),
+        ]
+
+    @property
+    def _one_step_ahead(self) -> bool:
+        return self._data.spec.base_period == "varying"
+
+
+class BalancedSynthetic(Synthetic):
+    """Synthetic difference-in-differences uses only the units that have every period."""
+
+    def periods_needed(self, base: int) -> int:
+        return len(self._data.periods)

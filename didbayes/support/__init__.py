@@ -1,0 +1,1 @@
+"""The table of support: which estimators, designs, options and questions go together."""

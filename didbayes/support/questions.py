@@ -1,0 +1,88 @@
+"""Everything that can be asked of a result.
+
+Each question is declared here once. tests/combinations asks every one of every combination.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Answer(Enum):
+    """What an answer is, which says how it must respond to a change in the data."""
+
+    EFFECT = "effects, in the units of the outcome"
+    DIFFERENCE = "differences between effects, in the units of the outcome"
+    SHARE = "effects, as shares of the counterfactual"
+    PER_DOSE = "effects per period of treatment"
+    LIMITS = "a table of limits for an effect"
+    LEVELS = "a table of untreated outcomes"
+    UNITLESS = "numbers that neither a constant effect nor the units of the outcome can change"
+    DISPLAY = "text, a table or a plot"
+
+
+@dataclass(frozen=True)
+class Question:
+    """`name` is the method, as messages write it. `example` asks it of `fit`, at level `alpha`."""
+
+    name: str
+    example: str
+    answer: Answer
+
+
+_EVENT = "fit.aggregate('event')"
+_LEVEL = "fit.heterogeneity().tidy()['at'].iloc[0]"
+
+QUESTIONS = [
+    Question("params", "fit", Answer.EFFECT),
+    Question("aggregate()", "fit.aggregate()", Answer.EFFECT),
+    Question("aggregate() by time or cohort", _EVENT, Answer.EFFECT),
+    Question("aggregate() by time or cohort", "fit.aggregate('cohort')", Answer.EFFECT),
+    Question("aggregate() by time or cohort", "fit.aggregate('calendar').overall", Answer.EFFECT),
+    Question(
+        "aggregate() by time or cohort",
+        "fit.aggregate('event', min_e=-3, balance_e=1)",
+        Answer.EFFECT,
+    ),
+    Question("direction=", "fit.aggregate('event', direction='down')", Answer.EFFECT),
+    Question("contrast()", "fit.aggregate().contrast([1.0])", Answer.EFFECT),
+    Question("relative()", "fit.relative()", Answer.SHARE),
+    Question("relative()", "fit.aggregate().relative()", Answer.SHARE),
+    Question("relative()", "fit.heterogeneity().relative()", Answer.SHARE),
+    Question("per_dose()", f"{_EVENT}.per_dose()", Answer.PER_DOSE),
+    Question("heterogeneity()", "fit.heterogeneity()", Answer.EFFECT),
+    Question("dose_response()", "fit.dose_response()", Answer.EFFECT),
+    Question("slope", "fit.dose_response().slope", Answer.DIFFERENCE),
+    Question("event_study()", f"fit.heterogeneity().event_study({_LEVEL})", Answer.EFFECT),
+    Question("equality_test()", "fit.heterogeneity().equality_test().statistic", Answer.UNITLESS),
+    Question("pretrend_test()", "fit.pretrend_test().pvalue", Answer.UNITLESS),
+    Question("condition_on_pretrends()", "fit.condition_on_pretrends().aggregate()", Answer.EFFECT),
+    Question("relax_parallel_trends()", f"{_EVENT}.relax_parallel_trends()", Answer.EFFECT),
+    Question(
+        "sensitivity()",
+        f"{_EVENT}.sensitivity(bounds=[0.5], alpha=alpha).tidy().iloc[:, 1:]",
+        Answer.LIMITS,
+    ),
+    Question(
+        "sensitivity()",
+        f"{_EVENT}.sensitivity('smoothness', [0], alpha=alpha).tidy().iloc[:, 1:]",
+        Answer.LIMITS,
+    ),
+    Question("to_honest_did()", f"{_EVENT}.to_honest_did()", Answer.DISPLAY),
+    Question(
+        "paths()",
+        "fit.paths(alpha=alpha).query('event_time >= 0')[['conf_low', 'conf_high']]",
+        Answer.LEVELS,
+    ),
+    Question("control_weights()", "fit.control_weights().sort_values()", Answer.UNITLESS),
+    Question("balance()", "fit.balance(short=True)['std_diff_after'].max()", Answer.UNITLESS),
+    Question("conf_int()", "fit.conf_int(alpha, simultaneous=True)", Answer.LIMITS),
+    Question("tidy()", "fit.aggregate().tidy(alpha)[['conf_low', 'conf_high']]", Answer.LIMITS),
+    Question("cov_params()", "fit.cov_params()", Answer.DISPLAY),
+    Question("probability_above()", "fit.probability_above()", Answer.DISPLAY),
+    Question("summary()", "fit.summary().as_latex()", Answer.DISPLAY),
+    Question("plot()", "fit.plot()", Answer.DISPLAY),
+    Question("plot_paths()", "fit.plot_paths()", Answer.DISPLAY),
+    Question("plot_balance()", "fit.plot_balance()", Answer.DISPLAY),
+    Question("plot_overlap()", "fit.plot_overlap()", Answer.DISPLAY),
+    Question("plot_treatment()", "fit.plot_treatment()", Answer.DISPLAY),
+]
