@@ -20,3 +20,11 @@ def shared():
         return json.loads(path.read_text()) if name.endswith(".json") else pd.read_csv(path)
 
     return read
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--all-combinations",
+        action="store_true",
+        help="run tests/combinations on every combination, and not on a seeded few",
+    )

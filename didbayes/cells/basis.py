@@ -7,7 +7,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints
 from didbayes.data.periods.clock import plain_number
-from didbayes.data.variation import MOST_LEVELS, MOST_NUMERIC_LEVELS, Variation
+from didbayes.data.variation import MOST_LEVELS, MOST_NUMERIC_LEVELS, MOST_TREATED_IDS, Variation
 from didbayes.errors import DataError, count
 
 _DEGREE, _MOST_SPLINES, _LEAST_UNITS = 3, 16, 20
@@ -24,8 +24,8 @@ def into_levels(variation: Variation) -> str:
 class Basis:
     """Non-negative functions of the variation's value that sum to one.
 
-    A curve has `knots`. Otherwise there is an indicator for each of the `levels`, and a last one
-    for the rest: a unit that leaves before its treatment has leads, but may have no dose.
+    A curve has `knots`. Otherwise there is an indicator for each of the `levels`. If only the
+    treated have levels, a last one is for units that have leads, but leave before their treatment.
     """
 
     variation: Variation
@@ -35,8 +35,13 @@ class Basis:
     @classmethod
     def choose(cls, variation: Variation, values: Floats, among_all: Floats) -> "Basis":
         """From the `values` of the treated units in the cells, and those of all their units."""
-        levels = np.unique(values if variation.is_dose else among_all)
-        if len(levels) > MOST_LEVELS and variation.labels is not None:
+        levels = np.unique(values if variation.treated_only else among_all)
+        if variation.is_id and len(levels) > MOST_TREATED_IDS:
+            raise DataError(
+                f"{variation.name!r} names {len(levels):,} treated units or clusters, past the "
+                f"limit of {MOST_TREATED_IDS} for by=. Give by= a column of larger groups."
+            )
+        if not variation.is_id and len(levels) > MOST_LEVELS and variation.labels is not None:
             raise DataError(
                 f"{variation.name!r} has {len(levels):,} levels, past the limit of {MOST_LEVELS} "
                 "for by=. Merge them, or for a curve give by= a column of numbers."
@@ -76,7 +81,7 @@ class Basis:
     @property
     def size(self) -> int:
         if self.knots is None:
-            return len(self.labels) + self.variation.is_dose
+            return len(self.labels) + self.variation.treated_only
         return len(self.knots) - _DEGREE - 1
 
     def at(self, values: Floats | Ints, derivative: int = 0) -> Floats:

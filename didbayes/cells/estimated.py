@@ -22,6 +22,8 @@ class CellIndex:
         The number of each cell's stratum, and of its size in averages.
     pools
         Cells with different numbers here have different controls.
+    noise_kinds
+        Cells with the same number here learn from each other how noisy the treated are.
     doses
         Cells × 2, as `Shares` describes them.
     targets
@@ -45,6 +47,7 @@ class CellIndex:
     cohort_index: Ints
     size_index: Ints
     pools: Ints
+    noise_kinds: Ints
     doses: Floats | None
     targets: list[Ints]
     observed: Floats | None
@@ -112,6 +115,7 @@ def index_cells(
         cohort_index=cohort_index,
         size_index=np.array(size_numbers)[block_of],
         pools=pools[cohort_index],
+        noise_kinds=plan.timing.noise_kinds(plan.times, plan.bases, plan.post)[estimated],
         doses=None if doses is None else np.concatenate(doses)[order],
         targets=[targets[block].units for block in block_of],
         observed=observed,

@@ -139,7 +139,7 @@ class Plan:
             trimmed=membership.trimmed,
         )
         times, bases = self.times[cells], self.bases[cells]
-        return self.trends.extend(block, membership, times, bases, stratum.sign)
+        return self.trends.extend(block, times, bases, stratum.sign)
 
     def blocks(self) -> Iterator[Block]:
         return map(self.block, self.all_memberships())
@@ -184,10 +184,9 @@ class Plan:
         questions, variation = np.ones((len(units), 1)), None
         if (basis := self.basis) is not None:
             variation = basis.positions(basis.variation.values[rows])
-            # Controls have no dose, so all of them speak to every question about it.
-            matched = members is membership.target or not basis.variation.is_dose
-            others = basis.at(variation) if matched else np.ones((len(units), basis.size))
-            questions = np.column_stack([questions, others])
+            matched = self._is_matched(members, membership.target, basis)
+            functions = basis.at(variation) if matched else np.ones((len(units), basis.size))
+            questions = np.column_stack([questions, functions])
         past = self._past_variance(self.stratum(membership.cells[0]).reference)
         return Group(
             units=units,
@@ -204,9 +203,20 @@ class Plan:
             variation=variation,
         )
 
+    def _is_matched(self, members: Members, target: Members, basis: Basis) -> bool:
+        """Whether each value of the target is compared with the same value in this group.
+
+        If not, all of the group serves each value, as controls serve each dose.
+        """
+        if members is target or not basis.variation.treated_only:
+            return True
+        values, rows = basis.variation.values, self.data.rows
+        wanted, available = (values[rows[m.units, m.column]] for m in (target, members))
+        return members.role.source is None and bool(np.isin(wanted, available).all())
+
     def _past_variance(self, reference: int) -> Floats:
         if reference not in self._past_variances:
-            counted = self.timing.with_clean_past(reference)
+            counted = self.timing.clean_steps(reference)
             self._past_variances[reference] = self.trends.past_variance(reference, counted)
         return self._past_variances[reference]
 

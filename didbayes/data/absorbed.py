@@ -47,7 +47,7 @@ def find_group_effects(
     for term, columns, levels in _factors(covariates, terms, exempt, kept, clusters):
         cohort_codes = pd.factorize(cohorts, use_na_sentinel=False)[0]
         are_clusters = nests(levels, clusters) and nests(clusters, levels)
-        with_controls = np.isin(levels[levels >= 0], levels[np.isinf(cohorts)]).all()
+        with_controls = all_have_controls(levels, cohorts)
         if nests(levels, cohort_codes) or (within and are_clusters and with_controls):
             found[term] = columns, levels
     if not found:
@@ -55,6 +55,11 @@ def find_group_effects(
     finest = max(found.values(), key=lambda own: len(own[0]))[1]
     names = [term for term, (_, levels) in found.items() if nests(finest, levels)]
     return Absorbed(names, np.concatenate([found[name][0] for name in names]), finest)
+
+
+def all_have_controls(levels: Ints, cohorts: Floats) -> bool:
+    """Whether every level has rows that are never treated."""
+    return bool(np.isin(levels[levels >= 0], levels[np.isinf(cohorts)]).all())
 
 
 def _factors(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Flags, Floats, Grouping, Ints, index_type
-from didbayes.data.absorbed import Absorbed, find_group_effects
+from didbayes.data.absorbed import Absorbed, all_have_controls, find_group_effects
 from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset, PanelData, SurveyData, SwitchingData
 from didbayes.data.design import Shape
@@ -110,15 +110,22 @@ def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
     if parsed.paths is not None:
         arms = np.where(np.isinf(arms), np.inf, number_paths(parsed.paths)[parsed.index.units])
     is_robust = "bayes" in features and "model_inference" not in features
-    return find_group_effects(
+    kept, variation = parsed.index.account.kept, parsed.variation
+    found = find_group_effects(
         parsed.covariates,
         parsed.column_terms,
         parsed.never_absorbed,
-        parsed.index.account.kept,
+        kept,
         arms,
         parsed.clusters,
-        within=is_robust and parsed.paths is None,
+        within=is_robust,
     )
+    if found is None and variation is not None and variation.is_id:
+        # Where each cluster has controls of its own, its effect is measured against them.
+        levels = np.where(kept, variation.values, -1).astype(int)
+        if all_have_controls(levels, arms):
+            return Absorbed([f"C({variation.name})"], np.zeros(0, dtype=int), levels)
+    return found
 
 
 def _panel_rows(index: RowIndex, periods: Floats) -> Ints:

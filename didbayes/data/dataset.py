@@ -106,7 +106,10 @@ class Dataset(ABC):
 
     @abstractmethod
     def cluster_steps(self, reference: int, weights: Floats) -> Floats:
-        """Clusters × steps up to a period: the changes in their weighted means, or NaN."""
+        """Clusters × steps up to a period: the changes in their weighted means, or NaN.
+
+        `weights` are units × steps, or have one column for all the steps.
+        """
 
     @property
     def is_staggered(self) -> bool:
@@ -156,9 +159,8 @@ class PanelData(Dataset):
         if self.spells is not None:
             steps[np.diff(self.spells[:, : reference + 1]) != 0] = np.nan
         if self.clusters.max() + 1 == len(steps):  # Then they are numbered as the units are.
-            steps[weights == 0] = np.nan
-            return steps
-        mass = weights[:, None] * ~np.isnan(steps)
+            return np.where(weights == 0, np.nan, steps)
+        mass = weights * ~np.isnan(steps)
         by_cluster = Grouping(self.clusters)
         totals = by_cluster.sum(mass)
         sums = by_cluster.sum(mass * np.nan_to_num(steps))
@@ -214,6 +216,6 @@ class SurveyData(Dataset):
             sums = 1.0 * np.bincount(place, values, clusters * len(self.periods))
             return sums.reshape(clusters, -1)[:, : reference + 1]
 
-        totals = by_cluster_and_period(weights)
-        sums = by_cluster_and_period(weights * self.outcomes[:, 0])
+        totals = by_cluster_and_period(weights[:, 0])
+        sums = by_cluster_and_period(weights[:, 0] * self.outcomes[:, 0])
         return np.diff(np.where(totals > 0, ratio(sums, totals), np.nan))

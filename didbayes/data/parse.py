@@ -21,7 +21,14 @@ from didbayes.data.spec import Spec
 from didbayes.data.table import Table
 from didbayes.data.treatment_paths import lay_out
 from didbayes.data.values import read_ids, read_numbers, read_treatment
-from didbayes.data.variation import Variation, find_by, missing_term, read_by, read_dose
+from didbayes.data.variation import (
+    Variation,
+    find_by,
+    missing_term,
+    read_by,
+    read_by_as_ids,
+    read_dose,
+)
 from didbayes.errors import DataError, count, examples
 from didbayes.support.checks import is_supported
 
@@ -121,6 +128,10 @@ def parse(
     covariates, names, terms, over_time = evaluate_terms(formula, evaluator, index)
     never_absorbed = [term.name for term in formula.covariates if term.shifted]
     if by is not None:
+        variation = read_by_as_ids(table, by, spec, index, clusters, notices)
+    if by is not None and variation is not None:
+        account.drop(np.isnan(variation.values), f"missing {by.column!r}")
+    elif by is not None:
         variation = read_by(table, by, formula, notices)
         usable = account.kept & ~np.isnan(covariates).any(axis=1) & (weights > 0)
         added = missing_term(formula, by, variation, table, usable)

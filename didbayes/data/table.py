@@ -58,6 +58,11 @@ class Table:
         flags = column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
         return column.astype("boolean") if flags else column
 
+    @property
+    def index_names(self) -> list[Any]:
+        """The names of the levels of a pandas index."""
+        return [] if self.index is None else list(self.index.names)
+
     def declare_factor(self, name: Any) -> None:
         """From now on the column is read as a categorical one."""
         self._factors.add(name)

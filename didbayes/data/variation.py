@@ -7,36 +7,50 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags, Floats
+from didbayes.arrays import Flags, Floats, Ints, count_distinct
 from didbayes.data.formula import ParsedFormula, Term, column_term
 from didbayes.data.row_index import RowIndex
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
+from didbayes.data.units import nests
 from didbayes.data.values import (
     distinct_values,
     has_code_na,
     holds_text,
     parse_number,
     quoted,
+    read_ids,
     read_numbers,
     read_variable,
+    spread_over_rows,
 )
 from didbayes.errors import DataError, count, examples
 
 # A number with no more distinct values than this is treated as levels.
 MOST_NUMERIC_LEVELS = 6
 MOST_LEVELS = 50
+MOST_TREATED_IDS = 200
 _PADDED = re.compile(r"0\d+")
 
 
 @dataclass(frozen=True)
 class Variation:
-    """`values` has a number per row of the user's frame: for a factor, a position in `labels`."""
+    """`values` has a number per row of the user's frame: for a factor, a position in `labels`.
+
+    With `is_id`, the levels name the treated units or clusters themselves. They are then no
+    covariate, since no control has the level of a treated unit.
+    """
 
     name: str
     is_dose: bool
     values: Floats
     labels: list[Any] | None
+    is_id: bool = False
+
+    @property
+    def treated_only(self) -> bool:
+        """Whether all the controls serve each value, because they have none of their own."""
+        return self.is_dose or self.is_id
 
 
 class By(NamedTuple):
@@ -52,6 +66,41 @@ def find_by(table: Table, by: Any) -> By:
     if has_code_na(table.column(found.column, "by")):
         table.declare_factor(found.column)
     return found
+
+
+def read_by_as_ids(
+    table: Table, by: By, spec: Spec, index: RowIndex, clusters: Ints, notices: list[str]
+) -> Variation | None:
+    """`by`, if it names the units or the clusters, or other groups that each lie in one cohort.
+
+    Numbers count as names only if the call says so, since a covariate too may differ for each unit.
+    """
+    column, kept = table.column(by.column, "by"), index.account.kept
+    is_named = by.column in (spec.unit, spec.cluster) or by.column in table.index_names
+    if not (is_named or by.declared or holds_text(column)):
+        return None
+    codes, labels = read_ids(column, [])
+    numbers = [parse_number(label) for label in labels]
+    is_numeric = None not in numbers and not by.declared and not _is_padded(labels)
+    if is_numeric and not (is_named and all(number % 1 == 0 for number in numbers if number)):
+        return None
+    levels = np.where(kept, codes, -1)
+    cohorts = pd.factorize(index.cohorts, use_na_sentinel=False)[0]
+    are_clusters = nests(levels, clusters) and nests(clusters, levels)
+    if len(labels) < 2 or not (are_clusters or nests(levels, cohorts)):
+        return None
+    treated = count_distinct(levels[(levels >= 0) & np.isfinite(index.cohorts)])
+    if is_numeric and treated > MOST_TREATED_IDS:
+        notices.append(
+            f"{by.column!r} names {treated:,} treated units or clusters, past the limit of "
+            f"{MOST_TREATED_IDS} for an effect on each. So the effect is a curve along its numbers."
+        )
+        return None
+    read_ids(column, notices)
+    keys: list[Any] = list(map(str, labels)) if None in numbers else numbers
+    order = sorted(range(len(labels)), key=keys.__getitem__)
+    positions = spread_over_rows(codes, np.argsort(order))
+    return Variation(str(by.column), False, positions, [labels[k] for k in order], is_id=True)
 
 
 def read_by(table: Table, by: By, formula: ParsedFormula, notices: list[str]) -> Variation:

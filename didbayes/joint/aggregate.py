@@ -86,21 +86,14 @@ def average_cells(
         if counted.any():
             mean = weights @ (counted[:, None] / counted.sum())
             weights = sparse.hstack([weights, sparse.csc_array(mean)])
-    joint, scale = cells.joint.linear(weights), None
-    if cells.observed is not None:
-        counterfactuals = cells.observed - cells.signs * cells.joint.estimates[: len(cells.times)]
-        on_cells = sparse.csr_array(weights)[: len(cells.times)]
-        observed, counterfactual, signs = times(
-            np.array([cells.observed, counterfactuals, cells.signs]), on_cells
-        )
-        # Rises and falls mix on the side of the counterfactual.
-        if np.ptp(cells.signs):
-            observed = counterfactual + signs * joint.estimates
-        scale = Scale(observed, signs, cells.link)
+    on_cells = sparse.csr_array(weights)[: len(cells.times)]
+    scale = cells.scale and cells.scale.averaged(
+        cells.joint.estimates[: len(cells.times)], on_cells
+    )
     return Averages(
         kind=kind,
         keys=keys,
-        joint=joint,
+        joint=cells.joint.linear(weights),
         has_overall=bool(counted.any()),
         members=[used[row == index] for index in range(len(keys))],
         skipped=int(chosen(*cells.skipped.T).sum()),

@@ -75,6 +75,7 @@ class Cells(CellIndex):
             cohort_index=self.cohort_index[kept],
             size_index=self.size_index[kept],
             pools=self.pools[kept],
+            noise_kinds=self.noise_kinds[kept],
             targets=[self.targets[cell] for cell in kept],
             observed=None if self.observed is None else self.observed[kept],
             target=VariancePart(*(field[kept] for field in self.target)),
@@ -94,6 +95,7 @@ def join_cells(
         cohort_index=index.cohort_index,
         size_index=index.size_index,
         pools=index.pools,
+        noise_kinds=index.noise_kinds,
         post=index.times >= index.cohorts,
         sizes=[by_cluster(size.clusters, size.masses[:, None]) for size in sizes],
     )

@@ -16,14 +16,15 @@ from didbayes.joint.factors import Placed
 class Layout:
     """The columns of a fit's law: one per estimated cell, and then one per cohort for its size.
 
-    The `cells` of each block are its columns. `cohort_index`, `size_index`, `pools` and `post` run
-    over the cells. Cells of different `pools` have different controls.
+    The `cells` of each block are its columns. The other arrays run over the cells, as they do in
+    `CellIndex`.
     """
 
     blocks: list[Estimates]
     cohort_index: Ints
     size_index: Ints
     pools: Ints
+    noise_kinds: Ints
     post: Flags
     sizes: list[ByCluster]
 

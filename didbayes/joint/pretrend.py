@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from didbayes.arrays import Floats
-from didbayes.errors import DataError, count
+from didbayes.errors import count
 from didbayes.joint.cells import Cells
 from didbayes.joint.leads import Candidate, finest_supported
 
@@ -52,10 +52,6 @@ class PretrendTest:
 def check_pretrend(cells: Cells) -> PretrendTest:
     """Test the finest combinations of the leads that the clusters can support."""
     leads = cells.leads
-    if len(leads) == 0:
-        raise DataError(
-            "A pre-trend check needs at least two periods before some cohort's treatment."
-        )
     cohorts, every = cells.cohort_index[leads], count(len(leads), "cell")
     sizes, shapes = cells.cell_sizes[leads], np.empty((len(leads), 2))
     for own in (cohorts == cohort for cohort in np.unique(cohorts)):

@@ -5,13 +5,13 @@ The treated's observed means count as known, so each is a rising function of any
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.cells.trends.links import Link
-from didbayes.joint.distribution import Joint
+from didbayes.joint.distribution import Joint, times
 
 
 class MappedDistribution(Joint):
@@ -94,6 +94,14 @@ class Scale(NamedTuple):
 
     def relative(self, assumed: Floats) -> Floats:
         return self.link.relative(assumed, self.observed, self.signs)
+
+    def averaged(self, effects: Floats, weights: Any) -> "Scale":
+        """That of some averages (columns of `weights`) of the terms, given their `effects`."""
+        terms = np.array([self.observed, self.counterfactual(effects), self.signs, effects])
+        observed, counterfactual, signs, effects = times(terms, weights)
+        if np.ptp(self.signs):  # Rises and falls mix on the side of the counterfactual.
+            observed = counterfactual + signs * effects
+        return Scale(observed, signs, self.link)
 
     def combined(self, assumed: Floats, weights: Floats) -> tuple["Scale", Floats, float]:
         """For a weighted sum of the effects in levels: its scale, and its gradient and value.

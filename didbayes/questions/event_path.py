@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, ratio
+from didbayes.arrays import Floats, Ints
 from didbayes.joint.cells import Cells
 from didbayes.joint.leads import DOF_PER_RESTRICTION, restrictions_on
 from didbayes.patterns import fit_patterns
@@ -103,8 +103,11 @@ class EventPath:
         controls = np.sum(list(self._loadings.values()), axis=0)
         patterns = controls.T @ over_time @ controls
         for cohort, loadings in self._loadings.items():
-            own = cells.cohort_index == cohort
-            noisier = ratio(cells.target.variance[own].sum(), cells.comparisons.variance[own].sum())
+            in_cohort = cells.cohort_index == cohort
+            treated = cells.target.variance[in_cohort].sum()
+            untreated = cells.comparisons.variance[in_cohort].sum()
+            # Where every cluster has treated units, the variance does not split between the arms.
+            noisier = treated / untreated if untreated > 1e-6 * treated else 1.0
             patterns += noisier * loadings.T @ over_time @ loadings
         return patterns
 

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from didbayes.arrays import Floats, Ints, covariance_root, ratio
+from didbayes.arrays import Floats, Ints, covariance_root, number_rows, ratio
 from didbayes.cells.basis import Basis
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, add_up, by_cluster
+from didbayes.joint.estimates import ByCluster, add_up
 from didbayes.joint.factors import Factor, FactorDistribution, Placed, cluster_factor
+from didbayes.joint.scale import Scale
 from didbayes.questions.smoothing import CurveSmoother, choose_smoother
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, Source, student_tails
@@ -23,7 +24,7 @@ from didbayes.variance.rule import Variance, estimate_variance, modelled_loading
 
 
 class Treated(NamedTuple):
-    """The units of an average, each once."""
+    """The treated units of an average, each once for every stratum that it is in."""
 
     values: Floats
     weights: Floats
@@ -31,16 +32,21 @@ class Treated(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    """Coefficients, their smoother, and each block's cohort and part in their variance."""
+    """The coefficients of one average on the basis.
+
+    `response` is how far each moves when all counterfactuals move by one on the fitted scale.
+    `variances` has each block's first cell, and its part in their variance.
+    """
 
     coefficients: Floats
+    response: Floats
     smoother: CurveSmoother
     variances: list[tuple[int, Variance]]
 
 
 @dataclass(frozen=True)
 class Splitter:
-    """The `cells` of each of the `blocks` are columns of the fit's law."""
+    """The `cells` of each of the `blocks` are columns of the fit's joint distribution."""
 
     basis: Basis
     blocks: list[Moments]
@@ -49,12 +55,18 @@ class Splitter:
 
     def treated(self, members: Ints) -> Treated:
         """The units behind the average of these cells, with weights that sum to one."""
+        span = max(block.units.max() for block in self.blocks) + 1
         rows = [
-            (b.units, b.values, b.shares * weights.sum(), b.rows.clusters[b.rows.treated])
-            for b, weights in self._weighted_blocks(members)
+            (
+                self.cells.cohort_index[block.cells[0]] * span + block.units,
+                block.values,
+                block.shares * weights.sum(),
+                block.clusters,
+            )
+            for block, weights in self._weighted_blocks(members)
         ]
-        units, values, weights, clusters = map(np.concatenate, zip(*rows, strict=True))
-        _, first, position = np.unique(units, return_index=True, return_inverse=True)
+        keys, values, weights, clusters = map(np.concatenate, zip(*rows, strict=True))
+        _, first, position = np.unique(keys, return_index=True, return_inverse=True)
         summed: Any = np.bincount(position, weights)
         return Treated(values[first], summed, clusters[first])
 
@@ -64,112 +76,175 @@ class Splitter:
         Each draw is conditioned on the same draw of the `averages`, and so is joint with the fit's.
         """
         size, count = self.basis.size, len(members)
-        centre, masses, sources, mixes, biases = [], [], [], [], []
-        for number, own in enumerate(members):
-            treated, columns = self.treated(own), number * size + np.arange(size)
-            curve, design = self._regress(own, treated), self.basis.at(treated.values)
-            masses.append(treated.weights @ design)
+        centre, masses, sources, biases = [], [], [], []
+        for number, cells in enumerate(members):
+            treated = self.treated(cells)
+            curve = self._regress(cells, treated)
+            mass = treated.weights @ self.basis.at(treated.values)
+            masses.append(mass)
             # The average's own estimate adjusts its prior for just that question, so is the better.
-            gap = averages.estimates[number] - masses[-1] @ curve.coefficients
-            centre.append(curve.coefficients + gap)
-            for cohort, variance in curve.variances:
+            gap = averages.estimates[number] - mass @ curve.coefficients
+            centre.append(curve.coefficients + gap * ratio(curve.response, mass @ curve.response))
+            columns = number * size + np.arange(size)
+            for cell, variance in curve.variances:
+                cohort, pool = int(self.cells.cohort_index[cell]), int(self.cells.pools[cell])
                 subgroups, kinds = cohort * size + np.arange(size), np.full(size, number)
-                sources.append(Source(columns, variance, cohort, subgroups, kinds))
+                sources.append(Source(columns, variance, cohort, subgroups, kinds, pool))
             biases.append(Factor(columns, curve.smoother.bias))
-            # The average also varies with which values the treated happen to have.
-            mix = treated.weights * ((design - masses[-1]) @ curve.coefficients)
-            column = np.array([count * size + number])
-            mixes.append(Placed(column, by_cluster(treated.clusters, mix[:, None])))
-        pooled, mass = Pooled(sources), np.concatenate(masses)
-        dofs = pooled.dof(np.tile(np.eye(size), (count, 1)) * mass[:, None])
+        pooled = Pooled(sources)
+        dofs = pooled.dof(np.tile(np.eye(size), (count, 1)) * np.concatenate(masses)[:, None])
         dof, stretch = student_tails(count / (np.sum(masses, axis=0) @ (1 / dofs)))
-        covariance = np.zeros(((size + 1) * count,) * 2)
-        for reached, loadings in [*pooled.factors(mixes, stretch), *biases]:
+        covariance = np.zeros((size * count, size * count))
+        for reached, loadings in [*pooled.factors([], stretch), *biases]:
             covariance[np.ix_(reached, reached)] += loadings.T @ loadings
-        to_average = np.vstack([block_diag(*masses).T, np.eye(count)])
-        across, terms = to_average.T @ covariance, slice(count * size)
-        slopes = np.linalg.lstsq(across @ to_average, across[:, terms], rcond=1e-10)[0]
-        rest = covariance[terms, terms] - across[:, terms].T @ slopes
-        np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
+        of_averages = averages.covariance() * (1 - 2 / self.cells.joint.dof)
+        slopes, rest = _given_averages(covariance, block_diag(*masses).T, of_averages)
         factor = Factor(np.arange(len(rest)), covariance_root(rest))
-        law = FactorDistribution(
+        apart = FactorDistribution(
             np.concatenate(centre), [factor], averages.count, self.seed + 2**62, dof
         )
-        return Joint(law.estimates, law.draws + (averages.draws - averages.estimates) @ slopes)
+        return Joint(apart.estimates, apart.draws + (averages.draws - averages.estimates) @ slopes)
+
+    def scale(self, members: Ints, effects: Floats) -> Scale | None:
+        """Of the levels in an average whose `effects` are given, if their means are known."""
+        totals = np.zeros((4, self.basis.size))
+        for block, weights in self._weighted_blocks(members):
+            if block.observed is None:
+                return None
+            mass, sign = (
+                block.shares @ self.basis.at(block.values),
+                self.cells.signs[block.cells[0]],
+            )
+            counterfactual = block.observed - sign * block.means
+            ones = np.ones_like(counterfactual)
+            totals += mass * (
+                np.array([ones, sign * ones, block.observed, counterfactual]) @ weights
+            )
+        signs, observed, counterfactual = ratio(totals[1:], totals[0])
+        # Rises and falls mix on the side of the counterfactual, as in any average.
+        observed = np.where(np.abs(signs) < 1 - 1e-9, counterfactual + signs * effects, observed)
+        return Scale(observed, signs, self.cells.link)
 
     def _weighted_blocks(self, members: Ints) -> list[tuple[Moments, Floats]]:
         weights = np.zeros(len(self.cells.times))
         weights[members] = self.cells.cell_sizes[members]
+        weights /= weights.sum()
         return [
-            (b, weights[b.cells] / weights.sum()) for b in self.blocks if weights[b.cells].any()
+            (block, weights[block.cells]) for block in self.blocks if weights[block.cells].any()
         ]
 
     def _regress(self, members: Ints, treated: Treated) -> _Curve:
         """Equation 17 of method.md."""
-        blocks = [_averaged(block, weights) for block, weights in self._weighted_blocks(members)]
-        cohorts = [int(self.cells.cohort_index[block.cells[0]]) for block in blocks]
-        design, expected = self.basis.at(treated.values), dict[int, list[ByCluster]]()
-        for cohort, b in zip(cohorts, blocks, strict=True):
-            loadings = modelled_loadings(b.rows, b.model, b.rows.coefficients[..., 0])
-            expected.setdefault(cohort, []).append(loadings)
+        blocks = [self._averaged(*weighted) for weighted in self._weighted_blocks(members)]
+        expected: dict[int, list[ByCluster]] = {}
+        for block in blocks:
+            loadings = modelled_loadings(block.rows, block.model, block.rows.coefficients[..., 0])
+            expected.setdefault(self.cells.cohort_index[block.cells[0]], []).append(loadings)
         noise = np.concatenate([add_up(terms).values for terms in expected.values()])
         moments = np.sum([block.means[:, 0] for block in blocks], axis=0)
+        design = self.basis.at(treated.values)
         gram = (design.T * treated.weights) @ design
         smoother = choose_smoother(self.basis, gram, moments, noise.T @ noise)
-        fitted = smoother.gain @ sum(
-            b.rows.coefficients[b.rows.treated, :, 0].T @ b.unit_effects for b in blocks
+        response = smoother.gain @ sum(_on_treated(block).sum(axis=0) for block in blocks)
+        variances = [
+            (int(block.cells[0]), _variance(block, smoother.gain))
+            for block in _about_the_curve(blocks, smoother.gain)
+        ]
+        return _Curve(smoother.gain @ moments, response, smoother, variances)
+
+    def _averaged(self, block: Moments, weights: Floats) -> Moments:
+        """The block's part in an average's moments, with the mean of its cells as one outcome."""
+        rows, model = block.rows, block.model
+        mean = weights[:, None] / weights.sum()
+        masses = weights.sum() * (block.shares @ self.basis.at(block.values))
+        scale = model.scale.combined(mean)
+        # Across cells, the imbalance is taken to be correlated as the noise is.
+        imbalance = np.sqrt(ratio(np.maximum(block.imbalance, 0), model.scale.squares())) @ mean
+        coefficients = rows.coefficients * masses[:, None]
+        return replace(
+            block,
+            shares=block.shares * weights.sum(),
+            unit_effects=None if block.unit_effects is None else block.unit_effects @ mean,
+            means=masses[:, None] * (block.means @ mean),
+            imbalance=(masses[:, None] * imbalance) ** 2 * scale.squares(),
+            rows=replace(rows, coefficients=coefficients, residuals=rows.residuals @ mean),
+            model=replace(model, scale=scale, skewness=model.skewness @ mean),
         )
-        variances = [_variance(block, smoother.gain, fitted) for block in blocks]
-        return _Curve(smoother.gain @ moments, smoother, list(zip(cohorts, variances, strict=True)))
 
 
 def make_splitter(basis: Basis, blocks: list[Moments], cells: Cells, seed: int) -> Splitter:
     """The blocks' cells are still numbered as they were planned."""
     estimated = np.sort(np.concatenate([block.cells for block in blocks]))
     blocks = [replace(block, cells=np.searchsorted(estimated, block.cells)) for block in blocks]
-    for cohort in range(len(cells.sizes)):
-        own = [k for k, block in enumerate(blocks) if cells.cohort_index[block.cells[0]] == cohort]
-        # A root of the cohort's covariance serves as well as its many control clusters.
-        columns, root = cluster_factor(
-            [Placed(blocks[k].cells, blocks[k].model.scale) for k in own]
-        )
-        for k in own:
+    by_stratum: dict[int, list[int]] = {}
+    for number, block in enumerate(blocks):
+        by_stratum.setdefault(cells.cohort_index[block.cells[0]], []).append(number)
+    for numbers in by_stratum.values():
+        # A root of the stratum's covariance serves as well as its many control clusters.
+        scales = [Placed(blocks[k].cells, blocks[k].model.scale) for k in numbers]
+        columns, root = cluster_factor(scales)
+        for k in numbers:
             scale = ByCluster(np.arange(len(root)), root[:, columns.searchsorted(blocks[k].cells)])
             blocks[k] = replace(blocks[k], model=replace(blocks[k].model, scale=scale))
     return Splitter(basis, blocks, cells, seed)
 
 
-def _averaged(block: Moments, weights: Floats) -> Moments:
-    """The block's part in an average's moments, with the mean of its cells as the one outcome."""
-    rows, model, mean = block.rows, block.model, weights[:, None] / weights.sum()
-    masses = weights.sum() * (block.shares @ rows.basis[rows.treated])
-    scale = model.scale.combined(mean)
-    # Across cells, the imbalance is taken to be correlated as the noise is.
-    imbalance = np.sqrt(ratio(np.maximum(block.imbalance, 0), model.scale.squares())) @ mean
-    return replace(
-        block,
-        unit_effects=block.unit_effects @ mean,
-        means=masses[:, None] * (block.means @ mean),
-        imbalance=(masses[:, None] * imbalance) ** 2 * scale.squares(),
-        rows=replace(
-            rows, coefficients=rows.coefficients * masses[:, None], residuals=rows.residuals @ mean
-        ),
-        model=replace(model, scale=scale, skewness=model.skewness @ mean),
-    )
+def _on_treated(block: Moments) -> Floats:
+    """Treated rows × functions: their coefficients in the moments."""
+    return block.rows.coefficients[block.rows.treated, :, 0]
 
 
-def _variance(block: Moments, gain: Floats, fitted: Floats) -> Variance:
-    """Of the coefficients. The treated units' residuals are about the whole average's curve."""
-    rows, treated, on_moments = block.rows, block.rows.treated, block.rows.coefficients[..., 0]
-    coefficients, residuals, smoother = (
-        on_moments @ gain,
-        rows.residuals.copy(),
-        rows.smoother.copy(),
+def _about_the_curve(blocks: list[Moments], gain: Floats) -> list[Moments]:
+    """With the treated's residuals taken about the curve of the whole average, where they can be.
+
+    A cluster may be in several blocks. What the curve hides of its noise depends on its weight in
+    all of them, so a level that is one cluster has nothing left to show.
+    """
+    unit_effects = [block.unit_effects for block in blocks if block.unit_effects is not None]
+    if not unit_effects:
+        return blocks
+    fitted = gain @ sum(_on_treated(b).T @ y for b, y in zip(blocks, unit_effects, strict=True))
+    keys = number_rows(np.concatenate([np.column_stack([b.clusters, b.values]) for b in blocks]))
+    in_all_blocks = np.bincount(keys, np.concatenate([block.shares for block in blocks]))
+    ends = np.cumsum([len(block.units) for block in blocks])
+    result = []
+    for block, effects, key in zip(blocks, unit_effects, np.split(keys, ends[:-1]), strict=True):
+        rows, treated = block.rows, block.rows.treated
+        residuals, smoother = rows.residuals.copy(), rows.smoother.copy()
+        residuals[treated] = effects - rows.basis[treated] @ fitted
+        repeats = ratio(in_all_blocks[key], np.bincount(key, block.shares)[key])
+        smoother[treated] = repeats[:, None] * _on_treated(block) @ gain
+        result.append(replace(block, rows=replace(rows, residuals=residuals, smoother=smoother)))
+    return result
+
+
+def _variance(block: Moments, gain: Floats) -> Variance:
+    """The block's part in the variance of the coefficients."""
+    rows, controls = block.rows, ~block.rows.treated
+    on_moments = rows.coefficients[..., 0]
+    coefficients = (on_moments * block.stretch) @ gain
+    growth = ratio(
+        (coefficients[controls] ** 2).sum(axis=0), (on_moments[controls] ** 2).sum(axis=0)
     )
-    residuals[treated] = block.unit_effects - rows.basis[treated] @ fitted
-    smoother[treated] = coefficients[treated]
-    growth = ratio(*((own[~treated] ** 2).sum(axis=0) for own in (coefficients, on_moments)))
-    rows = replace(
-        rows, coefficients=coefficients[..., None], residuals=residuals, smoother=smoother
-    )
-    return estimate_variance(rows, block.model, growth[:, None] * block.imbalance)
+    rows = replace(rows, coefficients=coefficients[..., None])
+    variance = estimate_variance(rows, block.model, growth[:, None] * block.imbalance)
+    return replace(variance, floored=block.floored)
+
+
+def _given_averages(
+    covariance: Floats, to_averages: Floats, of_averages: Floats
+) -> tuple[Floats, Floats]:
+    """The coefficients' slopes on the averages, and the covariance that is left.
+
+    The averages' covariance A can exceed the M that the coefficients imply, since they also vary
+    with the mix of the treated. The slopes divide by M plus the positive part of A - M, so each
+    coefficient keeps its own variance.
+    """
+    across = to_averages.T @ covariance
+    implied = across @ to_averages
+    excess, directions = np.linalg.eigh(of_averages - implied)
+    total = implied + (directions * np.maximum(excess, 0.0)) @ directions.T
+    slopes = np.linalg.lstsq(total, across, rcond=1e-10)[0]
+    rest = covariance - slopes.T @ of_averages @ slopes
+    np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
+    return slopes, rest

@@ -119,7 +119,7 @@ class Aggregate(Effects):
             With a varying base period, or unless the event times are evenly spaced around one
             reference period.
         """
-        path = self._around_reference("to_honest_did()", even=True)
+        path = self._around_reference("to_honest_did()")
         before = path.lead_count
         if before > 1 and path.dof < _DOF_PER_EXPORTED_LEAD * before:
             warnings.warn(
@@ -154,7 +154,7 @@ class Aggregate(Effects):
         RelaxedEventStudy
             The event times after the reference period, with ``overall``.
         """
-        path = self._around_reference("relax_parallel_trends()", even=False)
+        path = self._around_reference("relax_parallel_trends()")
         return relax_event_study(self, self.overall, self._keys, path, drift, step_sd)
 
     @shows_progress
@@ -185,7 +185,7 @@ class Aggregate(Effects):
             With ``tidy()``, ``breakdown``, ``summary()`` and ``plot()``.
         """
         check_alpha(alpha)
-        path = self._around_reference("sensitivity()", even=True)
+        path = self._around_reference("sensitivity()")
         if term is None:
             term = "ATT"
         if not isinstance(term, str):
@@ -203,7 +203,7 @@ class Aggregate(Effects):
             raise ValueError("term= cannot have negative weights in a ratio of totals.")
         return analyse_sensitivity(self._joint, self._scale, path, question, bounds, self._about)
 
-    def _around_reference(self, method: str, *, even: bool) -> EventPath:
+    def _around_reference(self, method: str) -> EventPath:
         """The terms' places in time, if they lie on both sides of the reference period."""
         self._about.require_support(method)
         assert self._path is not None
@@ -221,15 +221,8 @@ class Aggregate(Effects):
                     f"{examples(self._keys[undefined])} or in its base period. Leave that out with "
                     "min_e= and max_e=, or use coarser periods."
                 )
-        if even and not self._path.is_even:
-            relax = "relax_parallel_trends()"
-            if self._path.lead_count < 2:
-                relax = "relax_parallel_trends(drift=, step_sd=)"
-            raise DataError(
-                f"{method} needs evenly spaced periods, but there are gaps among those behind "
-                f"event times {examples(self._keys, 20)}. Leave the gaps out with min_e= and "
-                f"max_e=, or use {relax}, which takes any spacing."
-            )
+        if not self._path.is_even:
+            self._about.with_feature("uneven_steps").require_support(method)
         return self._path
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":

@@ -26,7 +26,7 @@ def report_cells(
 ) -> Fit:
     """The result of an estimator that works cell by cell."""
     data, timing = plan.data, plan.timing
-    features = _final_features(plan)
+    features = _final_features(plan, cells)
     effects = cells.effects()
     diagnostics = tabulate_cells(plan, fitted)
     notices = list(data.notices)
@@ -103,11 +103,13 @@ def report_regression(data: Dataset, options: Options, fit: TwoWayFit, progress:
     )
 
 
-def _final_features(plan: Plan) -> FeatureSet:
+def _final_features(plan: Plan, cells: Cells) -> FeatureSet:
     """With those that only the plan shows, on which some questions depend."""
     features = set(plan.data.spec.features)
     if plan.data.column_names:  # Those of by= count too.
         features.add("covariates")
     if plan.basis is not None and plan.basis.knots is not None:
         features.add("by_curve" if "by" in features else "dose_curve")
+    if len(cells.leads) == 0:
+        features.add("no_leads")
     return frozenset(features)

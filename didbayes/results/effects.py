@@ -186,7 +186,8 @@ class Effects:
         if (doubtful := ~scale.has_share(self._joint)).any():
             raise DataError(
                 f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
-                f"without treatment. Those of {listing(self._index.index[doubtful], 3)} are not."
+                f"without treatment. Those of {listing(self._index.index[doubtful], 3)} are not. "
+                "Ask it of an average, or leave those terms out."
             )
         note = (
             "Each effect is a ratio of totals, less one: the treated's observed outcome over their "

@@ -114,8 +114,7 @@ class Fit(DiagnosedEffects):
         if self._in_levels is not None:
             return self._in_levels.condition_on_pretrends().relative()
         about.require_support(method)
-        if self._cells is None or len(self._cells.leads) == 0:
-            raise DataError(f"{method} needs at least two periods before some cohort's treatment.")
+        assert self._cells is not None
         check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
         doubts = []
         if check.pvalue < 0.05:
@@ -144,7 +143,11 @@ class Fit(DiagnosedEffects):
 
     @shows_progress
     def heterogeneity(
-        self, at: Any = None, min_e: float | None = None, max_e: float | None = None
+        self,
+        at: Any = None,
+        min_e: float | None = None,
+        max_e: float | None = None,
+        direction: str | None = None,
     ) -> Varying:
         """The effect for each level of the fit's `by`, or its curve along a number.
 
@@ -155,13 +158,15 @@ class Fit(DiagnosedEffects):
             or 25 points between the 5th and 95th percentiles of the treated.
         min_e, max_e : number, optional
             The first and last event time to average over.
+        direction : {"up", "down"}, optional
+            With `carryover`, keep only the events in which the treatment rose, or fell.
 
         Returns
         -------
         Varying
             With ``slope``, ``equality_test()`` and ``event_study(level)``.
         """
-        return self._varying("heterogeneity()", at, min_e, max_e)
+        return self._varying("heterogeneity()", at, min_e, max_e, direction)
 
     @shows_progress
     def dose_response(
@@ -179,14 +184,16 @@ class Fit(DiagnosedEffects):
         Varying
             Its ``slope`` is the average slope over the treated units' doses.
         """
-        return self._varying("dose_response()", at, min_e, max_e)
+        return self._varying("dose_response()", at, min_e, max_e, None)
 
-    def _varying(self, method: str, at: Any, min_e: float | None, max_e: float | None) -> Varying:
+    def _varying(
+        self, method: str, at: Any, min_e: float | None, max_e: float | None, direction: str | None
+    ) -> Varying:
         self._about.require_support(method)
         splitter = self._splitter
         assert splitter is not None
-        whole = self.aggregate("simple", min_e, max_e)
-        return split_average(splitter, whole, at, (min_e, max_e))
+        whole = self.aggregate("simple", min_e, max_e, direction=direction)
+        return split_average(splitter, whole, at, (min_e, max_e), direction)
 
     @shows_progress
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":

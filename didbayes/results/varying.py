@@ -15,8 +15,10 @@ from didbayes.errors import DataError, count, examples, is_number, listed, listi
 from didbayes.joint.aggregate import average_cells
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import by_cluster
+from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
 from didbayes.questions.splitting import Splitter, Treated
+from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import curves
@@ -30,6 +32,10 @@ _DOSE_NOTE = (
     "Each effect is for the units that got that dose. The slope is the effect of more treatment "
     "only if units with different doses would respond alike to the same dose (the strong parallel "
     "trends of Callaway, Goodman-Bacon and Sant'Anna)."
+)
+_OWN_EFFECT_NOTE = (
+    "One unit or cluster cannot show its own noise, so each interval assumes that it is as noisy "
+    "as controls of its size and past."
 )
 
 
@@ -63,6 +69,7 @@ class Varying(Effects):
     _treated: Treated
     _slope: Effects | None
     _line: Joint | None
+    _direction: str | None
 
     @property
     def overall(self) -> Effects:
@@ -72,6 +79,7 @@ class Varying(Effects):
     @property
     def slope(self) -> Effects:
         """For `by`, the slope of the best straight line; for a dose, the average slope."""
+        self._about.require_support("slope")
         if self._slope is None:
             raise DataError(
                 f"A slope needs numbers that vary among the treated, and {self._name!r} has none. "
@@ -118,7 +126,7 @@ class Varying(Effects):
         level : value
             A level of `by`, or one of a few distinct doses.
         min_e, max_e, balance_e : number, optional
-            As in `aggregate`. The limits of this result do not carry over.
+            As in `aggregate`. This result's limits do not carry over, but its direction does.
 
         Returns
         -------
@@ -128,7 +136,7 @@ class Varying(Effects):
         splitter, basis = self._splitter, self._splitter.basis
         self._about.require_support("event_study()")
         position = _positions(basis, [level])
-        averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e)
+        averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e, self._direction)
         terms = len(averages.keys) * basis.size
         if (
             terms > limits.LEVELS_TIMES_EVENTS
@@ -148,15 +156,27 @@ class Varying(Effects):
         every = splitter.split(whole, averages.members)
         columns = sizes.nonzero()[0] * basis.size + position
         joint, counted = Joint(every.estimates[columns], every.draws[:, columns]), keys >= 0
+        by_event = every.estimates.reshape(-1, basis.size)[sizes > 0]
+        scales = [splitter.scale(*row) for row in zip(members, by_event, strict=True)]
+        weights = np.eye(len(keys))
         if counted.any():
-            joint = joint.linear(np.column_stack([np.eye(len(keys)), counted / counted.sum()]))
-        own = replace(
-            averages, keys=keys, joint=joint, members=members, has_overall=any(counted), scale=None
+            weights = np.column_stack([weights, counted / counted.sum()])
+        scale = None
+        if known := [scale.select(position) for scale in scales if scale is not None]:
+            observed, signs = np.hstack([[s.observed, s.signs] for s in known])
+            scale = Scale(observed, signs, splitter.cells.link).averaged(joint.estimates, weights)
+        of_level = replace(
+            averages,
+            keys=keys,
+            joint=joint.linear(weights),
+            members=members,
+            has_overall=any(counted),
+            scale=scale,
         )
         facts = [*self._about.facts, ("Level", f"{self._name} = {show(level)}")]
         about = replace(self._about, facts=facts)
-        shown = shown_references(own, splitter.cells, about, min_e)
-        return label_averages(own, about, splitter.cells, shown, "", sizes[sizes > 0])
+        shown = shown_references(of_level, splitter.cells, about, min_e)
+        return label_averages(of_level, about, splitter.cells, shown, "", sizes[sizes > 0])
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         check_alpha(alpha)
@@ -171,6 +191,10 @@ class Varying(Effects):
         return curves.curve(index["at"].to_numpy(), self._joint, self._treated.values, *rest)
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _as_relative(self, joint: Joint, about: About) -> "Varying":
+        whole = self._whole.relative()
+        return replace(self, _joint=joint, _about=about, _whole=whole, _slope=None, _line=None)
 
     @property
     def _name(self) -> str:
@@ -196,12 +220,12 @@ def _tail_shares(values: Floats) -> Floats:
 
 
 def split_average(
-    splitter: Splitter, whole: Aggregate, at: Any, window: tuple[Any, Any]
+    splitter: Splitter, whole: Aggregate, at: Any, window: tuple[Any, Any], direction: str | None
 ) -> Varying:
     """`whole` is the simple average of the cells within the `window` of event times."""
     basis, variation = splitter.basis, splitter.basis.variation
     at = None if at is None else listed("at", at, limits.POINTS, whole._joint.count)
-    members = average_cells(splitter.cells, "simple", *window, None).members
+    members = average_cells(splitter.cells, "simple", *window, None, direction).members
     treated, notes = splitter.treated(members[0]), list(whole._notes)
     if basis.knots is not None:
         points = _curve_points(variation.name, treated.values, at)
@@ -219,7 +243,10 @@ def split_average(
         index = pd.DataFrame({"at": labels, "n_treated": sizes[points]}, terms)
     if not index.index.is_unique:
         raise ValueError("at= repeats a value.")
-    notes += [_DOSE_NOTE] * variation.is_dose
+    if variation.is_dose:
+        notes.append(_DOSE_NOTE)
+    if variation.is_id:
+        notes.append(_OWN_EFFECT_NOTE)
     # Drawing the coefficients makes every choice of `at` a view of the same draws.
     coefficients = splitter.split(whole._joint, members)
     about = whole._about.with_feature("subgroup")
@@ -231,6 +258,8 @@ def split_average(
             law, pd.DataFrame(index=["slope"]), about.with_feature("contrast"), caption, notes
         )
     joint: Joint = coefficients.linear(basis.at(points).T)
+    scale = splitter.scale(members[0], coefficients.estimates) if basis.knots is None else None
+    scale = scale and scale.select(points)
     line = None
     if weights is not None:
         positions = index["at"].to_numpy(dtype=float)
@@ -247,12 +276,16 @@ def split_average(
         _treated=treated,
         _slope=slope,
         _line=line,
+        _direction=direction,
+        _scale=scale,
     )
 
 
 def thin_levels(splitter: Splitter) -> list[str]:
     """A warning about the levels whose treated units lie in few clusters."""
     variation = splitter.basis.variation
+    if variation.is_id:  # The user has asked for just that, and the result has a note on it.
+        return []
     treated, thin = splitter.treated(np.flatnonzero(splitter.cells.event_times >= 0)), []
     for position, level in enumerate(splitter.basis.labels):
         own = treated.values == position
@@ -317,7 +350,7 @@ def _best_line(basis: Basis, treated: Treated) -> Floats:
 def _slope_weights(basis: Basis, treated: Treated) -> Floats | None:
     """The slope as a combination of the coefficients."""
     variation, values = basis.variation, treated.values
-    if np.ptp(values) == 0 or not all(map(is_number, basis.labels)):
+    if variation.is_id or np.ptp(values) == 0 or not all(map(is_number, basis.labels)):
         return None
     if not variation.is_dose:
         return _best_line(basis, treated)

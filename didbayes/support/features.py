@@ -298,11 +298,7 @@ OPTIONS = [
         arguments={"cohort": "cohort", "treat": None},
     ),
     _choice("not_yet_treated", "control_group", "not_yet_treated"),
-    _choice(
-        "never_treated",
-        "control_group",
-        "never_treated",
-    ),
+    _choice("never_treated", "control_group", "never_treated"),
     _choice("varying_base", "base_period", "varying"),
     Feature(
         "anticipation",
@@ -398,6 +394,12 @@ OPTIONS = [
 FINDINGS = [
     Feature("several_cohorts", "several cohorts", remove="fit one cohort at a time"),
     Feature("indirect_weights", "fixed effects, a learner or several control cohorts"),
+    Feature("no_leads", "no cell before treatment"),
+    Feature(
+        "uneven_steps",
+        "gaps between the periods",
+        remove="leave the gaps out with min_e= and max_e=",
+    ),
     Feature("event_study", "aggregate('event')", add="ask it of aggregate('event')"),
     *(
         Feature(name, f"the result of {method}", remove=f"ask it before {method}")

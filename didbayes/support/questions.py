@@ -40,7 +40,7 @@ QUESTIONS = [
     Question("aggregate() by time or cohort", "fit.aggregate('calendar').overall", Answer.EFFECT),
     Question(
         "aggregate() by time or cohort",
-        "fit.aggregate('event', min_e=-3, balance_e=1)",
+        "fit.aggregate('event', min_e=-3, max_e=1)",
         Answer.EFFECT,
     ),
     Question("direction=", "fit.aggregate('event', direction='down')", Answer.EFFECT),

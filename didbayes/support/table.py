@@ -71,8 +71,6 @@ _DESIGNS = [
     *_conflicts(["survey"], ["synthetic"], "in repeated cross-sections no unit has a history"),
     *_conflicts(["survey", "triple"], ["switching", "proportional"], _NOT_DERIVED),
     *_conflicts(["triple", "switching"], ["synthetic"], _NOT_DERIVED),
-    *_conflicts(["by"], ["switching", *_TRENDS], _NOT_DERIVED),
-    *_conflicts(["switching"], ["proportional"], _NOT_DERIVED),
     *_conflicts(["dose"], ["by", *_TRENDS], _NOT_DERIVED),
     *_conflicts(
         ["dose"],
@@ -230,8 +228,8 @@ _QUESTIONS = [
     *_needs(["direction=", "per_dose()"], ["switching"], "it is about changes in the treatment"),
     *_conflicts(
         ["pretrend_test()", "condition_on_pretrends()", *_TREND_QUESTIONS],
-        _ONE_EFFECT,
-        "it needs the cells of a panel with several periods, at least two of them before treatment",
+        [*_ONE_EFFECT, "no_leads"],
+        "it needs the cells of a panel with several periods, at least two periods before treatment",
     ),
     *_conflicts(
         ["pretrend_test()", "condition_on_pretrends()", *_TREND_QUESTIONS],
@@ -248,6 +246,12 @@ _QUESTIONS = [
         ["condition_on_pretrends()", *_TREND_QUESTIONS],
         ["varying_base"],
         "with a varying base the leads have no common reference period",
+    ),
+    *_conflicts(
+        ["sensitivity()", "to_honest_did()"],
+        ["uneven_steps"],
+        "it needs evenly spaced periods. relax_parallel_trends() takes any spacing, if it has two "
+        "leads or is given drift= and step_sd=",
     ),
     *_conflicts(["condition_on_pretrends()"], ["proportional"], _NOT_DERIVED),
     *_conflicts(["condition_on_pretrends()"], ["switching"], "each lead has its own units"),
@@ -267,14 +271,16 @@ _QUESTIONS = [
         "it is not offered for effects that mix in the leads",
     ),
     *_conflicts(
-        ["heterogeneity()", "dose_response()"], ["relative"], "it splits the effects in levels"
+        ["heterogeneity()", "dose_response()", "event_study()", "slope"],
+        ["relative"],
+        "it works on the effects in levels",
     ),
     *_conflicts(["event_study()"], ["by_curve", "dose_curve"], "it needs levels"),
     *_conflicts(["relative()"], ["relative"], "the effects are relative already"),
     *_conflicts(
         ["relative()"],
         ["twfe", "differenced", "contrast", "per_dose"],
-        "it needs the outcome in levels, and cells or their averages, not contrasts or coefficients",
+        "it needs cells or their averages, with the outcome in levels, and not contrasts",
     ),
     *_conflicts(
         ["relative()"],

@@ -13,20 +13,30 @@ class Moments:
 
     Attributes
     ----------
-    units, values, shares
+    units, values, clusters, shares
         Of the target's units; `values` are those of `by`, or the doses.
-    unit_effects
-        Units × cells: the outcome less its counterfactual.
     means, imbalance
         Functions × cells.
+    unit_effects
+        Treated rows × cells: the outcome less its counterfactual. Their spread about the effects
+        of a whole average is its noise. None if the residuals of `rows` are to be used instead.
+    observed
+        Functions × cells: the target's mean outcome, if effects can be given as shares of it.
+    stretch, floored
+        A factor on each function's s.d., and whether the treated's variance is at least the
+        working model's.
     """
 
     cells: Ints
     units: Ints
     values: Floats
+    clusters: Ints
     shares: Floats
-    unit_effects: Floats
     means: Floats
     imbalance: Floats
+    unit_effects: Floats | None
     rows: Rows
     model: WorkingModel
+    observed: Floats | None = None
+    stretch: Floats | float = 1.0
+    floored: bool = False

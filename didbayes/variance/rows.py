@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints
+from didbayes.arrays import Flags, Floats, Grouping, Ints, ratio
 from didbayes.joint.estimates import ByCluster
 
 
@@ -27,6 +27,8 @@ class Rows:
         The rows whose noise the treatment may have changed.
     past
         How noisy each row's cluster used to be, or NaN.
+    cluster_effects
+        Whether the residuals are net of an effect for each cluster, and so hide its mean.
     """
 
     coefficients: Floats
@@ -38,6 +40,7 @@ class Rows:
     groups: Ints
     treated: Flags
     past: Floats
+    cluster_effects: bool = False
 
     @cached_property
     def by_cluster(self) -> Grouping:
@@ -69,3 +72,11 @@ class Rows:
         spread = np.zeros((len(self.treated_clusters) * groups, values.shape[1]))
         spread[self.parts.distinct] = values
         return spread.reshape(-1, groups * values.shape[1])
+
+
+def centre_by_function(values: Floats, weights: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    """One group's smoother S = wB/Σ wB, and its `values` y (rows × outcomes) less B S'y."""
+    smoother = ratio(weights[:, None] * basis, weights @ basis)
+    # So that equal values centre to exactly zero.
+    values = values - values[0] * basis.sum(axis=1, keepdims=True)
+    return smoother, values - basis @ (smoother.T @ values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, ratio
 from didbayes.joint.estimates import ByCluster
-from didbayes.variance.components import fit_components
+from didbayes.variance.components import Components, fit_components
 from didbayes.variance.rows import Rows
 
 _POWER_GRID = np.linspace(0, 1, 11)
@@ -19,11 +19,11 @@ _MOST_CLUSTERS_FOR_POWER = 2_000
 class WorkingCovariance:
     """Up to scale, the covariance of the rows' noise (method.md, equation 9).
 
-    A row has variance `own`. It shares `group_shock` with its group's rows in its cluster, and
-    `cluster_shock` with the whole cluster. `by_past` multiplies all three, for each cluster.
+    A row has `row_variance` of its own. It shares `group_shock` with its group's rows in its
+    cluster, and `cluster_shock` with the whole cluster. `by_past` scales all three, by cluster.
     """
 
-    own: Floats
+    row_variance: Floats
     group_shock: float
     cluster_shock: float
     by_past: Floats
@@ -43,7 +43,7 @@ class WorkingCovariance:
         on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
         """
         parts, smoother, size = rows.parts, rows.smoother, rows.smoother.shape[1]
-        weighted = smoother * self.own[:, None]
+        weighted = smoother * self.row_variance[:, None]
         of_fit = np.zeros((len(rows.group_slices) * size,) * 2)
         if self.cluster_shock:
             totals = rows.side_by_side(parts.sum(smoother))
@@ -67,7 +67,7 @@ class WorkingCovariance:
 
     def _times(self, rows: Rows, coefficients: Floats) -> Floats:
         """The covariance of each row's noise with the sums Σ cᵢ noiseᵢ."""
-        product = self.own[:, None] * coefficients
+        product = self.row_variance[:, None] * coefficients
         if self.group_shock:
             product += self.group_shock * rows.parts.totals(coefficients)
         if self.cluster_shock:
@@ -88,6 +88,7 @@ class WorkingModel:
     dof: float
     independent: bool
     skewness: Floats
+    components: Components
 
     @classmethod
     def fit(cls, rows: Rows, forecasts: Flags) -> "WorkingModel":
@@ -98,18 +99,14 @@ class WorkingModel:
         group_shock, cluster_shock = components.shocks
         if not cluster_shock:  # With one group to a cluster, its shock is the cluster's.
             group_shock, cluster_shock = 0.0, group_shock
-        own, ones = components.of_rows(rows.weights), np.ones(len(rows.treated_clusters))
-        covariance = WorkingCovariance(own, group_shock, cluster_shock, ones)
+        ones = np.ones(len(rows.treated_clusters))
+        covariance = WorkingCovariance(
+            components.of_rows(rows.weights), group_shock, cluster_shock, ones
+        )
 
-        # Each cluster's own contrast between its groups is a sample of one cluster's noise.
-        signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
-        contrast = (signs * rows.weights / parts.totals(rows.weights))[:, None]
-        variances, lenders = covariance.variances(rows, contrast)[:, 0], ~rows.treated_clusters
-        independent = bool(np.count_nonzero(lenders) > 1)
-        if not independent:
-            contrast = contrast * untreated[:, None]
-            variances = covariance.variances(rows, contrast)[:, 0]
-            lenders = variances > 0
+        independent = bool(np.count_nonzero(~rows.treated_clusters) > 1)
+        contrast, lenders = _noise_samples(rows, independent=independent)
+        variances = covariance.variances(rows, contrast)[:, 0]
         sums = rows.influence(contrast[:, None]).subset(lenders)
         later = sums.values[:, forecasts] if forecasts.any() else sums.values
         by_past = _by_past(rows, variances, lenders, later)
@@ -120,7 +117,52 @@ class WorkingModel:
         ordinary = scale.values.copy()
         ordinary[np.abs(ordinary).argmax(axis=0), np.arange(ordinary.shape[1])] = 0.0
         dof = max(len(ordinary) - 1.0, 1.0)
-        return cls(covariance, scale, dof, independent, skewness_of(ordinary))
+        return cls(covariance, scale, dof, independent, skewness_of(ordinary), components)
+
+    def with_weights(self, weights: Floats) -> "WorkingModel":
+        """The same model for rows that have other weights."""
+        covariance = replace(self.covariance, row_variance=self.components.of_rows(weights))
+        return replace(self, covariance=covariance)
+
+
+def _noise_samples(rows: Rows, *, independent: bool) -> tuple[Floats, Flags]:
+    """A contrast (rows × 1) whose sum in a cluster samples its noise, and the clusters that count.
+
+    It is the cluster's own contrast between its groups. Without `independent` clusters, which have
+    no treated rows, the untreated rows of all clusters serve.
+    """
+    untreated = ~rows.treated
+    signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
+    contrast = signs * rows.weights / rows.parts.totals(rows.weights)
+    lenders = ~rows.treated_clusters
+    if rows.cluster_effects and len(rows.group_slices) == 2:
+        # A cluster's effect has taken up the mean of its controls, so only contrasts are left.
+        for within in (
+            _between_halves(rows),
+            contrast * rows.treated_clusters[rows.by_cluster.position],
+        ):
+            lenders = np.bincount(rows.by_cluster.position, within != 0) > 0
+            if np.count_nonzero(lenders) > 1:
+                break
+        return within[:, None], lenders
+    if not independent:
+        contrast = contrast * untreated
+        lenders = np.bincount(rows.by_cluster.position, contrast != 0) > 0
+    return contrast[:, None], lenders
+
+
+def _between_halves(rows: Rows) -> Floats:
+    """In each cluster, the weighted mean of every other untreated row less that of the rest."""
+    clusters = rows.by_cluster.position
+    order = np.lexsort((clusters, rows.treated))
+    half = np.empty(len(order), dtype=int)
+    half[order] = np.arange(len(order)) % 2
+    weights = rows.weights * ~rows.treated
+    totals = np.bincount(2 * clusters + half, weights, 2 * len(rows.treated_clusters)).reshape(
+        -1, 2
+    )
+    has_both = totals.min(axis=1)[clusters] > 0
+    return (1 - 2 * half) * ratio(weights, totals[clusters, half]) * has_both
 
 
 def skewness_of(values: Floats) -> Floats:

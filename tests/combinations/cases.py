@@ -13,7 +13,13 @@ from didbayes.support.features import DESIGNS, ESTIMATORS, FEATURES, OPTIONS, wi
 
 NAMES = [feature.name for feature in [*ESTIMATORS, *DESIGNS, *OPTIONS]]
 DESIGN_NAMES = [feature.name for feature in DESIGNS]
-DEFAULT_CALL = {"treat": "treated", "time": "year", "unit": "unit", "draws": 400, "progress": False}
+DEFAULT_CALL = {
+    "treat": "treated",
+    "time": "year",
+    "unit": "unit",
+    "draws": 1000,
+    "progress": False,
+}
 FUNCTIONS = ["bayes", "classic"]
 QUICK_SAMPLE, TRIPLES = 13, 52
 
@@ -45,17 +51,18 @@ class Case:
     def frame(self, **size):
         return make_frame(self.traits, **size)
 
-    def fit(self, frame, extra_terms=(), **changes):
+    def arguments(self):
         arguments, gp = dict(DEFAULT_CALL), {}
         for feature in self.declared:
             arguments |= feature.arguments
             gp |= feature.arguments.get("gp", {})
-        if gp:
-            arguments["gp"] = didbayes.GP(**gp)
+        return arguments | {"gp": didbayes.GP(**gp)} if gp else arguments
+
+    def fit(self, frame, extra_terms=(), **changes):
         data = as_given(frame, self.traits)
         arguments = {
             name: value(data) if callable(value) else value
-            for name, value in (arguments | changes).items()
+            for name, value in (self.arguments() | changes).items()
         }
         terms = [term for feature in self.declared for term in feature.terms]
         formula = f"y ~ {' + '.join([*terms, *extra_terms]) or 1}"

@@ -89,7 +89,7 @@ def _make_units(traits, units_per_state, states, rng):
         "unit": np.arange(count),
         "state": state,
         "cohort": cohort,
-        "starts_treated": ("falls" in traits) & (block % 2 == 1),
+        "starts_treated": ("falls" in traits) & ((block % 2 == 1) | ("one cohort" in traits)),
         "x": x,
         "age": rng.uniform(20, 60, count),
         "group": np.array(["a", "b"])[(place + state // 6) % 2],

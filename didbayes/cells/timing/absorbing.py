@@ -38,8 +38,11 @@ class Absorbing(Timing):
     def count_cells(self) -> int:
         return len(self.strata) * (len(self._data.periods) - 1)
 
-    def with_clean_past(self, reference: int) -> Flags:
-        return self._data.periods[reference] + self._anticipation < self._data.cohorts
+    def clean_steps(self, reference: int) -> Flags:
+        return self._data.periods[reference] + self._anticipation < self._data.cohorts[:, None]
+
+    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
+        return 1 * post
 
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """A cohort has one size, whichever of its units a cell lacks."""

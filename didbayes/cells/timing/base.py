@@ -77,8 +77,12 @@ class Timing(ABC):
         """
 
     @abstractmethod
-    def with_clean_past(self, reference: int) -> Flags:
-        """The units whose outcomes up to this period can show how noisy they are."""
+    def clean_steps(self, reference: int) -> Flags:
+        """Units × steps up to a period (or one column for all) that no treatment can affect."""
+
+    @abstractmethod
+    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
+        """A number that cells share if effects that vary add about as much noise to each."""
 
     @abstractmethod
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:

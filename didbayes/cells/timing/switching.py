@@ -82,8 +82,14 @@ class Switching(Timing):
             controls = Members(Role("controls", 1.0), stayers[usable[stayers, cells[0]]], base)
             yield Membership(cells, target, [controls])
 
-    def with_clean_past(self, reference: int) -> Flags:
-        return np.ones(len(self._levels), dtype=bool)
+    def clean_steps(self, reference: int) -> Flags:
+        ends = np.arange(1, reference + 1)
+        starts = 0 * ends if self._memory is None else np.maximum(ends - 1 - self._memory, 0)
+        return self._changes_so_far[:, ends] == self._changes_so_far[:, starts]
+
+    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
+        """The units' paths part as time goes on, so each event time has its own noise."""
+        return (times - bases) * post
 
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """A cell weighs as much as its own events, since events drop out as time goes on."""

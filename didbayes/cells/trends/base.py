@@ -63,9 +63,7 @@ class Trends(ABC):
         return changes if sign > 0 else -changes
 
     @abstractmethod
-    def extend(
-        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
-    ) -> Block:
+    def extend(self, block: Block, times: Ints, bases: Ints, sign: int) -> Block:
         """The block with whatever else an estimator needs under this assumption."""
 
     def past_variance(self, reference: int, counted: Flags) -> Floats:
@@ -73,18 +71,18 @@ class Trends(ABC):
 
         In triple differences they are the steps of its gap between the eligible and the rest. A
         steady drift is left out, so that a unit's own pre-trend does not excuse itself. With fewer
-        than two steps the result is NaN.
+        than two of the `counted` steps the result is NaN.
         """
         data = self._data
         if reference < 2 or data.groups is None:
             return np.full(data.clusters.max() + 1, np.nan)
         rows = data.rows[:, data.columns_of(reference)]
-        weights = np.nan_to_num(data.weights[rows]) * (counted & (rows >= 0))
+        weights = np.nan_to_num(data.weights[rows, None]) * (counted & (rows[:, None] >= 0))
         if (eligible := data.eligible) is None:
             steps = self._cluster_steps(reference, weights)
         else:
-            steps = self._cluster_steps(reference, weights * eligible)
-            steps = steps - self._cluster_steps(reference, weights * ~eligible)
+            steps = self._cluster_steps(reference, weights * eligible[:, None])
+            steps = steps - self._cluster_steps(reference, weights * ~eligible[:, None])
         return _variance_about_means(np.ascontiguousarray(steps.T))
 
     @abstractmethod

@@ -2,16 +2,13 @@
 
 from didbayes.arrays import Ints
 from didbayes.cells.block import Block
-from didbayes.cells.membership import Membership
 from didbayes.cells.trends.base import Trends
 
 
 class Parallel(Trends):
     """The usual assumption, which needs nothing beyond the changes in the outcome."""
 
-    def extend(
-        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
-    ) -> Block:
+    def extend(self, block: Block, times: Ints, bases: Ints, sign: int) -> Block:
         return block
 
     def facts(self) -> list[tuple[str, str]]:

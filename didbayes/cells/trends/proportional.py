@@ -6,12 +6,10 @@ import numpy as np
 
 from didbayes.arrays import Floats, Grouping, Ints, ratio
 from didbayes.cells.block import Block
-from didbayes.cells.membership import Members, Membership
+from didbayes.cells.membership import Membership
 from didbayes.cells.sizes import obstacle
 from didbayes.cells.trends.base import Trends
 from didbayes.cells.trends.links import LogLink
-from didbayes.data.periods.clock import period_name
-from didbayes.errors import DataError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,26 +32,21 @@ class Proportional(Trends):
     """The counterfactual is the treated's baseline times the controls' growth factor."""
 
     link = LogLink()
+    cells_are_separable = False  # A unit has one size, which is a mean over the cells.
     mix_is_random = False  # The effect is that on these units, however their sizes differ.
 
     def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
+        """An empty base among the treated is no obstacle: skipping it would bias the averages."""
         data = self._data
-        (controls,), cohort = membership.comparisons, data.cohorts[membership.target.units[0]]
-        treated_events = data.outcomes[membership.target.units] > 0
+        (controls,) = membership.comparisons
         events = data.outcomes[controls.units] > 0
         reasons = np.full(len(times), "", dtype=object)
         reasons[~events[:, times].any(axis=0)] = "the controls have no events in the period"
-        for who, own in (("controls", events), ("treated", treated_events)):
-            empty = ~own[:, bases].any(axis=0)
-            reasons[empty] = f"the {who} have no events in the base period"
-            if (needed := empty & (data.periods[times] >= cohort)).any():
-                name, base = (data.labels[at] for at in (cohort, data.periods[bases[needed][0]]))
-                raise DataError(
-                    f"trends='proportional' has nothing to grow from for cohort "
-                    f"{period_name(name)}: {data.outcome_name!r} is zero for all the {who} in its "
-                    f"base period, {period_name(base)}. Use coarser periods, or leave that cohort "
-                    "out."
-                )
+        reasons[~events[:, bases].any(axis=0)] = "the controls have no events in the base period"
+        if not self.has_reference:  # Such a lead says nothing of the growth from its base.
+            is_empty = ~data.outcomes[membership.target.units][:, bases].any(axis=0)
+            is_lead = data.periods[times] < data.cohorts[membership.target.units[0]]
+            reasons[is_empty & is_lead] = "the treated have no events in the base period"
         left = reasons == ""
         active = events[:, np.append(times[left], bases[left])].any(axis=1)
         active_controls = [(controls.role, data.clusters[controls.units[active]])]
@@ -65,11 +58,8 @@ class Proportional(Trends):
     def outcomes(self, units: Ints, times: Ints, bases: Ints, sign: int) -> Floats:
         return self._data.outcomes[units][:, times]
 
-    def extend(
-        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
-    ) -> GrowthBlock:
-        groups = [*membership.comparisons, membership.target]
-        baselines = [self._baselines(members, times, bases) for members in groups]
+    def extend(self, block: Block, times: Ints, bases: Ints, sign: int) -> GrowthBlock:
+        baselines = [self._baselines(group.units, times, bases) for group in block.groups]
         return GrowthBlock(**vars(block), baselines=baselines, sign=sign)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -79,28 +69,21 @@ class Proportional(Trends):
             ("Trends", f"proportional: both arms' {means} grow by the same factor; see relative()")
         ]
 
-    def _baselines(self, members: Members, times: Ints, bases: Ints) -> Floats:
-        """Without covariates it is the group's total exposure that grows, as in a Poisson model.
-
-        A term that sums to zero then carries each unit's share of that growth into the variance.
-        """
+    def _baselines(self, units: Ints | slice, times: Ints, bases: Ints) -> Floats:
+        """Units × cells: each unit's outcome if its own rate had stayed as in the base period."""
         data = self._data
-        outcomes = data.outcomes[members.units][:, bases]
+        outcomes = data.outcomes[units][:, bases]
         if (exposure := data.exposure) is None:
             return outcomes
-        rows = data.rows[members.units]
-        before, after = exposure[rows[:, bases]], exposure[rows[:, times]]
-        if data.column_names:
-            return outcomes * after / before
-        weights = data.weights[rows[:, members.column]]
-        growth = weights @ after / (weights @ before)
-        rate = weights @ outcomes / (weights @ before)
-        return growth * outcomes + rate * (after - growth * before)
+        rows = data.rows[units]
+        return outcomes * exposure[rows[:, times]] / exposure[rows[:, bases]]
 
     def _cluster_steps(self, reference: int, weights: Floats) -> Floats:
-        """(later - earlier)/(later + earlier), for the clusters' totals."""
-        levels = self._data.outcomes[:, : reference + 1]
+        """(later - baseline)/(later + baseline), for the clusters' totals."""
+        times = np.arange(1, reference + 1)
+        later = self._data.outcomes[:, times]
+        baselines = self._baselines(slice(None), times, times - 1)
         by_cluster = Grouping(self._data.clusters)
-        steps = by_cluster.sum(weights[:, None] * np.nan_to_num(np.diff(levels)))
-        sizes = by_cluster.sum(weights[:, None] * np.nan_to_num(levels[:, 1:] + levels[:, :-1]))
+        steps = by_cluster.sum(weights * np.nan_to_num(later - baselines))
+        sizes = by_cluster.sum(weights * np.nan_to_num(later + baselines))
         return np.where(sizes > 0, ratio(steps, sizes), np.nan)

@@ -63,9 +63,7 @@ class Synthetic(Trends):
             reason = f"too few controls: trends='synthetic' needs {LEAST_CONTROLS_WITH_COVARIATES}"
         return [reason] * len(times)
 
-    def extend(
-        self, block: Block, membership: Membership, times: Ints, bases: Ints, sign: int
-    ) -> HistoryBlock:
+    def extend(self, block: Block, times: Ints, bases: Ints, sign: int) -> HistoryBlock:
         units = np.concatenate([group.units for group in block.groups])
         history = self._data.outcomes[units, : bases[0] + 1]
         history -= history[:, -1:].copy()

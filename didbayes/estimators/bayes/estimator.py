@@ -79,7 +79,8 @@ class BayesEstimator:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
                 fits.append(figures.skipped_block(block, reason))
                 continue
-            reduction = self.reduction(block, self._pilot if self.lengthscales.size else None)
+            has_inputs = self.lengthscales.size > 0 or block.target.levels is not None
+            reduction = self.reduction(block, self._pilot if has_inputs else None)
             reductions |= dict.fromkeys(block.cells.tolist(), reduction)
             reduced.append(self._centred(reduction.block))
         fit_pair = partial(self._fit_pair, messages=messages)
@@ -93,13 +94,14 @@ class BayesEstimator:
         return self._centred(self.reduction(block).block)
 
     def _pilot(self, block: Block) -> Floats:
-        """The process's mean at each row, with no correction and no variance."""
-        pair = block.pair(0)
+        """The process's mean at each row, plus any fixed effects, with no correction."""
+        centred = without_group_effects(block, with_target=False)
+        pair = centred.pair(0)
         columns, means = sort_columns(pair), np.empty(pair.outcomes.shape)
         for cells, kernel in self._divide(pair, columns):
             model = self._outcome_model(pair.only(cells), columns, kernel, unfolded=True)
             means[:, cells] = model.posterior(np.arange(len(means))).mean
-        return means
+        return means if centred is block else means + block.pair(0).outcomes - pair.outcomes
 
     def _outcome_model(
         self, pair: Pair, columns: Columns, kernel: SharedKernel | None, *, unfolded: bool

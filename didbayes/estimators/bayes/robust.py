@@ -18,7 +18,7 @@ from didbayes.joint.factors import FactorDistribution
 from didbayes.joint.inference import Layout
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, Source, student_tails
-from didbayes.variance.rows import Rows
+from didbayes.variance.rows import Rows, centre_by_function
 from didbayes.variance.rule import Variance, estimate_variance
 from didbayes.variance.working import WorkingModel, skewness_of
 
@@ -74,12 +74,13 @@ class RobustInference(BayesInference):
         moments = None
         if block.target.variation is not None:
             bases = [group.questions[:, 1:] for group in block.groups]
-            # Controls have no dose, so each of their functions is one.
+            # A group that serves every function whole has ones, which must sum to one too.
             bases = [basis / np.maximum(basis.sum(axis=1, keepdims=True), 1.0) for basis in bases]
             moments = Moments(
                 cells=block.cells,
                 units=block.target.units,
                 values=block.target.variation,
+                clusters=block.target.clusters,
                 shares=fits[0].shares[:, 0],
                 unit_effects=gaps,
                 means=values[1:],
@@ -95,9 +96,9 @@ class RobustInference(BayesInference):
         cohorts, sources = layout.cohort_index, []
         for block in layout.blocks:
             assert isinstance(block, RobustEstimates)
-            own, kinds = cohorts[block.cells], 1 * layout.post[block.cells]
+            cohort, kinds = cohorts[block.cells], layout.noise_kinds[block.cells]
             pool = int(layout.pools[block.cells[0]])
-            sources.append(Source(block.cells, block.variance, int(own[0]), own, kinds, pool))
+            sources.append(Source(block.cells, block.variance, int(cohort[0]), cohort, kinds, pool))
         pooled, centre = Pooled(sources), layout.centre()
         overall = centre[len(cohorts) :][layout.size_index] * layout.post
         dof, stretch = student_tails(pooled.dof(overall[:, None]).item())
@@ -122,11 +123,10 @@ def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple
 def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: list[Floats]) -> Rows:
     """Each group's residuals are centred on their weighted means, one for each function."""
     smoothers, centred = [], []
-    for weights, basis, own in zip(block.weights, bases, residuals, strict=True):
-        smoothers.append(ratio(weights[:, None] * basis, weights @ basis))
-        # So that equal values centre to exactly zero.
-        own = own - own[0] * basis.sum(axis=1, keepdims=True)
-        centred.append(own - basis @ (smoothers[-1].T @ own))
+    for weights, basis, values in zip(block.weights, bases, residuals, strict=True):
+        smoother, deviations = centre_by_function(values, weights, basis)
+        smoothers.append(smoother)
+        centred.append(deviations)
     given = [
         weights if group.precision is None else weights / group.precision
         for weights, group in zip(block.weights, block.groups, strict=True)
@@ -142,4 +142,5 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
         groups=groups,
         treated=groups == groups[-1],
         past=np.concatenate([group.past for group in block.groups]),
+        cluster_effects=block.target.levels is not None,
     )

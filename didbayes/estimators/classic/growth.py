@@ -62,20 +62,20 @@ def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
     weights = (odds * bases / total(odds * bases))[:, pair.controls].mean(axis=0)
     odds *= total(treated * bases) / total(odds * bases) * (trend is None or method != "or")
     residuals = outcomes - growth * bases
-    rest = total(odds * residuals) / total(treated * bases)
+    rest = ratio(total(odds * residuals), total(treated * bases))
     expected, unexplained = treated * (growth + rest) * bases, odds * (residuals - rest * bases)
-    if (total(expected) <= 0).any():
+    if ((total(expected) <= 0) & (total(treated * bases) > 0)).any():
         raise NotEstimable("the correction leaves no positive counterfactual")
     error = expected + unexplained
     error += 0.0 if trend is None else trend.influence(growth * bases * (treated - odds))
     error += 0.0 if selection is None else selection.influence(unexplained)
     observed, mass = treated * outcomes, pair.weights @ treated
-    later = np.where(
-        total(observed) > 0, observed * ratio(total(expected), total(observed)), expected
-    )
+    # The treated's outcomes with the ratio taken out, where both totals are positive.
+    factors = np.where(total(expected) > 0, ratio(total(expected), total(observed)), 1.0)
+    later = np.where(total(observed) > 0, observed * factors, expected)
     return PairFit(
-        values=total(observed - expected)[:, 0] / mass,
-        influence=(later - error).T / mass,
+        values=block.sign * total(observed - expected)[:, 0] / mass,
+        influence=block.sign * (later - error).T / mass,
         weights=weights,
         scores=np.full(len(pair), mass / len(pair)) if selection is None else selection.scores[-1],
         figures=Figures(converged=all(own.converged for own in (trend, selection) if own)),

@@ -62,8 +62,8 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
             parts=[],
             normal=by_cluster(data.clusters[units], influence[:, None]),
         )
-        one = estimates.cells
-        joint = inference.join(Layout([estimates], one, one, one, np.ones(1, dtype=bool), []))
+        zero, post = estimates.cells, np.ones(1, dtype=bool)
+        joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
     absorbed = absorbed[absorbed < len(data.column_names)]

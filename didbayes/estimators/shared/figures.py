@@ -115,7 +115,9 @@ def fitted_block(
             elif value is not None and name in _WORST:
                 merged[name] = _WORST[name](merged[name], value)
     cluster_sizes = by_cluster(target.clusters, target.weights).values
-    weights = [s * _compact(own.weights) for s, own in zip(block.signs, reports, strict=True)]
+    weights = [
+        s * compact_weights(own.weights) for s, own in zip(block.signs, reports, strict=True)
+    ]
     return BlockFit(
         cells=block.cells,
         sizes=sizes_of(block),
@@ -131,7 +133,7 @@ def fitted_block(
     )
 
 
-def _compact(weights: Floats) -> Floats:
+def compact_weights(weights: Floats) -> Floats:
     """A fit keeps these, so they must take little room."""
     first = weights[:, :1]
     if weights.shape[1] == 1 or np.abs(weights - first).max() <= 1e-9 * np.abs(first).max():

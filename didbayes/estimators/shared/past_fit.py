@@ -15,13 +15,13 @@ _MOST_CONTROLS, _ISOLATED = 200, 0.95
 def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:
     """Add the gap that the controls' weights leave in each earlier period, and `past_distance`."""
     controls, target = np.split(block.history, [len(block.groups[0])])
-    assert fit.control_weights is not None
     mean = block.target.weights @ target / block.target.weights.sum()
-    gaps = mean - fit.control_weights[0].mean(axis=1) @ controls
     distance = _past_distance(controls - mean, block.resolution)
-    return replace(
-        fit, past_gaps=gaps - gaps.mean(), figures=replace(fit.figures, past_distance=distance)
-    )
+    fit = replace(fit, figures=replace(fit.figures, past_distance=distance))
+    if fit.control_weights is None:  # With state effects, the estimate is no weighted mean.
+        return fit
+    gaps = mean - fit.control_weights[0].mean(axis=1) @ controls
+    return replace(fit, past_gaps=gaps - gaps.mean())
 
 
 def _past_distance(gaps: Floats, resolution: float) -> float:

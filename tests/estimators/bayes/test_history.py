@@ -119,7 +119,7 @@ def test_controls_without_noise_give_the_exact_effect():
     ("options", "cause"),
     [
         ({"inference": "model"}, "needs inference='robust'"),
-        ({"by": "x"}, "by= cannot apply"),
+        ({"dose": "x"}, "dose= cannot apply"),
         ({"panel": False}, "panel=False cannot apply"),
         ({"formula": "y ~ lag(y)"}, "lag"),
         ({"formula": "y ~ x", "trim": 0.1}, "trim= cannot apply"),

@@ -35,15 +35,17 @@ class HistoryReduction(Reduction):
         self._planned = planned
         pair = planned.pair(0)
         self.block, surprises = _given_history(planned, pair)
-        self._design_effect = _design_effect(pair, surprises)
+        # One for the effect on all the treated, and one for each function of by=.
+        self._stretch = np.sqrt([_design_effect(pair, q, surprises) for q in pair.questions.T])
 
     def restore(self, fit: BlockFit) -> BlockFit:
         """Units that adopt on like histories have like futures, which their spread cannot show."""
         estimates = fit.estimates
         assert isinstance(estimates, RobustEstimates)
-        variance = replace(estimates.variance.times(np.sqrt(self._design_effect)), floored=True)
+        variance = replace(estimates.variance.times(self._stretch[0]), floored=True)
         estimates = replace(estimates, variance=variance, parts=variance.parts())
-        return with_past_fit(replace(fit, estimates=estimates), self._planned)
+        moments = fit.moments and replace(fit.moments, stretch=self._stretch[1:], floored=True)
+        return with_past_fit(replace(fit, estimates=estimates, moments=moments), self._planned)
 
 
 def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
@@ -101,10 +103,11 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     return replace(block.plain().with_groups(groups), forecasts=forecasts), unit_surprises
 
 
-def _design_effect(pair: Pair, surprises: Floats) -> float:
+def _design_effect(pair: Pair, question: Floats, surprises: Floats) -> float:
     """By how much the arms' means strayed more than independent clusters' would (equation 22)."""
-    masses = np.bincount(pair.treated, pair.weights)[1 * pair.treated]
-    coefficients = np.where(pair.treated, 1.0, -1.0) * pair.weights / masses
+    weights = pair.weights * question
+    masses = np.bincount(pair.treated, weights)[1 * pair.treated]
+    coefficients = np.where(pair.treated, 1.0, -1.0) * ratio(weights, masses)
     terms, steps = (
         Grouping(pair.clusters).sum(coefficients[:, None] * surprises),
         surprises.shape[1],

@@ -1,0 +1,325 @@
+"""The properties that every supported combination must have.
+
+Each check takes a `Case`. Its `when` says to which cases it applies, and a feature can declare
+itself exempt from it, with a reason.
+"""
+
+from functools import lru_cache
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from answers import answers, ask, assert_same
+from cases import Case
+from frames import EARLY, STATES
+from matplotlib import pyplot
+
+from didbayes import Effects, Fit
+from didbayes.support.checks import UnsupportedError, is_supported
+from didbayes.support.features import with_feature, without_feature
+from didbayes.support.questions import QUESTIONS, Answer
+
+CHECKS = {}
+EFFECT, SHARE = 20.0, 0.5
+# Simulation noise in an s.d., where the draws of two fits need not be the same.
+OTHER_DRAWS = 0.15
+
+
+def check(when=lambda case: True):
+    def register(function):
+        CHECKS[function.__name__] = (function, when)
+        return function
+
+    return register
+
+
+@lru_cache(maxsize=1)
+def baseline(case):
+    """The frame without any effect, its fit, and that fit's answers."""
+    frame = case.frame()
+    fit = case.fit(frame)
+    return frame, fit, answers(fit)
+
+
+def only(found, *kinds):
+    return {question: answer for question, answer in found.items() if question.answer in kinds}
+
+
+def is_multiplicative(case):
+    return "multiplicative" in case.traits
+
+
+def is_panel_in_levels(case):
+    return not case.traits & {"survey", "one row", "differences"}
+
+
+@check()
+def answers_or_refuses(case):
+    """Each question is answered, or refused by the table. The user's data are left alone."""
+    frame, fit, found = baseline(case)
+    pd.testing.assert_frame_equal(frame, case.frame())
+    for question in QUESTIONS:
+        try:
+            answer = found[question] if question in found else ask(fit, question)
+        except UnsupportedError as error:
+            assert not is_supported(error.features)
+            continue
+        finally:
+            pyplot.close("all")
+        if isinstance(answer, Effects):
+            table = answer.tidy()
+            assert np.isfinite(table[["estimate", "std_error"]]).all().all(), question.example
+            assert table["estimate"].between(table["conf_low"], table["conf_high"]).all()
+            if not isinstance(answer, Fit):  # That may have too many cells to print.
+                assert answer.params.index[-1] in answer.summary().as_text()
+
+
+@check()
+def alpha_sets_the_level(case):
+    _, fit, found = baseline(case)
+    for question, usual in only(found, Answer.LIMITS, Answer.LEVELS).items():
+        widths = [np.diff(table.to_numpy()) for table in (ask(fit, question, alpha=0.5), usual)]
+        # Normal intervals give 0.34, and bands and bounds more.
+        assert np.all((widths[0] > 0.2 * widths[1]) & (widths[0] < 0.8 * widths[1])), question
+
+
+@check()
+def order_and_labels(case):
+    frame, _, expected = baseline(case)
+    shuffled = frame.sample(frac=1, random_state=0).assign(unused=1)
+    if not case.has("by_unit"):
+        shuffled["unit"] = "unit " + (7 * shuffled["unit"] % 1009).astype(str)
+    if not case.has("by_cluster"):
+        shuffled["state"] = 1000 - 3 * shuffled["state"]
+    assert_same(answers(case.fit(shuffled)), expected)
+
+
+@check()
+def scale(case):
+    """The units of the outcome, the covariates, the weights and the exposure change nothing."""
+    frame, _, expected = baseline(case)
+    factors = {"y": 1000, "x": 0.01, "z": 50, "weight": 7, "changing_weight": 7, "exposure": 1e4}
+    rescaled = frame.assign(**{name: factor * frame[name] for name, factor in factors.items()})
+    assert_same(answers(case.fit(rescaled)), expected, scale=1000)
+
+
+@check(lambda case: not case.has("weights") and is_supported(case.features | {"weights"}))
+def constant_weights(case):
+    frame, _, expected = baseline(case)
+    assert_same(answers(case.fit(frame.assign(weight=2.5), weights="weight")), expected)
+
+
+@check()
+def fixed_effects(case):
+    """Unit and period effects cancel. Under proportional trends, period factors do."""
+    frame, _, expected = baseline(case)
+    periods = frame["year"] - frame["year"].min()
+    if is_multiplicative(case):
+        changed = case.fit(frame.assign(y=frame["y"] * np.exp(np.cos(periods))))
+        shares = {
+            question: expected[question]
+            for question in expected
+            if question.example == "fit.relative()"
+        }
+        assert_same({q: ask(changed, q) for q in shares}, shares, sd_tolerance=OTHER_DRAWS)
+        return
+    # A survey's levels cancel by cohort. Synthetic DiD's published penalty depends on the
+    # spread of the period effects' steps, so only a linear trend leaves it alone.
+    levels = frame["cohort"] % 7 if case.has("survey") else np.sin(frame["unit"])
+    trend = periods if case.has("classic", "synthetic") else np.cos(periods)
+    changed = case.fit(frame.assign(y=frame["y"] + 5 * levels + 3 * trend))
+    kinds = (Answer.EFFECT, Answer.DIFFERENCE, Answer.PER_DOSE, Answer.LIMITS)
+    assert_same(answers(changed, kinds), only(expected, *kinds), sd_tolerance=OTHER_DRAWS)
+
+
+def _known_terms(case, result):
+    """The terms' event times, with NaN for an average of effects, and which have a known truth."""
+    table = result.tidy()
+    events = table.get("event_time", pd.Series(np.nan, table.index)).to_numpy(float)
+    # Once a treatment is reversed, the effect of its path is no longer the planted one.
+    return events, events <= 0 if "reversals" in case.traits else np.ones(len(events), dtype=bool)
+
+
+def _assert_recovered(case, result, truth, name):
+    events, known = _known_terms(case, result)
+    truth = np.where(events < 0, 0.0, truth(events))
+    errors = (np.abs(result.params.to_numpy() - truth) / result.bse.to_numpy())[known]
+    assert np.all(errors < 5), (name, errors)
+
+
+@check()
+def planted_effect(case):
+    """Every question finds a large constant effect, and no confounder misleads it."""
+    frame, _, _ = baseline(case)
+    if not (is_multiplicative(case) and "reversals" in case.traits):
+        found = answers(case.fit(frame.assign(y=frame["y"] + EFFECT * frame["exposed"])))
+        for question, result in only(found, Answer.EFFECT).items():
+            _assert_recovered(case, result, lambda _: EFFECT, question.example)
+            assert result.bse.max() < EFFECT / 2
+        for question, result in only(found, Answer.DIFFERENCE).items():
+            _assert_recovered(case, result, lambda _: 0.0, question.example)
+        for question, result in only(found, Answer.PER_DOSE).items():
+            _assert_recovered(case, result, lambda events: EFFECT / (events + 1), question.example)
+    if "reversals" not in case.traits:
+        planted = frame.assign(y=frame["y"] * (1 + SHARE * frame["exposed"]))
+        for question, result in answers(case.fit(planted), [Answer.SHARE]).items():
+            _assert_recovered(case, result, lambda _: SHARE, question.example)
+
+
+@check(lambda case: case.has("by") or case.has("dose"))
+def planted_differences(case):
+    """Effects that differ by level are each found in their own level."""
+    frame, fit, _ = baseline(case)
+    method = "heterogeneity" if case.has("by") else "dose_response"
+    column = case.arguments().get("by") or case.arguments()["dose"]
+    window = {} if "two periods" in case.traits else {"max_e": 0}
+
+    def effect_at(values):
+        numbers = values.map({"a": 0, "b": 1}) if column == "group" else values
+        span = 1 if column == "group" else np.ptp(frame[column])
+        return (numbers / span + 0.5) * EFFECT / 4
+
+    planted = frame.assign(y=frame["y"] + effect_at(frame[column]) * frame["exposed"])
+    before, after = (getattr(one, method)(**window) for one in (fit, case.fit(planted)))
+    truth = effect_at(after.tidy()["at"]).to_numpy()
+    assert np.all(np.abs(after.params - truth) < 5 * after.bse)
+    if "reversals" not in case.traits:
+        assert np.all(np.abs(after.params - before.params - truth) < 2 * after.bse)
+    assert after.bse.mean() < 2 * before.bse.mean()
+
+
+@check()
+def constant_effect(case):
+    """It moves each estimate by itself, and leaves every s.d. and counterfactual alone."""
+    frame, fit, expected = baseline(case)
+    if is_multiplicative(case):
+        if "reversals" not in case.traits:
+            planted = case.fit(frame.assign(y=frame["y"] * (1 + SHARE * frame["exposed"])))
+            rises = {"direction": "up"} if case.has("switching") else {}
+            before, after = (one.aggregate(**rises).relative() for one in (fit, planted))
+            ratios = (1 + after.params) / (1 + before.params), after.bse / before.bse
+            np.testing.assert_allclose(ratios[0], 1 + SHARE, rtol=1e-3)
+            np.testing.assert_allclose(ratios[1], 1 + SHARE, rtol=OTHER_DRAWS)
+        return
+    found = answers(case.fit(frame.assign(y=frame["y"] + EFFECT * frame["exposed"])))
+    for question, after in only(found, Answer.EFFECT).items():
+        before = expected[question]
+        events, known = _known_terms(case, after)
+        moved = (after.params - before.params - EFFECT * ~(events < 0)) / before.bse
+        assert np.all(np.abs(moved[known]) < 0.02), (question.example, moved)
+        np.testing.assert_allclose(
+            after.bse[known], before.bse[known], OTHER_DRAWS, 0, True, question.example
+        )
+    if "reversals" not in case.traits:
+        kinds = (Answer.LEVELS, Answer.UNITLESS, Answer.DIFFERENCE)
+        assert_same(only(found, *kinds), only(expected, *kinds), sd_tolerance=OTHER_DRAWS)
+
+
+@check(lambda case: is_supported(case.features | {"covariates"}))
+def constant_covariate(case):
+    frame, _, expected = baseline(case)
+    kinds = (Answer.EFFECT, Answer.SHARE, Answer.PER_DOSE)
+    found = answers(case.fit(frame.assign(one=1.0), extra_terms=["one"]), kinds)
+    assert_same(found, only(expected, *kinds))
+
+
+@check(lambda case: case.has("weights", "clusters") and not case.has("changing_weights"))
+def weights_equal_duplication(case):
+    """A weight of two counts as a second unit in the same cluster."""
+    frame, fit, _ = baseline(case)
+    copies = frame.loc[frame.index.repeat(frame["weight"])]
+    number = copies.groupby(level=0).cumcount()
+    copies = copies.assign(unit=copies["unit"] + 1000 * number).reset_index(drop=True)
+    repeated = case.fit(copies, weights=None).aggregate()
+    weighted = fit.aggregate()
+    assert abs(repeated.params.item() - weighted.params.item()) < 0.5 * weighted.bse.item()
+    assert 0.7 < repeated.bse.item() / weighted.bse.item() < 1.4
+
+
+@check(lambda case: "two periods" not in case.traits and not case.has("twfe"))
+def batching(case):
+    """How many cells are fitted at a time changes nothing."""
+    frame, _, expected = baseline(case)
+    with mock.patch("didbayes.cells.planning.BLOCK_VALUES", 0):
+        fit = case.fit(frame)
+    kinds = (Answer.EFFECT, Answer.SHARE, Answer.PER_DOSE)
+    assert_same(answers(fit, kinds), only(expected, *kinds), 0.05, OTHER_DRAWS)
+
+
+@check(lambda case: is_panel_in_levels(case) and not case.has("synthetic"))
+def control_weights_give_the_estimate(case):
+    """For the first effect of the first cohort. A synthetic comparison weighs periods too."""
+    frame, fit, _ = baseline(case)
+    table = fit.tidy()
+    if "event_time" in table:
+        table = table[(table["time"] == EARLY) & (table["event_time"] == 0)]
+    cell = table.iloc[0]
+    try:
+        weights = fit.control_weights(cell["term"])
+    except UnsupportedError:
+        return
+    base = fit.diagnostics["base"][cell["term"]] if "base" in fit.diagnostics else EARLY - 1
+    before, after = (frame[frame["year"] == year].set_index("unit") for year in (base, EARLY))
+    sign = -1 if cell.get("direction") == "down" else 1
+    is_treated = (after["cohort"] == EARLY) & (after["exposed"] == sign)
+    treated = after.index[is_treated].intersection(before.index)
+    if len(treated) < cell["n_treated"] or len(treated) > cell["n_treated"]:
+        return  # Trimming, or a missing covariate, has left some out.
+    mass = before.loc[treated, case.arguments().get("weights", "weight")] ** case.has("weights")
+    if case.has("model_inference", "clusters") or case.has("model_inference", "folds"):
+        return  # The paper's algorithm weighs clusters and folds equally.
+    start = before["y"] * (after["exposure"] / before["exposure"] if case.has("exposure") else 1)
+    if is_multiplicative(case):
+        counterfactual = start[treated] * (weights @ (after["y"] / start)[weights.index])
+    else:
+        counterfactual = start[treated] + weights @ (after["y"] - start)[weights.index]
+    by_hand = sign * np.average(after["y"][treated] - counterfactual, weights=mass)
+    # With covariates a growth factor is not linear in the controls' own.
+    is_exact = not is_multiplicative(case) or not fit.model.exog_columns
+    assert abs(by_hand - cell["estimate"]) < (1e-3 if is_exact else 0.5) * cell["std_error"]
+
+
+def _as_staggered(case):
+    features = without_feature(case.features, "switching")
+    return features if case.has("never_treated") else with_feature(features, "not_yet_treated")
+
+
+@check(
+    lambda case: (
+        case.has("switching") and not case.traits & {"reversals", "two periods", "unbalanced"}
+    )
+)
+def no_reversal_equals_staggered(case):
+    """A gap hides the date of a switch but not of a cohort, so the panel must be balanced."""
+    staggered = Case(_as_staggered(case))
+    frame = staggered.frame()
+    one, other = (call.fit(frame).aggregate("event", min_e=0) for call in (case, staggered))
+    assert np.all(np.abs(one.params - other.params) < 0.1 * other.bse)
+    np.testing.assert_allclose(one.bse, other.bse, rtol=OTHER_DRAWS)
+
+
+def _overall_effects(fit):
+    """One term of each kind of answer, by the question's example."""
+    results = answers(fit, (Answer.EFFECT, Answer.SHARE, Answer.PER_DOSE))
+    wanted = ("fit.aggregate()", "fit.aggregate().relative()", "fit.aggregate('event').per_dose()")
+    return {q.example: result for q, result in results.items() if q.example in wanted}
+
+
+@check(lambda case: len(case.features - {"bayes", "classic", "by", "switching"}) <= 1)
+def sd_matches_bootstrap(case):
+    """With ample data and a large effect, against resampling clusters and fitting again."""
+    frame = case.frame(states=4 * STATES, units_per_state=6 if case.has("clusters") else 3)
+    frame["y"] *= 1 + 2 * frame["exposed"] * (frame["exposed"] > 0)
+    cluster = "state" if case.has("clusters") else "unit"
+    rows = list(frame.groupby(cluster).indices.values())
+    rng, replicates = np.random.default_rng(0), []
+    for _ in range(60):
+        drawn = [rows[k] for k in rng.integers(len(rows), size=len(rows))]
+        copy = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
+        sample = frame.iloc[np.concatenate(drawn)].reset_index(drop=True)
+        sample = sample.assign(unit=sample["unit"] + 1000 * copy, **{"state": copy})
+        fit = case.fit(sample, draws=100)
+        replicates.append({name: r.params.iloc[-1] for name, r in _overall_effects(fit).items()})
+    for name, result in _overall_effects(case.fit(frame)).items():
+        ratio = result.bse.iloc[-1] / pd.DataFrame(replicates)[name].std()
+        assert 0.7 < ratio < 1.45, (name, ratio)

@@ -1,0 +1,27 @@
+"""Every check on every supported combination: a seeded few, or all with --all-combinations."""
+
+import pytest
+from cases import all_cases, quick_cases
+from checks import CHECKS
+from known_faults import known_fault
+
+# It refits sixty times, so the quick run has it for the plainest calls only.
+SLOW_CHECK = "sd_matches_bootstrap"
+
+
+def pytest_generate_tests(metafunc):
+    everything = metafunc.config.getoption("--all-combinations")
+    parameters = []
+    for case in all_cases() if everything else quick_cases():
+        for name, (_, applies) in CHECKS.items():
+            too_slow = name == SLOW_CHECK and not everything and len(case.features) > 1
+            if applies(case) and not case.exemption(name) and not too_slow:
+                fault = known_fault(name, case)
+                marks = [pytest.mark.xfail(reason=fault, strict=True)] if fault else []
+                parameters.append(pytest.param(case, name, id=f"{case}-{name}", marks=marks))
+    metafunc.parametrize(("case", "check"), parameters)
+
+
+def test_combination(case, check):
+    function, _ = CHECKS[check]
+    function(case)
