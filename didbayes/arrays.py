@@ -133,7 +133,8 @@ def covariance_root(covariance: Floats) -> Floats:
     if covariance.size == 1:
         return np.sqrt(covariance)
     varying = np.flatnonzero(np.diag(covariance))
-    block, sd = np.ix_(varying, varying), np.sqrt(np.diag(covariance)[varying])
+    block = np.ix_(varying, varying)
+    sd = np.sqrt(np.diag(covariance)[varying])
     values, vectors = np.linalg.eigh(covariance[block] / np.outer(sd, sd))
     values[values < 1e-12 * values.max(initial=0.0)] = 0.0
     root = np.zeros_like(covariance)

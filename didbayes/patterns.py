@@ -11,7 +11,8 @@ _SCORING_STEPS = 5
 def fit_patterns(patterns: Floats, covariance: Floats) -> Floats:
     """The multiple of each pattern (first axis), by maximum likelihood and Fisher scoring."""
     sizes = np.trace(covariance) / np.einsum("kii->k", patterns)
-    parts, shares = patterns * sizes[:, None, None], np.full(len(patterns), 1 / len(patterns))
+    parts = patterns * sizes[:, None, None]
+    shares = np.full(len(patterns), 1 / len(patterns))
     ridge = 1e-14 * np.trace(covariance) * np.eye(len(covariance))
     for _ in range(_SCORING_STEPS):
         precision = np.linalg.inv(np.tensordot(shares, parts, 1) + ridge)

@@ -56,7 +56,10 @@ def name_stage(stage: str) -> None:
 def counted(items: Iterable[Item], total: int, unit: str) -> Iterator[Item]:
     """The items, while the bar counts them."""
     if (bar := _current_bar()) is not None:
-        bar.total, bar.n, bar.unit, bar.bar_format = total, 0, unit, None
+        bar.total = total
+        bar.n = 0
+        bar.unit = unit
+        bar.bar_format = None
         bar.set_description_str("didbayes", refresh=not bar.delay)
     for item in items:
         if bar is not None:

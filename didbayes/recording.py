@@ -14,8 +14,10 @@ class _SharedCatch:
     """
 
     def __init__(self, set_up: Callable[[], None] = lambda: None) -> None:
-        self._set_up, self._lock = set_up, threading.Lock()
-        self._inside, self._open = 0, ExitStack()
+        self._set_up = set_up
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._open = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -40,7 +42,8 @@ class _Records(threading.local):
 
 def _route_warnings() -> None:
     """To the thread's record; or, if it has none for them, as the user's filters said."""
-    filters, show = list(warnings.filters), warnings.showwarning
+    filters = list(warnings.filters)
+    show = warnings.showwarning
 
     def route(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         for kind, record in _records.open[::-1]:
@@ -63,7 +66,8 @@ def _route_warnings() -> None:
 
 # pandas and scikit-learn use `catch_warnings`, so a whole fit runs inside this guard.
 warning_guard = _SharedCatch()
-_routing, _records = _SharedCatch(_route_warnings), _Records()
+_routing = _SharedCatch(_route_warnings)
+_records = _Records()
 
 
 @contextmanager

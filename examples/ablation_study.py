@@ -128,7 +128,7 @@ HEURISTICS = {
         f"{BAYES}.imbalance.explained_share",
         constant(0.0),
     ),
-    "The rival logit": (
+    "The logit on ranks": (
         "DGP 5, n = 500",
         DGP5,
         f"{BAYES}.odds._normal_scores",
@@ -158,7 +158,12 @@ HEURISTICS = {
         f"{BAYES}.lengthscales._CLEAR_SIGNAL",
         np.inf,
     ),
-    "Rival length-scales": ("Covariates by turns", BY_TURNS, f"{BAYES}.sharing._MOST_RIVALS", 0),
+    "Alternative length-scales": (
+        "Covariates by turns",
+        BY_TURNS,
+        f"{BAYES}.sharing._MOST_ALTERNATIVES",
+        0,
+    ),
 }
 
 

@@ -158,7 +158,9 @@ def main():
         ).summary()
         means = means.iloc[0]
         cells = [f"{means['coverage']:.3f}, {means['length'] / (3.92 * means['rmse']):.2f}"]
-        for term in ("each", "each", "gap") if "each covers" in means else ("first", "second", "gap"):
+        for term in (
+            ("each", "each", "gap") if "each covers" in means else ("first", "second", "gap")
+        ):
             length = means[f"{term} length"] / (3.92 * np.sqrt(means[f"{term} square"]))
             cells.append(f"{means[f'{term} covers']:.3f}, {length:.2f}")
         lines.append([*label, int(means["replications"]), *cells])

@@ -1,4 +1,4 @@
-"""The weight functions that ask how the effect varies: indicators of levels, or splines."""
+"""The weight functions along which the effect may vary: indicators of levels, or splines."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,9 @@ from didbayes.data.periods.clock import plain_number
 from didbayes.data.variation import MOST_LEVELS, MOST_NUMERIC_LEVELS, MOST_TREATED_IDS, Variation
 from didbayes.errors import DataError, count
 
-_DEGREE, _MOST_SPLINES, _LEAST_UNITS = 3, 16, 20
+_DEGREE = 3
+_MOST_SPLINES = 16
+_LEAST_UNITS = 20
 
 
 def into_levels(variation: Variation) -> str:
@@ -67,7 +69,8 @@ class Basis:
     @property
     def labels(self) -> list[Any]:
         """The levels as the user writes them; a curve has none."""
-        given, levels = self.variation.labels, [] if self.levels is None else self.levels.tolist()
+        given = self.variation.labels
+        levels = [] if self.levels is None else self.levels.tolist()
         labels = levels if given is None else [given[int(level)] for level in levels]
         return [plain_number(label) if isinstance(label, float) else label for label in labels]
 

@@ -1,7 +1,7 @@
 """What an estimator receives: a target group, and the signed groups that it is compared with.
 
 The effect is Σᵢ wᵢ (yᵢ - Σₖ signₖ mₖ(xᵢ)) over the target, where mₖ is the mean outcome in
-comparison k. Each column of weights w asks one question.
+comparison k. Each column of weights w defines one estimand.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -20,10 +20,10 @@ BLOCK_VALUES = 5_000_000
 class Group:
     """Some units, one to a row.
 
-    `outcomes` has a column per cell. `questions` has a column per question: a function of the unit
-    by which its weight is multiplied. The first is all ones, and asks for the ATT. Units with
+    `outcomes` has a column per cell. `estimands` has a column per estimand: a function of the unit
+    by which its weight is multiplied. The first is all ones, and gives the ATT. Units with
     equal covariates have the same number in `points`. `variation` is the value of `by`, or the
-    dose, that the other questions are functions of. `past` says how noisy a unit's cluster used to
+    dose, that the other estimands are functions of. `past` says how noisy a unit's cluster used to
     be, and units with the same `levels` share a fixed effect.
 
     `features` are further inputs, in which the outcome model is nearly linear. `precision` is a
@@ -35,7 +35,7 @@ class Group:
     covariates: Floats
     points: Ints
     weights: Floats
-    questions: Floats
+    estimands: Floats
     clusters: Ints
     past: Floats
     levels: Ints | None = None
@@ -114,8 +114,8 @@ class Pair(Group):
     def cluster_sizes(self) -> Ints:
         """The units in the cluster of each of the target's."""
         # With several comparisons only the target's own count, so that every pair agrees.
-        own = self.clusters[self.target]
-        return np.bincount(self.clusters if self.only_comparison else own)[own]
+        clusters = self.clusters[self.target]
+        return np.bincount(self.clusters if self.only_comparison else clusters)[clusters]
 
     @cached_property
     def whole_clusters(self) -> bool:
@@ -170,7 +170,7 @@ class Block:
         ]
         scaled.append(self.target.weights)
         mean = np.concatenate(scaled).mean()
-        return [own / mean for own in scaled]
+        return [weights / mean for weights in scaled]
 
     def plain(self) -> "Block":
         """Without whatever a subclass adds."""
@@ -186,25 +186,26 @@ class Block:
         if len(positions) == len(self.cells):
             return self
         groups = [replace(group, outcomes=group.outcomes[:, positions]) for group in self.groups]
-        cells, forecasts = self.cells[positions], self.forecasts[positions]
+        cells = self.cells[positions]
+        forecasts = self.forecasts[positions]
         return replace(self.with_groups(groups), cells=cells, forecasts=forecasts)
 
     def pair(self, position: int) -> Pair:
         role, group = self.comparisons[position]
         stacked = {
-            name: np.concatenate([own, getattr(self.target, name)])
+            name: np.concatenate([values, getattr(self.target, name)])
             for name in Group.__dataclass_fields__
-            if (own := getattr(group, name)) is not None
+            if (values := getattr(group, name)) is not None
         }
         if role.earlier:
             stacked["weights"][: len(group)] *= self._growth_of_weights
         stacked["weights"] /= stacked["weights"].mean()
         treated = np.arange(len(group) + len(self.target)) >= len(group)
-        own = group.weights / group.weights.mean()
+        control_weights = group.weights / group.weights.mean()
         return Pair(
             **stacked,
             treated=treated,
-            control_weights=own,
+            control_weights=control_weights,
             only_comparison=len(self.comparisons) == 1,
             resolution=self.resolution,
             controls_recur=self.groups_recur,

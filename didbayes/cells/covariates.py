@@ -14,7 +14,8 @@ class CellCovariates:
     """Units with equal covariates are one *point*, in whichever cells they are."""
 
     def __init__(self, data: Dataset, groups: list[Members]) -> None:
-        self._data, self._points = data, dict[tuple[int, int | None], Ints]()
+        self._data = data
+        self._points = dict[tuple[int, int | None], Ints]()
         self._stacked = np.empty((0, data.covariates.shape[1]))
         if not data.over_time.factors or not groups:
             return
@@ -52,10 +53,8 @@ class CellCovariates:
 
     def _values(self, units: Ints, column: int, later: int | None) -> Floats:
         data = self._data
-        values, changes = (
-            data.covariates[data.rows[units, column]],
-            data.changes_of(units, column, later),
-        )
+        values = data.covariates[data.rows[units, column]]
+        changes = data.changes_of(units, column, later)
         for number, factors in data.over_time.factors.items():
             values[:, number] *= changes[:, factors].prod(axis=1)
         return values

@@ -84,7 +84,8 @@ def index_cells(
 
     `blocks` has the planned cells and the treated units of each estimated block.
     """
-    data, trends = plan.data, plan.trends
+    data = plan.data
+    trends = plan.trends
     numbers = np.concatenate([cells for cells, _ in blocks])
     order = np.argsort(numbers)
     estimated = numbers[order]

@@ -34,7 +34,8 @@ class Screen:
 
         A variable inside change() is needed at the cells' own `times` too.
         """
-        data, usable = self._data, wanted & observed
+        data = self._data
+        usable = wanted & observed
         self._unobserved |= any_in_row(wanted & ~observed)
         present = np.flatnonzero(any_in_row(usable))
         usable[present[~self._screen(present, data.rows[present, period])]] = False

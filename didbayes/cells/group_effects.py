@@ -14,7 +14,9 @@ def with_clusters_as_levels(block: Block) -> Block:
     That takes one that varies mostly between clusters, and clusters that lie in several groups.
     """
     groupings = [Grouping(group.clusters) for group in block.groups]
-    counts = np.bincount(Grouping(np.concatenate([own.distinct for own in groupings])).position)
+    counts = np.bincount(
+        Grouping(np.concatenate([grouping.distinct for grouping in groupings])).position
+    )
     if block.target.levels is not None or (counts == 1).any():
         return block
     total, between = np.zeros((2, block.target.covariates.shape[1]))
@@ -41,7 +43,7 @@ def without_group_effects(block: Block, *, with_target: bool) -> Block:
     )
     parts = np.split(outcomes, np.cumsum([len(group) for group in block.groups])[:-1])
     groups = zip(block.groups, parts, strict=True)
-    return block.with_groups([replace(group, outcomes=own) for group, own in groups])
+    return block.with_groups([replace(group, outcomes=part) for group, part in groups])
 
 
 class GroupEffects:

@@ -138,7 +138,8 @@ class Plan:
             resolution=self.data.resolution,
             trimmed=membership.trimmed,
         )
-        times, bases = self.times[cells], self.bases[cells]
+        times = self.times[cells]
+        bases = self.bases[cells]
         return self.trends.extend(block, times, bases, stratum.sign)
 
     def blocks(self) -> Iterator[Block]:
@@ -178,15 +179,17 @@ class Plan:
         return self.data.rows[read]
 
     def _group(self, members: Members, membership: Membership, *, with_levels: bool) -> Group:
-        data, units = self.data, members.units
+        data = self.data
+        units = members.units
         rows = data.rows[units, members.column]
         covariates, points = self.covariates.of(members)
-        questions, variation = np.ones((len(units), 1)), None
+        estimands = np.ones((len(units), 1))
+        variation = None
         if (basis := self.basis) is not None:
             variation = basis.positions(basis.variation.values[rows])
             matched = self._is_matched(members, membership.target, basis)
             functions = basis.at(variation) if matched else np.ones((len(units), basis.size))
-            questions = np.column_stack([questions, functions])
+            estimands = np.column_stack([estimands, functions])
         past = self._past_variance(self.stratum(membership.cells[0]).reference)
         return Group(
             units=units,
@@ -194,7 +197,7 @@ class Plan:
             covariates=covariates,
             points=points,
             weights=data.weights[rows] / self._heaviest,
-            questions=questions,
+            estimands=estimands,
             clusters=data.clusters[units],
             past=past[data.clusters[units]],
             levels=data.absorbed.levels[rows] if with_levels and data.absorbed else None,
@@ -210,7 +213,8 @@ class Plan:
         """
         if members is target or not basis.variation.treated_only:
             return True
-        values, rows = basis.variation.values, self.data.rows
+        values = basis.variation.values
+        rows = self.data.rows
         wanted, available = (values[rows[m.units, m.column]] for m in (target, members))
         return members.role.source is None and bool(np.isin(wanted, available).all())
 

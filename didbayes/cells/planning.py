@@ -72,7 +72,8 @@ class _Planner:
                 yield from self._in_blocks(self._without_obstacles(membership))
 
     def _wanted_memberships(self, number: int) -> list[Membership]:
-        data, stratum = self._data, self._timing.strata[number]
+        data = self._data
+        stratum = self._timing.strata[number]
         all_cells = np.flatnonzero(self._stratum_of == number)
         merged: dict[Any, Membership] = {}
         for base in np.unique(self._bases[all_cells]):

@@ -24,7 +24,9 @@ class Sizes(NamedTuple):
 
 
 def count_groups(target: Ints, comparisons: list[Clustered]) -> Sizes:
-    controls = np.concatenate([own for role, own in comparisons if role.source is not None])
+    controls = np.concatenate(
+        [clusters for role, clusters in comparisons if role.source is not None]
+    )
     by_name = dict.fromkeys((role.name for role, _ in comparisons), 0)
     for role, clusters in comparisons:
         by_name[role.name] += len(clusters)

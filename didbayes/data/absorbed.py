@@ -52,7 +52,7 @@ def find_group_effects(
             found[term] = columns, levels
     if not found:
         return None
-    finest = max(found.values(), key=lambda own: len(own[0]))[1]
+    finest = max(found.values(), key=lambda factor: len(factor[0]))[1]
     names = [term for term, (_, levels) in found.items() if nests(finest, levels)]
     return Absorbed(names, np.concatenate([found[name][0] for name in names]), finest)
 
@@ -66,7 +66,8 @@ def _factors(
     covariates: Floats, terms: list[str], exempt: list[str], kept: Flags, clusters: Ints
 ) -> Iterator[tuple[str, Ints, Ints]]:
     """The terms that are factors, with their columns and levels; and the clusters' own dummies."""
-    known, dummies = kept & ~any_in_row(np.isnan(covariates)), []
+    known = kept & ~any_in_row(np.isnan(covariates))
+    dummies = []
     sizes = np.bincount(clusters[known])
     for term in (term for term in dict.fromkeys(terms) if term not in exempt and known.any()):
         columns = np.flatnonzero(np.array(terms) == term)
@@ -77,8 +78,10 @@ def _factors(
         ones = covariates[:, columns] == 1
         if len(columns) > 1 and (ones.sum(axis=1) == 1)[known].all():
             yield term, columns, np.where(known, ones.argmax(axis=1), -1)
-        elif len(columns) == 1 and len(own := clusters[known & ones[:, 0]]):
-            dummies += [columns[0]] * int(np.ptp(own) == 0 and len(own) == sizes[own[0]])
+        elif len(columns) == 1 and len(members := clusters[known & ones[:, 0]]):
+            dummies += [columns[0]] * int(
+                np.ptp(members) == 0 and len(members) == sizes[members[0]]
+            )
     if len(dummies) >= max(
         count_distinct(clusters[known]) - 1, 2
     ):  # Made by hand, less a reference.

@@ -22,7 +22,8 @@ class Account:
     """Drops rows, and remembers why. `notices` become the warnings of the fit."""
 
     def __init__(self, units: Ints, notices: list[str]) -> None:
-        self._units, self._notices = units.astype(index_type(len(units))), notices
+        self._units = units.astype(index_type(len(units)))
+        self._notices = notices
         self.kept = np.ones(len(units), dtype=bool)
         self.rows_in, self.units_in = len(units), self._count_units()
         self.losses: list[Loss] = []

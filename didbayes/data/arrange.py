@@ -21,9 +21,11 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 def arrange(parsed: ParsedData) -> Dataset:
     """Find the fixed effects, and put the units in an order that their data decide."""
-    spec, index = parsed.spec, parsed.index
+    spec = parsed.spec
+    index = parsed.index
     periods, cohorts = parsed.sample
-    is_panel, eligible = spec.panel, parsed.eligible
+    is_panel = spec.panel
+    eligible = parsed.eligible
     notices = list(parsed.notices)
     account = index.account.copy(notices)
 
@@ -110,7 +112,8 @@ def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
     if parsed.paths is not None:
         arms = np.where(np.isinf(arms), np.inf, number_paths(parsed.paths)[parsed.index.units])
     is_robust = "bayes" in features and "model_inference" not in features
-    kept, variation = parsed.index.account.kept, parsed.variation
+    kept = parsed.index.account.kept
+    variation = parsed.variation
     found = find_group_effects(
         parsed.covariates,
         parsed.column_terms,
@@ -175,18 +178,23 @@ def _gaps_in_differences(
 
 
 def _treatment_map(parsed: ParsedData) -> TreatmentMap | None:
-    spec, index, kept = parsed.spec, parsed.index, parsed.with_outcome
+    spec = parsed.spec
+    index = parsed.index
+    kept = parsed.with_outcome
     if index.clock is None:
         return None
     values = index.status if index.amounts is None else index.amounts
     if spec.dose is not None and parsed.variation is not None:
         values = values * np.nan_to_num(parsed.variation.values, nan=1.0)
-    units, labels, noun = index.units, index.owners, "unit"
+    units = index.units
+    labels = index.owners
+    noun = "unit"
     if spec.panel:
         eligible = parsed.eligible
         values = values if eligible is None else values * eligible
     elif index.groups is not None:
-        units, noun = index.groups, "group"
+        units = index.groups
+        noun = "group"
     else:
         units, cohorts = pd.factorize(index.cohorts, sort=True)
         labels = [period_name(index.labels[g]) if g < np.inf else "Never" for g in cohorts]

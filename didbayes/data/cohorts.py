@@ -53,11 +53,15 @@ def read_cohorts(
             f"never_treated={show(never_treated)} does not occur in {column.name!r}, whose values "
             f"are {examples(values, 8)}."
         )
-    places, guesses = [], {guess: [] for guess in _GUESSES}  # type: ignore[var-annotated]
-    coded_never, unread, late = False, [], []
+    places = []
+    guesses = {guess: [] for guess in _GUESSES}  # type: ignore[var-annotated]
+    coded_never = False
+    unread = []
+    late = []
     for value, number, is_named in zip(values, numbers, named, strict=True):
         if is_named or number == np.inf or str(value).lower() in _NEVER_WORDS:
-            coded_never, place = True, Place(NEVER)
+            coded_never = True
+            place = Place(NEVER)
         elif number != number:
             place = Place(np.nan)
         elif (found := clock.locate(value)) is None:
@@ -151,7 +155,8 @@ def derive_cohorts(
     on = treatment == 1
     if not on.any():
         raise DataError(f"There are no treated units: {name!r} is never 1.")
-    first_on, last_off = np.full(len(labels), NEVER), np.full(len(labels), -np.inf)
+    first_on = np.full(len(labels), NEVER)
+    last_off = np.full(len(labels), -np.inf)
     np.minimum.at(first_on, units[on], times[on])
     np.maximum.at(last_off, units[~on], times[~on])
     reverting = np.flatnonzero(last_off > first_on)

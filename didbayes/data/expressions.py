@@ -13,7 +13,9 @@ from formulaic.transforms import TRANSFORMS
 
 from didbayes.errors import DataError, nearest
 
-NUMBER, FACTOR, STORED = "number", "factor", "stored"
+NUMBER = "number"
+FACTOR = "factor"
+STORED = "stored"
 _HANDLE_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
 _OWN_TYPE_METHODS = {"str", "dt", "cat", "astype"}
 _MATCHING = {"isin", "in1d", "eq", "ne", "lt", "le", "gt", "ge", "between", "map", "replace"}
@@ -32,7 +34,8 @@ class Expression:
     """One factor of a term, such as `np.log(pop)` or `I(fips == '06')`."""
 
     def __init__(self, text: str, names: list[Any], rows: int, context: Mapping[str, Any]) -> None:
-        self.text, self._context = text, context
+        self.text = text
+        self._context = context
         self._quoted: dict[str, str] = {}
         self._tree = ast.parse(
             re.sub(r"Q\('[^']*'\)|`([^`]*)`", self._alias, text), mode="eval"
@@ -153,7 +156,8 @@ class Expression:
         return alias
 
     def _find_columns(self, names: list[Any], rows: int) -> Iterator[tuple[ast.AST, str]]:
-        context, nodes = self._context, self._nodes
+        context = self._context
+        nodes = self._nodes
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         for node in nodes:
@@ -161,7 +165,8 @@ class Expression:
                 yield node, getattr(node.args[0], "value", "")
             if not isinstance(node, ast.Name) or node.id in bound:
                 continue
-            name, parent = self._quoted.get(node.id, node.id), self._parents.get(node)
+            name = self._quoted.get(node.id, node.id)
+            parent = self._parents.get(node)
             called = isinstance(parent, ast.Call) and parent.func is node
             owner = isinstance(parent, ast.Attribute)
             # A column named np or C does not hide np.log or C().

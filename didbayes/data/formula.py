@@ -136,7 +136,8 @@ def _is_constant(term: Any) -> bool:
 
 
 def _describe(spec: Any, columns: list[Any], rows: int, context: Mapping[str, Any]) -> Term:
-    shifted, others = [], []
+    shifted = []
+    others = []
     for factor in spec.factors:
         if factor.eval_method.value == "python" and (call := read_call(factor.expr, context)):
             inner: Any = formulaic.Formula(f"0 + {call.argument}")
@@ -145,7 +146,8 @@ def _describe(spec: Any, columns: list[Any], rows: int, context: Mapping[str, An
             )
         else:
             others.append(factor)
-    name, spec = str(spec), syntax.Term(others) if shifted else spec
+    name = str(spec)
+    spec = syntax.Term(others) if shifted else spec
     texts = {
         method: [factor.expr for factor in spec.factors if factor.eval_method.value == method]
         for method in ("lookup", "python", "literal")

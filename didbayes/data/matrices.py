@@ -32,7 +32,9 @@ class Evaluator:
     """Turns terms into float columns, with NaN wherever a value is missing or infinite."""
 
     def __init__(self, table: Table, context: Mapping[str, Any], notices: list[str]) -> None:
-        self._table, self._context, self._notices = table, context, notices
+        self._table = table
+        self._context = context
+        self._notices = notices
 
     def outcome(self, term: Term, rows: Flags) -> Floats:
         if len(term.bare) == 1 and not term.expressions:
@@ -59,10 +61,10 @@ class Evaluator:
         names: list[str] = []
         sources: list[str] = []
         for term in terms:
-            values, own_names = self._evaluate(term, rows, earlier + len(names))
+            values, term_names = self._evaluate(term, rows, earlier + len(names))
             parts.append(values)
-            names += own_names
-            sources += [term.name] * len(own_names)
+            names += term_names
+            sources += [term.name] * len(term_names)
         return np.hstack(parts), names, sources
 
     def _outcome_from_labels(self, term: Term, column: pd.Series) -> Floats:

@@ -51,7 +51,8 @@ def sort_keys(
     strata: list[Floats], outcomes: Floats, resolution: float, rows: Ints, by_row: list[Floats]
 ) -> Iterator[tuple[Floats, float]]:
     """Keys that no fixed effect, treatment effect, or change of units or sign can reorder."""
-    alike, observed = np.zeros(len(rows), dtype=int), rows >= 0
+    alike = np.zeros(len(rows), dtype=int)
+    observed = rows >= 0
     for values in (*strata, *observed.T[~observed.all(axis=0)]):
         codes, distinct = pd.factorize(values, sort=True)
         alike = pd.factorize(alike * len(distinct) + codes, sort=True)[0]

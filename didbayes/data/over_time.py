@@ -66,15 +66,16 @@ def evaluate_terms(
     over_time = OverTime(np.empty((len(kept), 0)))
     if not any(term.shifted for term in formula.covariates):
         return *evaluator.covariates(formula.covariates, kept), over_time
-    columns, terms = list[_Column](), list[str]()
+    columns = list[_Column]()
+    terms = list[str]()
     for term in formula.covariates:
         factors = [
-            _shifted(own, formula.outcome, evaluator, index, over_time) for own in term.shifted
+            _shifted(shift, formula.outcome, evaluator, index, over_time) for shift in term.shifted
         ]
         if term.bare or term.expressions:
             values, names, _ = evaluator.covariates([term], kept, len(columns))
-            factors.append([_Column(*own, []) for own in zip(names, values.T, strict=True)])
-        if len(columns) + np.prod([len(own) for own in factors]) > limits.DESIGN_COLUMNS:
+            factors.append([_Column(*column, []) for column in zip(names, values.T, strict=True)])
+        if len(columns) + np.prod([len(factor) for factor in factors]) > limits.DESIGN_COLUMNS:
             raise DataError(
                 f"{term.name!r} takes the formula past {limits.DESIGN_COLUMNS} columns, the limit."
             )
@@ -83,7 +84,7 @@ def evaluate_terms(
             values *= 1.0 if term.bare or term.expressions else term.scale
             name = (
                 term.name
-                if all(len(own) == 1 for own in factors)
+                if all(len(factor) == 1 for factor in factors)
                 else ":".join(p.name for p in parts)
             )
             columns.append(
@@ -127,7 +128,8 @@ def period_steps(periods: Floats) -> Ints:
 def _earlier_rows(index: RowIndex, placed: Flags, steps: int) -> Ints:
     """For each row, its unit's row so many periods before, or -1."""
     periods, position = np.unique(index.times[placed], return_inverse=True)
-    place, rows = period_steps(periods)[position], np.flatnonzero(placed)
+    place = period_steps(periods)[position]
+    rows = np.flatnonzero(placed)
     steps = min(steps, int(place.max()) + 1)
     keys = index.units[placed].astype(np.int64) * (place.max() + 1) + place
     order = np.argsort(keys)

@@ -189,9 +189,9 @@ def _select_sample(
 
 def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
     used = {name for term in formula.covariates for name in term.columns}
-    shifted = [own for term in formula.covariates for own in term.shifted]
-    used |= {*by, *(name for own in shifted if own.lag is None for name in own.term.columns)}
-    lagged = {name for own in shifted for name in own.term.columns}
+    shifted = [shift for term in formula.covariates for shift in term.shifted]
+    used |= {*by, *(name for shift in shifted if shift.lag is None for name in shift.term.columns)}
+    lagged = {name for shift in shifted for name in shift.term.columns}
     roles = {
         "treatment": spec.treat,
         "cohort": spec.cohort,
@@ -235,7 +235,8 @@ def _read_clusters(table: Table, spec: Spec, index: RowIndex, notices: list[str]
         return index.units if index.groups is None else index.groups
     clusters, _ = read_ids(table.column(spec.cluster, "cluster"), notices)
     index.account.drop(clusters < 0, f"missing {spec.cluster!r}")
-    kept, what = index.account.kept, f"The cluster {spec.cluster!r}"
+    kept = index.account.kept
+    what = f"The cluster {spec.cluster!r}"
     per_unit(clusters[kept].astype(float), index.units[kept], index.unit_labels, what)
     return clusters
 
@@ -245,7 +246,8 @@ def _read_eligible(table: Table, spec: Spec, index: RowIndex) -> Floats | None:
         return None
     eligible = read_treatment(table.column(spec.eligible, "eligible"), "eligible")
     index.account.drop(np.isnan(eligible), f"missing {spec.eligible!r}")
-    kept, what = index.account.kept, f"The eligibility {spec.eligible!r}"
+    kept = index.account.kept
+    what = f"The eligibility {spec.eligible!r}"
     per_unit(eligible[kept], index.units[kept], index.unit_labels, what)
     if not (eligible[kept & np.isfinite(index.cohorts)] == 0).any():
         raise DataError(

@@ -53,7 +53,8 @@ def read_wide(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     column = table.column(spec.treat, "treat")
     treatment = _read_status(table, spec)
     empty = table.empty_rows(column)
-    units, labels = np.where(empty, -1, np.arange(table.rows)), list(range(table.rows))
+    units = np.where(empty, -1, np.arange(table.rows))
+    labels = list(range(table.rows))
     if spec.unit is not None:
         units, labels = read_ids(table.column(spec.unit, "unit"), notices)
         repeated = np.flatnonzero(np.bincount(units[units >= 0], minlength=1) > 1)
@@ -73,7 +74,9 @@ def read_wide(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     account.drop(units < 0, f"missing {spec.unit!r}")
     cohorts = np.where(np.isnan(treatment), np.nan, np.where(treatment == 1, 1.0, NEVER))
     account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
-    times, status, blank = np.ones(table.rows), treatment == 1, np.zeros(table.rows, dtype=bool)
+    times = np.ones(table.rows)
+    status = treatment == 1
+    blank = np.zeros(table.rows, dtype=bool)
     return RowIndex(Shape.WIDE, units, labels, times, cohorts, status, blank, {}, None, account)
 
 
@@ -83,8 +86,10 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     Cohorts belong to the `owners`: a panel's units, or a survey's groups if it names any.
     """
     time = table.column(spec.time, "time")
-    clock, empty = read_clock(time), table.empty_rows(time)
-    times, rows = clock.positions, np.arange(table.rows)
+    clock = read_clock(time)
+    empty = table.empty_rows(time)
+    times = clock.positions
+    rows = np.arange(table.rows)
     ids = unit_column(table, spec, time) if spec.panel else _group_column(table, spec)
     owners, names = (rows, []) if ids is None else read_ids(ids, notices)
     units, labels = (owners, names) if spec.panel else (rows, range(table.rows))
@@ -114,7 +119,9 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
             owners=names,
         )
     treatment = None if spec.treat is None else _read_status(table, spec)
-    shape, period_labels, from_status = Shape.STAGGERED, clock.labels, False
+    shape = Shape.STAGGERED
+    period_labels = clock.labels
+    from_status = False
     if spec.cohort is not None:
         column = table.column(spec.cohort, "cohort")
         cohorts, period_labels, blank = read_cohorts(
@@ -122,7 +129,8 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
         )
         advice = "If missing means never treated here too, give all such units one code."
         account.drop(np.isnan(cohorts), f"missing {spec.cohort!r}", advice)
-        kept, status = account.kept, times >= cohorts
+        kept = account.kept
+        status = times >= cohorts
         if spec.panel or spec.unit is not None:
             per_unit(cohorts[kept], owners[kept], names, f"The cohort {spec.cohort!r}")
         if treatment is not None and kept.any():
@@ -131,8 +139,10 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     else:
         assert treatment is not None
         account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
-        kept, blank = account.kept, np.zeros(table.rows, dtype=bool)
-        on, periods = treatment[kept], times[kept]
+        kept = account.kept
+        blank = np.zeros(table.rows, dtype=bool)
+        on = treatment[kept]
+        periods = times[kept]
         if spec.panel or (ids is not None and _is_shared(on, owners[kept], periods)):
             first = derive_cohorts(on, owners[kept], periods, names, spec)
             cohorts = np.where(kept, first[owners], np.nan)

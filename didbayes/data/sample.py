@@ -30,7 +30,9 @@ def select_sample(index: RowIndex, spec: Spec, notices: list[str]) -> Sample:
 
 def _comparable_sample(index: RowIndex, spec: Spec, notices: list[str]) -> tuple[Floats, Floats]:
     """Without the units and periods that no cell can use."""
-    account, times, anticipation = index.account, index.times, spec.anticipation
+    account = index.account
+    times = index.times
+    anticipation = spec.anticipation
     cohorts = index.cohorts
     _require_rows(index, np.isfinite(cohorts), "treated units")
     if index.clock is None:

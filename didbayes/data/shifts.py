@@ -33,7 +33,8 @@ def read_call(text: str, context: Mapping[str, Any]) -> Call | None:
             f"In {text}, lag() or change() lies inside another call. Put the expression inside it "
             "instead, as in lag(np.log(x)), and write a product as change(x):z."
         )
-    call, name = calls[0], getattr(calls[0].func, "id", "")
+    call = calls[0]
+    name = getattr(calls[0].func, "id", "")
     rest = [*call.args[1:], *(keyword.value for keyword in call.keywords if keyword.arg == "k")]
     given = len(call.args) + len(call.keywords)
     if not call.args or given != 1 + len(rest) or len(rest) > (name == "lag"):

@@ -20,7 +20,9 @@ class TermChecks:
     """Watches the evaluation of one term on `rows` rows, after `earlier` design columns."""
 
     def __init__(self, term: Term, rows: int, earlier: int) -> None:
-        self._term, self._rows, self._earlier = term, rows, earlier
+        self._term = term
+        self._rows = rows
+        self._earlier = earlier
         self._unseen = len(term.expressions)
         self.width = self.undeclared_levels = 1.0
         self.constant: list[str] = []

@@ -50,7 +50,8 @@ def lay_out(
 ) -> tuple[Floats, Floats]:
     """Units × periods, with the mean of the `rows` that each has, or NaN; and those periods."""
     position, periods = pd.factorize(times[rows], sort=True)
-    place, size = units[rows] * len(periods) + position, (units.max() + 1) * len(periods)
+    place = units[rows] * len(periods) + position
+    size = (units.max() + 1) * len(periods)
     counts = np.bincount(place, minlength=size)
     means = np.where(counts > 0, ratio(np.bincount(place, values[rows], size), counts), np.nan)
     return means.reshape(-1, len(periods)), periods

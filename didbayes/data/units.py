@@ -38,9 +38,10 @@ def index_units(table: Table, time: pd.Series, named: pd.Series | None) -> pd.Se
     index = table.unit_level(time)
     if index is None or named is None:
         return index
-    own, other = read_ids(index, [])[0], read_ids(named, [])[0]
+    from_index = read_ids(index, [])[0]
+    other = read_ids(named, [])[0]
     serves = not pd.DataFrame({"id": other, "time": time})[other >= 0].duplicated().any()
-    return None if serves and not nests(own, other) else index
+    return None if serves and not nests(from_index, other) else index
 
 
 def nests(finer: Ints, coarser: Ints) -> bool:

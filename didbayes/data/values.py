@@ -46,7 +46,8 @@ def distinct_values(column: pd.Series, levels: Collection[Any] = ()) -> tuple[In
         if not np.isnan(uniques.to_numpy(dtype=float)).any():
             return codes, values
     position: dict[Any, int] = {}
-    renumbered, marks = [], _MISSING.difference(levels)
+    renumbered = []
+    marks = _MISSING.difference(levels)
     for value in uniques.tolist():
         if isinstance(value, str):
             value = " ".join(value.strip("\ufeff").split())

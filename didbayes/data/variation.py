@@ -75,7 +75,8 @@ def read_by_as_ids(
 
     Numbers count as names only if the call says so, since a covariate too may differ for each unit.
     """
-    column, kept = table.column(by.column, "by"), index.account.kept
+    column = table.column(by.column, "by")
+    kept = index.account.kept
     is_named = by.column in (spec.unit, spec.cluster) or by.column in table.index_names
     if not (is_named or by.declared or holds_text(column)):
         return None
@@ -105,7 +106,8 @@ def read_by_as_ids(
 
 def read_by(table: Table, by: By, formula: ParsedFormula, notices: list[str]) -> Variation:
     """Numbers are codes if the call treats them as a factor, or if they are padded with zeros."""
-    column, name = table.column(by.column, "by"), str(by.column)
+    column = table.column(by.column, "by")
+    name = str(by.column)
     labels = distinct_values(column)[1]
     in_formula = any(term.expressions for term in _terms_of(formula, by.column))
     padded = holds_text(column) and _is_padded(labels)
@@ -162,8 +164,11 @@ def _numbers_only(terms: list[Term], variation: Variation) -> bool:
 
 def read_dose(table: Table, spec: Spec, index: RowIndex, notices: list[str]) -> Variation:
     """A unit's dose goes into all its rows; a control's is missing."""
-    given, name = read_numbers(table.column(spec.dose, "dose"), notices), f"The dose {spec.dose!r}"
-    kept, units, treated = index.account.kept, index.units, np.isfinite(index.cohorts)
+    given = read_numbers(table.column(spec.dose, "dose"), notices)
+    name = f"The dose {spec.dose!r}"
+    kept = index.account.kept
+    units = index.units
+    treated = np.isfinite(index.cohorts)
 
     def refuse(rows: Any, problem: str, advice: str) -> None:
         if len(offenders := np.unique(units[rows & kept])):
@@ -176,7 +181,8 @@ def read_dose(table: Table, spec: Spec, index: RowIndex, notices: list[str]) -> 
     refuse(
         (given > 0) & ~treated, "is positive", "They are controls: correct the dose or the cohort."
     )
-    adopted, dose = kept & (index.times >= index.cohorts), np.full(units.max() + 1, np.nan)
+    adopted = kept & (index.times >= index.cohorts)
+    dose = np.full(units.max() + 1, np.nan)
     for rows in (kept & (given > 0), adopted & ~np.isnan(given)):
         dose[units[rows]] = given[rows]
     differs = ~np.isnan(given) & (given != dose[units])

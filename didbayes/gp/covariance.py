@@ -27,7 +27,9 @@ class ExactCovariance:
     """The dense matrix."""
 
     def __init__(self, kernel: Kernel, inputs: Floats, row_noise: RowNoise, noise: float) -> None:
-        self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
+        self._inputs = inputs
+        self._row_noise = row_noise
+        self._noise = noise
         signal, self._slope = kernel.with_slope(inputs, inputs)
         if not row_noise.is_white:
             signal = row_noise.whiten_both_sides(signal)
@@ -66,7 +68,9 @@ class LowRankCovariance:
     def __init__(
         self, kernel: Kernel, inputs: Floats, row_noise: RowNoise, noise: float, pivots: Floats
     ) -> None:
-        self._inputs, self._row_noise, self._noise = inputs, row_noise, noise
+        self._inputs = inputs
+        self._row_noise = row_noise
+        self._noise = noise
         self._pivots, lower = independent_pivots(kernel, pivots)
         self._whiten = lower_inverse(lower)
         _, self._pivot_slope = kernel.with_slope(self._pivots, self._pivots)
@@ -103,7 +107,8 @@ class LowRankCovariance:
 
     def directions(self, values: Floats) -> Floats:
         """∂C C⁻¹ values for each parameter."""
-        inputs, pivots = self._inputs, self._pivots
+        inputs = self._inputs
+        pivots = self._pivots
         coefficients = self._coefficients(values)
         solved = (values - self._features @ coefficients) / self._noise
         on_pivots = self._whiten.T @ coefficients

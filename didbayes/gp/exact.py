@@ -28,20 +28,21 @@ class ExactSolver:
     unexplained = 0.0
 
     def __init__(self, kernel: Kernel, inputs: Floats, points: Ints, row_noise: RowNoise) -> None:
-        self.rank, self.row_noise = len(row_noise), row_noise
+        self.rank = len(row_noise)
+        self.row_noise = row_noise
         self.entries = 2 * self.rank**2
-        self._kernel, self._all_inputs, self._inputs = kernel, inputs, inputs[points]
+        self._kernel = kernel
+        self._all_inputs = inputs
+        self._inputs = inputs[points]
         self._training = kernel.correlation(self._inputs, self._inputs)
         self._others: Floats = np.empty((0, self.rank))
         self._among_others: Floats | None = None
         self._whole = Factorisation(partial(row_noise.whiten_both_sides, self._training))
 
     def followed_by(self, points: Ints) -> "ExactSolver":
-        solver, training, others = (
-            copy.copy(self),
-            self._inputs[: self.rank],
-            self._all_inputs[points],
-        )
+        solver = copy.copy(self)
+        training = self._inputs[: self.rank]
+        others = self._all_inputs[points]
         solver._inputs = np.concatenate([training, others])
         solver._others = self._kernel.correlation(others, training)
         few = len(others) ** 2 <= CHUNK_ENTRIES // 4
@@ -65,15 +66,19 @@ class ExactSolver:
         return _ExactSmoother(self, fold, factorise(weighted, noise), noise)
 
     def prior_variance(self, functional: Floats, at: Ints) -> Floats:
-        own, others = self._both_parts(functional, at)
-        variance = (own * (self._training @ own + 2 * self._others.T @ others)).sum(axis=0)
+        on_training, others = self._both_parts(functional, at)
+        variance = (on_training * (self._training @ on_training + 2 * self._others.T @ others)).sum(
+            axis=0
+        )
         for part, block in self.correlations(np.arange(self.rank, len(self._inputs))):
             variance += (others[part] * (block @ others)).sum(axis=0)
         return variance
 
     def diagonal_blocks(self, noise: Floats, clusters: Ints) -> DiagonalBlocks:
-        system, members = self._whole.system(noise), by_size(clusters)
-        basis, gains = system.basis(), system.gains(noise)
+        system = self._whole.system(noise)
+        members = by_size(clusters)
+        basis = system.basis()
+        gains = system.gains(noise)
 
         def pieces() -> Iterator[Piece]:
             for alike in members:
@@ -85,8 +90,8 @@ class ExactSolver:
     def correlations(self, rows: Ints) -> Iterator[tuple[slice, Floats]]:
         """R[rows, rows], a few rows at a time: only a few rows to predict have it stored."""
         if self._among_others is not None and len(rows) and rows.min() >= self.rank:
-            own = as_slice(rows - self.rank)
-            yield slice(len(rows)), self._among_others[own][:, own]
+            stored = as_slice(rows - self.rank)
+            yield slice(len(rows)), self._among_others[stored][:, stored]
             return
         inputs = self._inputs[rows]
         for part in chunks(len(rows), CHUNK_ENTRIES // max(len(rows), 1)):
@@ -99,8 +104,8 @@ class ExactSolver:
 
     def to_training(self, values: Floats, at: Ints) -> Floats:
         """R[training, at] @ values."""
-        own, others = self._both_parts(values, at)
-        return self._training @ own + self._others.T @ others
+        on_training, others = self._both_parts(values, at)
+        return self._training @ on_training + self._others.T @ others
 
     def cross(self, at: Ints) -> Floats:
         """R[at, training], for ascending rows."""
@@ -121,7 +126,9 @@ def _padded(values: Floats, rows: Ints, length: int) -> Floats:
 class _ExactSmoother:
     def __init__(self, solver: ExactSolver, rows: Ints, system: System, noise: Floats) -> None:
         self.rows = rows
-        self._solver, self._system, self._noise = solver, system, noise
+        self._solver = solver
+        self._system = system
+        self._noise = noise
         self._row_noise = solver.row_noise.take(rows)
 
     def predict(self, values: Floats, at: Ints) -> Prediction:

@@ -30,7 +30,8 @@ class Features:
     """`residual` is the prior variance that the features leave out at each point."""
 
     def __init__(self, kernel: Kernel, inputs: Floats, pivots: Floats) -> None:
-        self._kernel, self._inputs = kernel, inputs
+        self._kernel = kernel
+        self._inputs = inputs
         self._pivots, lower = independent_pivots(kernel, pivots)
         self._whiten = lower_inverse(lower)
         self.rank = len(self._pivots)
@@ -120,8 +121,8 @@ class Features:
         columns = coefficients.reshape(self.rank, -1)
         if (runs := _runs(points)) is not None:
             fitted = np.empty((len(points), columns.shape[1]))
-            for rows, own in runs:
-                _multiply(self._stored[own], columns, fitted[rows])
+            for rows, stored in runs:
+                _multiply(self._stored[stored], columns, fitted[rows])
         elif self._few(points):
             fitted = np.concatenate([self.rows(points[p]) @ columns for p in self.parts(points)])
         else:

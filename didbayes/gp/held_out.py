@@ -25,12 +25,15 @@ class GaussianHeldOut:
         blocks: DiagonalBlocks,
         clusters: Ints,
     ) -> None:
-        self._prior, self._smoother, self._blocks = prior, smoother, blocks
+        self._prior = prior
+        self._smoother = smoother
+        self._blocks = blocks
         self._clusters = Grouping(clusters)
         self._ones = ones.solved if prior.flat_level else np.zeros_like(ones.solved)
         level_residuals = blocks.solve(self._ones)
         # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
-        floor, precision = 1e-3 / (1 + prior.noise), ones.form(ones)
+        floor = 1e-3 / (1 + prior.noise)
+        precision = ones.form(ones)
         self._level_precision = np.maximum(precision, floor)
         inside = self._clusters.totals(self._ones * level_residuals)
         self._per_shift = level_residuals / np.maximum(precision - inside, floor)
@@ -46,7 +49,8 @@ class GaussianHeldOut:
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """The residuals of a cluster have covariance ν²D⁻¹, of which σ²Σ is noise."""
-        prior, total = self._prior, np.einsum("im,im->m", weights, self._solve_blocks(weights))
+        prior = self._prior
+        total = np.einsum("im,im->m", weights, self._solve_blocks(weights))
         noise = prior.noise * prior.row_noise.variance(weights)
         return prior.signal_variance * np.maximum(total - noise, 0.0), prior.signal_variance * noise
 

@@ -114,7 +114,9 @@ def derivative_sums(product: Floats, left: Floats, right: Floats) -> Floats:
     """Σᵢⱼ Mᵢⱼ ∂Rᵢⱼ for each column of the inputs, given `product` = M ∘ S."""
     moments = product @ np.column_stack([right, right**2, np.ones(len(right))])
     columns = left.shape[1]
-    first, second, total = moments[:, :columns], moments[:, columns:-1], moments[:, -1:]
+    first = moments[:, :columns]
+    second = moments[:, columns:-1]
+    total = moments[:, -1:]
     return (2 * left * first - second - left**2 * total).sum(axis=0)
 
 
@@ -123,5 +125,7 @@ def derivatives_times(slope: Floats, left: Floats, right: Floats, values: Floats
     powers = np.column_stack([right, right**2, np.ones(len(right))])
     moments = apply(slope, powers[:, :, None] * values[:, None, :])
     columns = left.shape[1]
-    first, second, total = moments[:, :columns], moments[:, columns:-1], moments[:, -1:]
+    first = moments[:, :columns]
+    second = moments[:, columns:-1]
+    total = moments[:, -1:]
     return 2 * left[:, :, None] * first - second - left[:, :, None] ** 2 * total

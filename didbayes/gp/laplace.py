@@ -33,10 +33,12 @@ class LaplaceRegression:
         flat_level: bool,
         at_mode: bool,
     ) -> None:
-        self._data, self._at_mode = data, at_mode
+        self._data = data
+        self._at_mode = at_mode
         self._flat_level = flat_level and gp.mean is None
         found = fit_hyperparameters(inputs[: len(data.outcome)], data, lengthscales, gp)
-        self._level, self._signal_variance = found.level, found.signal_sd**2
+        self._level = found.level
+        self._signal_variance = found.signal_sd**2
         scaled = inputs / found.lengthscales
         self._covariance = self._signal_variance * gp.chosen_kernel().correlation(scaled, scaled)
         self._whole = self.posterior(np.arange(len(inputs)))
@@ -73,8 +75,8 @@ class LaplaceRegression:
             direction = np.minimum(direction, direction[rows].max())
             noise = self._flat_level / self._whole.mode.expansion.curvature.mean()
             covariance += (self._signal_variance + noise) * np.outer(direction, direction)
-        own = Observations(data.family, data.outcome[rows], data.weights[rows])
-        mode = Mode(covariance[np.ix_(rows, rows)], self._level, own)
+        training = Observations(data.family, data.outcome[rows], data.weights[rows])
+        mode = Mode(covariance[np.ix_(rows, rows)], self._level, training)
         return LaplacePosterior(covariance, self._level, mode, data, rows, at, self._at_mode)
 
     def held_out(self, clusters: Ints) -> "LaplaceHeldOut":
@@ -85,7 +87,7 @@ class LaplaceRegression:
 
 
 class LaplacePosterior:
-    """A normal law for the latent function at some rows, and the mean function that it implies."""
+    """A normal approximation to the latent function at some rows, and the mean that it implies."""
 
     def __init__(
         self,
@@ -98,7 +100,10 @@ class LaplacePosterior:
         at_mode: bool,
     ) -> None:
         self.mode = mode
-        self._prior, self._data, self._rows, self._at = prior, data, rows, at
+        self._prior = prior
+        self._data = data
+        self._rows = rows
+        self._at = at
         self._family: Family = data.family
         self._cross = prior[np.ix_(rows, at)]
         self.latent = level + mode.coefficients @ self._cross
@@ -117,7 +122,8 @@ class LaplacePosterior:
         return self._prior[np.ix_(self._at, self._at)] - explained.T @ explained
 
     def linearise(self, functional: Floats) -> Linearisation:
-        rows, mode = self._rows, self.mode
+        rows = self._rows
+        mode = self.mode
         on_latent = functional * self._family.slope(self.latent)
         covariances = self._cross @ on_latent
         on_training = mode.precision_times(covariances)
@@ -156,7 +162,9 @@ class LaplaceHeldOut:
     """One Newton step takes a cluster out of the posterior, which stands in for a refit."""
 
     def __init__(self, whole: LaplacePosterior, data: Observations, clusters: Ints) -> None:
-        self._mode, self._data, self._rows = whole.mode, data, len(whole.latent)
+        self._mode = whole.mode
+        self._data = data
+        self._rows = len(whole.latent)
         # The covariance of each cluster's latent values, given the other clusters.
         self._blocks = []
         for rows in (rows[rows >= 0] for alike in by_size(clusters) for rows in alike):
@@ -168,7 +176,8 @@ class LaplaceHeldOut:
         self.residuals: Floats = (data.outcome - data.family.mean(latent))[:, None]
 
     def linearise(self, functional: Floats) -> Linearisation:
-        mode, on_latent = self._mode, functional * self._slope
+        mode = self._mode
+        on_latent = functional * self._slope
         curvature = np.maximum(mode.expansion.curvature, 1e-12)
         # As in the Gaussian case, for working responses whose noise variance is 1/W.
         on_residuals = mode.precision_times(self._times_blocks(on_latent) + on_latent / curvature)
@@ -178,7 +187,8 @@ class LaplaceHeldOut:
         return Linearisation(((on_latent - on_residuals) * per_outcome)[:, None], contrast)
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
-        on_latent, data = weights[:, 0] * self._slope, self._data
+        on_latent = weights[:, 0] * self._slope
+        data = self._data
         noise = data.family.variance(data.outcome - self.residuals[:, 0]) @ weights**2
         return np.array([on_latent @ self._times_blocks(on_latent)]), noise
 

@@ -45,7 +45,8 @@ class Mode:
         self.coefficients = np.zeros(len(covariance))
         self.latent = np.full(len(covariance), level)
         self.expansion = data.expand(self.latent)
-        objective, self.converged = self.expansion.value.sum(), False
+        objective = self.expansion.value.sum()
+        self.converged = False
         for _ in range(100):
             self.root = np.sqrt(self.expansion.curvature)
             self.lower = cholesky(self.root[:, None] * covariance * self.root, 1.0)
@@ -57,17 +58,17 @@ class Mode:
                 break
             length = min(1.0, 5 / np.abs(change).max())
             while True:
-                coefficients, latent = (
-                    self.coefficients + length * step,
-                    self.latent + length * change,
-                )
+                coefficients = self.coefficients + length * step
+                latent = self.latent + length * change
                 expansion = data.expand(latent)
                 trial = expansion.value.sum() - coefficients @ (latent - level) / 2
                 if trial >= objective - 1e-9 * abs(objective) or length < 1e-6:
                     break
                 length /= 2
-            self.coefficients, self.latent = coefficients, latent
-            self.expansion, objective = expansion, trial
+            self.coefficients = coefficients
+            self.latent = latent
+            self.expansion = expansion
+            objective = trial
         self.log_marginal = float(objective - np.log(np.diag(self.lower)).sum())
 
     def precision_times(self, values: Floats) -> Floats:
@@ -129,5 +130,6 @@ def fit_hyperparameters(
 
     options = {"ftol": 1e-5, "gtol": 0.02 / scale, "maxfun": 150}
     found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    rates, signal_sd = np.exp(found.x[:-2]), float(np.exp(found.x[-2]))
+    rates = np.exp(found.x[:-2])
+    signal_sd = float(np.exp(found.x[-2]))
     return Hyperparameters(1 / rates, signal_sd, float(found.x[-1]), found.nfev, found.status != 1)

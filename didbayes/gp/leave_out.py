@@ -39,11 +39,13 @@ class DiagonalBlocks:
         scale: Floats | float,
     ) -> None:
         self._pieces = partial(iter, list(pieces())) if entries <= _KEPT_ENTRIES else pieces
-        self._row_noise, self._scale = row_noise, scale
+        self._row_noise = row_noise
+        self._scale = scale
 
     def solve(self, values: Floats) -> Floats:
         scaled = values * self._scale
-        whitened, updates = self._row_noise.whiten_transposed(scaled, -1), []
+        whitened = self._row_noise.whiten_transposed(scaled, -1)
+        updates = []
         for rows, solve, update in self._pieces():
             if update:
                 updates.append((rows, solve(scaled[rows])))
@@ -64,13 +66,15 @@ def by_size(clusters: Ints) -> list[Ints]:
     if sizes.max() == 1:
         return [np.arange(len(clusters))[:, None]]
     order = np.argsort(clusters.astype(np.min_scalar_type(len(sizes))), kind="stable")
-    starts, padded = sizes.cumsum() - sizes, 2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int)
-    classes, members = np.where(sizes > _BATCHED_SIZE, sizes, padded) * (sizes > 0), []
+    starts = sizes.cumsum() - sizes
+    padded = 2 ** np.ceil(np.log2(np.maximum(sizes, 1))).astype(int)
+    classes = np.where(sizes > _BATCHED_SIZE, sizes, padded) * (sizes > 0)
+    members = []
     for kind in np.unique(classes[classes > 0]):
-        own = np.flatnonzero(classes == kind)
-        places = np.arange(sizes[own].max())
-        rows = order.take(starts[own, None] + places, mode="clip")
-        members.append(np.where(places < sizes[own, None], rows, -1))
+        alike = np.flatnonzero(classes == kind)
+        places = np.arange(sizes[alike].max())
+        rows = order.take(starts[alike, None] + places, mode="clip")
+        members.append(np.where(places < sizes[alike, None], rows, -1))
     return members
 
 
@@ -78,7 +82,8 @@ def dense_pieces(
     members: Ints, factor: Callable[[Ints], Floats], gains: Floats, identity: float
 ) -> Iterator[Piece]:
     """For the blocks of identity·I + Φ diag(gains) Φ', where `factor` gives rows of Φ."""
-    size, (rank, outcomes) = members.shape[1], gains.shape
+    size = members.shape[1]
+    (rank, outcomes) = gains.shape
     for part in chunks(len(members), CHUNK_ENTRIES // (size * max(rank, size * outcomes))):
         rows = members[part]
         real = rows >= 0
@@ -88,9 +93,13 @@ def dense_pieces(
             yield Piece(as_slice(rows[:, 0]), partial(np.multiply, 1 / diagonal))
             continue
         if size > _BATCHED_SIZE:
-            for own, block in zip(rows, features.reshape(len(rows), size, rank), strict=True):
+            for cluster_rows, block in zip(
+                rows, features.reshape(len(rows), size, rank), strict=True
+            ):
                 blocks = ((block * gain) @ block.T for gain in gains.T)
-                yield Piece(own, partial(solve_each, [factor_block(b, identity) for b in blocks]))
+                yield Piece(
+                    cluster_rows, partial(solve_each, [factor_block(b, identity) for b in blocks])
+                )
             continue
         padded = np.zeros((len(rows), size, rank))
         padded[real] = features

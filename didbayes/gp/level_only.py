@@ -32,7 +32,8 @@ class LevelOnly:
     """A `Regression` on all the training rows at once. Its held-out residuals keep the level."""
 
     def __init__(self, rows: int, outcomes: Floats, weights: Floats) -> None:
-        self.rows, self.shares = rows, weights / weights.sum()
+        self.rows = rows
+        self.shares = weights / weights.sum()
         # Going by way of the first row makes the level of a constant outcome exact.
         self._level = outcomes[0] + self.shares @ (outcomes - outcomes[0])
         self._residuals = outcomes - self._level

@@ -28,7 +28,9 @@ def profile(forms: Floats, noise: Floats | float, rows: int, fixed: GP) -> Profi
 
     A mean that the user fixed has been subtracted from y.
     """
-    squares, cross, ones = forms[..., 0, 0], forms[..., 0, 1], forms[..., 1, 1]
+    squares = forms[..., 0, 0]
+    cross = forms[..., 0, 1]
+    ones = forms[..., 1, 1]
     level = cross / np.maximum(ones, 1e-3 / (1 + noise)) * (fixed.mean is None)
     quadratic = np.maximum(squares - level * cross, _TINY)
     if fixed.signal_sd is not None:
@@ -60,15 +62,18 @@ class Evaluation:
     """
 
     def __init__(self, sample: Sample, parameters: Floats) -> None:
-        rates, noise = np.exp(parameters[:-1]), float(np.exp(parameters[-1]))
+        rates = np.exp(parameters[:-1])
+        noise = float(np.exp(parameters[-1]))
         row_noise = sample.row_noise
-        kernel, inputs = sample.fixed.chosen_kernel(), sample.inputs * rates
+        kernel = sample.fixed.chosen_kernel()
+        inputs = sample.inputs * rates
         self._covariance: Covariance = (
             ExactCovariance(kernel, inputs, row_noise, noise)
             if sample.pivots is None
             else LowRankCovariance(kernel, inputs, row_noise, noise, sample.pivots * rates)
         )
-        outcomes, root = row_noise.whiten(sample.outcomes), row_noise.whiten(np.ones(len(inputs)))
+        outcomes = row_noise.whiten(sample.outcomes)
+        root = row_noise.whiten(np.ones(len(inputs)))
         values = np.stack([outcomes, np.broadcast_to(root[:, None], outcomes.shape)], axis=1)
         self.profile = profile(self._covariance.forms(values), noise, len(root), sample.fixed)
         self._residuals = outcomes - root[:, None] * self.profile.level
@@ -84,7 +89,8 @@ class Evaluation:
         """
         rows, outcomes = self._residuals.shape
         scaled = self._residuals / np.sqrt(self.profile.signal_variance)
-        traces, forms = self._covariance.traces(), []
+        traces = self._covariance.traces()
+        forms = []
         for part in chunks(outcomes, CHUNK_ENTRIES // (rows * len(traces))):
             # The last direction is that of log ν², for which ∂C α is the residual itself.
             directions = np.concatenate(
@@ -97,7 +103,8 @@ class Evaluation:
 
     def _eliminate_scale(self, information: Floats, rows: int) -> tuple[Floats, Floats]:
         """The outcomes' shares of the gradient and curvature, given how ν² follows θ."""
-        with_scale, scale = information[:, :-1, -1], information[:, -1:, -1:]
+        with_scale = information[:, :-1, -1]
+        scale = information[:, -1:, -1:]
         if self._fixed.signal_sd is not None:
             return -with_scale, information[:, :-1, :-1]
         if self._fixed.noise_sd is None:

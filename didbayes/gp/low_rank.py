@@ -27,7 +27,8 @@ from didbayes.gp.solver import Prediction
 # A cluster up to this size, or up to the rank, is left out through its own small block.
 _SMALL_CLUSTER = 32
 # Past this many groups × rank², their variances are summed through a sketch with so many rows.
-_SKETCH_WORK, _SKETCH_ROWS = 2e10, 4_000
+_SKETCH_WORK = 2e10
+_SKETCH_ROWS = 4_000
 
 
 class LowRankSolver:
@@ -36,8 +37,11 @@ class LowRankSolver:
     name = "low_rank"
 
     def __init__(self, features: Features, points: Ints, row_noise: RowNoise) -> None:
-        self.features, self.points, self.row_noise = features, points, row_noise
-        self.rank, self.unexplained = features.rank, float(features.residual.mean())
+        self.features = features
+        self.points = points
+        self.row_noise = row_noise
+        self.rank = features.rank
+        self.unexplained = float(features.residual.mean())
         self._gram = features.gram(points, row_noise)
         self._whole = Factorisation(self._gram.copy)
         self._part_grams: dict[bytes, Floats] = {}
@@ -49,7 +53,8 @@ class LowRankSolver:
         return solver
 
     def spectrum(self, values: Floats) -> tuple[Floats, Floats]:
-        whole, training = self._whole.spectrum(), self.points[: len(self.row_noise)]
+        whole = self._whole.spectrum()
+        training = self.points[: len(self.row_noise)]
         projected = self.features.project(self.row_noise.precision(values), training)
         return whole.values, whole.vectors.T @ projected
 
@@ -114,9 +119,12 @@ class LowRankSolver:
 class _LowRankSmoother:
     def __init__(self, solver: LowRankSolver, rows: Ints, system: System, noise: Floats) -> None:
         self.rows = rows
-        self._features, self._points = solver.features, solver.points
-        self._system, self._noise = system, noise
-        self._training, self._precision = solver.points[rows], solver.row_noise.take(rows).precision
+        self._features = solver.features
+        self._points = solver.points
+        self._system = system
+        self._noise = noise
+        self._training = solver.points[rows]
+        self._precision = solver.row_noise.take(rows).precision
 
     def predict(self, values: Floats, at: Ints) -> Prediction:
         coefficients = self._coefficients(self._precision(values), self._training)
@@ -143,7 +151,9 @@ class _LowRankSmoother:
         return self._precision(self._features.evaluate(coefficients, self._training))
 
     def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
-        features, points, count = self._features, self._points[at], len(groups.distinct)
+        features = self._features
+        points = self._points[at]
+        count = len(groups.distinct)
         left_out = functional**2 @ features.residual[points]
         if count > _SKETCH_ROWS and count * features.rank**2 > _SKETCH_WORK:
             groups, functional = _sketched(groups, functional)
@@ -169,6 +179,8 @@ def _sketched(groups: Grouping, functional: Floats) -> tuple[Grouping, Floats]:
     The relative s.d. is at most √(2/buckets), and far less where many directions share the sum.
     The generator is fixed, so the result does not depend on the user's seed.
     """
-    rng, count = np.random.default_rng(0), len(groups.distinct)
-    buckets, signs = rng.permutation(count) % _SKETCH_ROWS, rng.choice([-1.0, 1.0], count)
+    rng = np.random.default_rng(0)
+    count = len(groups.distinct)
+    buckets = rng.permutation(count) % _SKETCH_ROWS
+    signs = rng.choice([-1.0, 1.0], count)
     return Grouping(buckets[groups.position]), signs[groups.position] * functional

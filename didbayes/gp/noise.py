@@ -64,17 +64,21 @@ def best_noise(
     low, high = np.log(noise_bounds(rows, gp))
     high = high if mean_below is None else np.log(mean_below)
     grid = np.linspace(low, high, max(int((high - low) / _LOG_NOISE_STEP), 3))
-    noise, values = np.exp(grid)[:, None], np.column_stack([centred, np.ones(rows)])
+    noise = np.exp(grid)[:, None]
+    values = np.column_stack([centred, np.ones(rows)])
     eigenvalues, projected = solver.spectrum(values)
-    shifted, whitened = eigenvalues + noise, row_noise.whiten(values)
+    shifted = eigenvalues + noise
+    whitened = row_noise.whiten(values)
 
     def form(left: slice, right: slice) -> Floats:
         total = np.einsum("im,im->m", whitened[:, left], whitened[:, right])
         return (total - (1 / shifted) @ (projected[:, left] * projected[:, right])) / noise
 
-    own, ones = slice(-1), slice(-1, None)
+    outcome_columns = slice(-1)
+    ones = slice(-1, None)
     forms = np.empty((len(grid), outcomes, 2, 2))
-    forms[..., 0, 0], forms[..., 0, 1] = form(own, own), form(own, ones)
+    forms[..., 0, 0] = form(outcome_columns, outcome_columns)
+    forms[..., 0, 1] = form(outcome_columns, ones)
     forms[..., 1, 1] = form(ones, ones)
     determinant = np.log(shifted).sum(axis=1) + (rows - len(eigenvalues)) * grid
     # The tilt settles a flat likelihood, which rounding would otherwise decide.

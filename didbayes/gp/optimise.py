@@ -1,4 +1,4 @@
-"""A trust-region Newton method within bounds, for objectives that are dear to evaluate."""
+"""A trust-region Newton method within bounds, for objectives that are expensive to evaluate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,15 +53,18 @@ def minimise(
     free = lower < upper
     current: Evaluated | None = objective(point)
     assert current is not None
-    loss, radius = current.loss, 1.0
+    loss = current.loss
+    radius = 1.0
     if not free.any():
         return Optimum(point, loss, 1, True)
     previous: tuple[Floats, Floats] | None = None
     for evaluations in range(1, MOST_EVALUATIONS):
         if current is not None:
             terms = current.derivatives()
-            gradient, curvature = terms.gradients.sum(axis=0), terms.curvatures.sum(axis=0)
-            gradient, curvature = gradient[free], curvature[np.ix_(free, free)]
+            gradient = terms.gradients.sum(axis=0)
+            curvature = terms.curvatures.sum(axis=0)
+            gradient = gradient[free]
+            curvature = curvature[np.ix_(free, free)]
             if previous is not None:
                 curvature = _match_secant(
                     curvature, point[free] - previous[0], gradient - previous[1]
@@ -81,7 +84,8 @@ def minimise(
         except np.linalg.LinAlgError:
             gained = -np.inf
         if gained > 0:
-            point, loss = trial, loss - gained
+            point = trial
+            loss = loss - gained
         else:
             current = None
         if not gained > 0.25 * promised:
@@ -111,7 +115,8 @@ def _match_secant(curvature: Floats, step: Floats, change: Floats) -> Floats:
     Under a misspecified model the approximate Hessian is too large, and plain steps creep.
     """
     expected = curvature @ step
-    bend, seen = step @ expected, step @ change
+    bend = step @ expected
+    seen = step @ change
     if bend < 1e-8:
         return curvature
     if seen < 0.2 * bend:

@@ -10,7 +10,9 @@ from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import product
 from didbayes.gp.settings import GP
 
-_ALWAYS_EXACT_ROWS, _ALWAYS_EXACT_SHARED_ROWS, _NEVER_EXACT_ROWS = 700, 250, 8_000
+_ALWAYS_EXACT_ROWS = 700
+_ALWAYS_EXACT_SHARED_ROWS = 250
+_NEVER_EXACT_ROWS = 8_000
 _MOST_CANDIDATES = 10_000
 # However weak a signal is, the features keep most of it.
 _WEAKEST_SIGNAL = 5.0

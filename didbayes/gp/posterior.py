@@ -42,15 +42,23 @@ class GaussianPosterior:
         direction: tuple[Floats, Floats] | None,
         known: Sequence[Prediction] = (),
     ) -> None:
-        self._rows, rows = smoother.rows, as_slice(smoother.rows)
-        self._model, self._smoother, self._at, self._direction = model, smoother, at, direction
-        basis = [np.ones(model.rows)] * model.flat_level + ([direction[0]] if direction else [])
-        values = [model.residuals[rows], *(own[rows, None] for own in basis)]
-        predictions = [*known, *(smoother.predict(own, at) for own in values[len(known) :])]
-        outcome, smoothed = predictions[0], predictions[1:]
-        self._solved_basis = [own.solved for own in smoothed]
+        self._rows = smoother.rows
+        rows = as_slice(smoother.rows)
+        self._model = model
+        self._smoother = smoother
+        self._at = at
+        self._direction = direction
+        basis: list[Floats] = [np.ones(model.rows)] if model.flat_level else []
+        if direction is not None:
+            basis.append(direction[0])
+        values = [model.residuals[rows], *(function[rows, None] for function in basis)]
+        predictions = [*known, *(smoother.predict(column, at) for column in values[len(known) :])]
+        outcome = predictions[0]
+        smoothed = predictions[1:]
+        self._solved_basis = [fit.solved for fit in smoothed]
         self._unfitted_basis = [
-            own[as_slice(at), None] - fit.fitted for own, fit in zip(basis, smoothed, strict=True)
+            function[as_slice(at), None] - fit.fitted
+            for function, fit in zip(basis, smoothed, strict=True)
         ]
         precision = np.empty((len(model.noise), len(basis), len(basis)))
         for a, b in combinations_with_replacement(range(len(basis)), 2):
@@ -61,16 +69,16 @@ class GaussianPosterior:
             # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
             precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 1e-3 / (1 + model.noise))
         self._basis_covariance = np.linalg.inv(precision)
-        moments = [own.form(outcome) for own in smoothed]
+        moments = [fit.form(outcome) for fit in smoothed]
         self.mean = self._plus_basis(model.level + outcome.fitted, self._unfitted_basis, moments)
 
     def linearise(self, functional: Floats) -> Linearisation:
-        gaps = [functional @ own for own in self._unfitted_basis]
-        own = self._smoother.weights(functional, self._at)
-        weights = own = self._plus_basis(own, self._solved_basis, gaps)
-        if len(own) < len(self._model.row_noise):
+        gaps = [functional @ unfitted for unfitted in self._unfitted_basis]
+        on_fold = self._smoother.weights(functional, self._at)
+        weights = on_fold = self._plus_basis(on_fold, self._solved_basis, gaps)
+        if len(on_fold) < len(self._model.row_noise):
             weights = np.zeros_like(self._model.residuals)
-            weights[self._rows] = own
+            weights[self._rows] = on_fold
         contrast = np.zeros((self._model.rows, weights.shape[1]))
         contrast[as_slice(self._at)] = functional[:, None]
         contrast[: len(weights)] -= weights
@@ -82,9 +90,10 @@ class GaussianPosterior:
 
     def shocks(self, functional: Floats) -> tuple[Floats, Floats]:
         """`functional` @ the posterior means of the training rows' shocks, and its weights."""
-        model, rows = self._model, self._rows
+        model = self._model
+        rows = self._rows
         shared = np.outer(model.row_noise.shared(functional)[rows], model.noise)
-        gaps = [-np.einsum("im,im->m", own, shared) for own in self._solved_basis]
+        gaps = [-np.einsum("im,im->m", solved, shared) for solved in self._solved_basis]
         weights = np.zeros_like(model.residuals)
         weights[rows] = self._plus_basis(self._smoother.solve(shared), self._solved_basis, gaps)
         return np.einsum("im,im->m", weights, model.residuals), weights
@@ -102,16 +111,18 @@ class GaussianPosterior:
     def spread(self, shares: Floats, groups: Ints, factors: Floats | float = 1.0) -> Floats:
         """As `Posterior.spread`, with each group's term times its rows' `factors`."""
         used = np.flatnonzero(shares)
-        grouping, scaled = Grouping(groups[used]), (shares * np.sqrt(factors))[used]
-        unfitted = [own.take(used, axis=0) for own in self._unfitted_basis]
+        grouping = Grouping(groups[used])
+        scaled = (shares * np.sqrt(factors))[used]
+        unfitted = [function.take(used, axis=0) for function in self._unfitted_basis]
 
         def summed(parts: Grouping, functional: Floats) -> Floats:
             total = self._smoother.summed_variance(parts, functional, self._at[used])
-            if gaps := [parts.sum(functional[:, None] * own) for own in unfitted]:
+            if gaps := [parts.sum(functional[:, None] * function) for function in unfitted]:
                 total = total + np.einsum("ajm,mab,bjm->m", gaps, self._basis_covariance, gaps)
             return total
 
-        group_shares, whole = grouping.sum(scaled), Grouping(np.zeros_like(used))
+        group_shares = grouping.sum(scaled)
+        whole = Grouping(np.zeros_like(used))
         concentration = group_shares @ group_shares
         tilted = group_shares[grouping.position] * scaled / concentration
         # The cross term with m, by polarisation.

@@ -26,7 +26,7 @@ class GaussianRegression:
     points, outcomes, row_noise
         Of the training rows; the points are those of `space`.
     found
-        The length-scales, and a noise ratio that is kept if `own_search` says that it was found
+        The length-scales, and a noise ratio that is kept if `searched_here` says that it was found
         on these very rows and this one outcome.
     flat_level
         Integrate μ out under a flat prior. Otherwise its estimate is taken as known.
@@ -43,35 +43,40 @@ class GaussianRegression:
         gp: GP,
         found: Search,
         *,
-        own_search: bool,
+        searched_here: bool,
         flat_level: bool,
         solver: Solver | None = None,
     ) -> None:
-        self.rows, self.row_noise = len(points), row_noise
+        self.rows = len(points)
+        self.row_noise = row_noise
         self.flat_level = flat_level and gp.mean is None
         offset = prior_offset(outcomes, row_noise.weights, gp)
         centred = outcomes - offset
         low, high = noise_bounds(len(row_noise), gp)
-        if own_search or low == high:
-            self.noise: Floats = np.full(outcomes.shape[1], found.noise if own_search else low)
+        if searched_here or low == high:
+            self.noise: Floats = np.full(outcomes.shape[1], found.noise if searched_here else low)
             self.solver = solver or space.solver(points, row_noise)
         else:
             self.noise, _, self.solver = fit_noise(space, points, centred, row_noise, gp)
         self._smoother = self.solver.smoother(self.noise)
         every = np.arange(self.rows)
-        own, ones = (
+        of_outcomes, ones = (
             self._smoother.predict(v, every) for v in (centred, np.ones((len(centred), 1)))
         )
-        cross, precision = ones.form(own), ones.form(ones)
-        forms = np.array([[own.form(own), cross], [cross, precision]]).T
+        cross = ones.form(of_outcomes)
+        precision = ones.form(ones)
+        forms = np.array([[of_outcomes.form(of_outcomes), cross], [cross, precision]]).T
         fitted = profile(forms, self.noise, len(row_noise), gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
         self.level: Floats = offset + fitted.level
         centred -= fitted.level
         self.residuals: Floats = centred
-        for values, of_ones in zip(own, ones, strict=True):
+        for values, of_ones in zip(of_outcomes, ones, strict=True):
             values -= fitted.level * of_ones
-        self._whole = own._replace(rest=own.rest[:0].copy()), ones  # No form starts with it again.
+        self._whole = (
+            of_outcomes._replace(rest=of_outcomes.rest[:0].copy()),
+            ones,
+        )  # No form starts with it again.
         self._blocks: dict[bytes, DiagonalBlocks] = {}
         self.entries = self.solver.entries + 50 * outcomes.size
         self.description = Description(
@@ -88,14 +93,16 @@ class GaussianRegression:
 
     def followed_by(self, points: Ints) -> "GaussianRegression":
         """The same fit, with these rows to predict after the training rows."""
-        model, added = copy.copy(self), self.rows + np.arange(len(points))
-        model.rows, model.solver = self.rows + len(points), self.solver.followed_by(points)
+        model = copy.copy(self)
+        added = self.rows + np.arange(len(points))
+        model.rows = self.rows + len(points)
+        model.solver = self.solver.followed_by(points)
         model._smoother = smoother = model.solver.smoother(self.noise)
-        own, ones = (
+        of_outcomes, ones = (
             fit._replace(fitted=np.concatenate([fit.fitted, smoother.extend(fit, added)]))
             for fit in self._whole
         )
-        model._whole = own, ones
+        model._whole = of_outcomes, ones
         return model
 
     def posterior(
@@ -106,9 +113,10 @@ class GaussianRegression:
         outside: bool = False,
         direction: Floats | None = None,
     ) -> GaussianPosterior:
-        smoother, known = self._smoother, []
+        smoother = self._smoother
+        known = []
         if fold is None:
-            known = [own._replace(fitted=own.fitted[as_slice(at)]) for own in self._whole]
+            known = [fit._replace(fitted=fit.fitted[as_slice(at)]) for fit in self._whole]
         else:
             smoother = self.solver.smoother(self.noise, fold, outside)
         scale = np.sqrt(1 + self.noise * self.flat_level)

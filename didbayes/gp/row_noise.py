@@ -79,10 +79,10 @@ class RowNoise:
 
     def variance(self, coefficients: Floats) -> Floats:
         """The form c'Σc for each column c."""
-        own = (1 / self.weights) @ coefficients**2
+        independent = (1 / self.weights) @ coefficients**2
         if not self.shock:
-            return own
-        return own + self.shock * (self.grouping.sum(coefficients) ** 2).sum(axis=0)
+            return independent
+        return independent + self.shock * (self.grouping.sum(coefficients) ** 2).sum(axis=0)
 
     @cached_property
     def discounted_weights(self) -> Floats:

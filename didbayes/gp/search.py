@@ -12,13 +12,15 @@ from didbayes.gp.pivots import pivots_if_cheaper
 from didbayes.gp.settings import GP
 
 # In s.d. of the covariate. A linear mean function wants several hundred.
-SHORTEST, LONGEST = 0.02, 1e4
+SHORTEST = 0.02
+LONGEST = 1e4
 LARGEST_NOISE = 1e6
 
 _FIRST_STAGE_ROWS = 100
 _GROWTH = 4
 # More outcomes say more about the length-scales, so they need fewer rows.
-_MOST_VALUES, _ENOUGH_ROWS = 12_000, 1_000
+_MOST_VALUES = 12_000
+_ENOUGH_ROWS = 1_000
 # Rows × rank². A later stage that would cost more than this refines too little to be worth it.
 _MOST_WORK = 1e10
 
@@ -63,13 +65,17 @@ def rate_bounds(lengthscales: Floats) -> tuple[Floats, Floats]:
 
 def search(samples: list[Sample], lengthscales: Floats) -> Search:
     """Maximise the samples' marginal likelihood over λ and the `lengthscales` that are NaN."""
-    gp, rows = samples[0].fixed, max(len(sample.inputs) for sample in samples)
+    gp = samples[0].fixed
+    rows = max(len(sample.inputs) for sample in samples)
     outcomes = sum(sample.outcomes.shape[1] for sample in samples)
     low_noise, high_noise = noise_bounds(rows, gp)
     lower, upper = rate_bounds(lengthscales)
-    lower, upper = np.append(lower, np.log(low_noise)), np.append(upper, np.log(high_noise))
+    lower = np.append(lower, np.log(low_noise))
+    upper = np.append(upper, np.log(high_noise))
     cold_start = np.clip(np.append(first_rates(len(lengthscales)), np.log(0.5)), lower, upper)
-    start, evaluations, found = cold_start, 0, None
+    start = cold_start
+    evaluations = 0
+    found = None
     most = rows if gp.solver == "exact" else max(_MOST_VALUES // outcomes, _ENOUGH_ROWS)
     sizes = _stage_sizes(min(rows, most), len(lengthscales))
     for size in sizes:
@@ -81,8 +87,10 @@ def search(samples: list[Sample], lengthscales: Floats) -> Search:
         tolerance = _tolerance(size, last=size == sizes[-1]) * outcomes
         optimum = _search_stage(stage, start, lower, upper, tolerance)
         evaluations += optimum.evaluations
-        rates, noise = np.exp(optimum.parameters[:-1]), float(np.exp(optimum.parameters[-1]))
-        terms, room = optimum.derivatives, (optimum.parameters - lower)[:-1]
+        rates = np.exp(optimum.parameters[:-1])
+        noise = float(np.exp(optimum.parameters[-1]))
+        terms = optimum.derivatives
+        room = (optimum.parameters - lower)[:-1]
         needless = None if terms is None else gains_from_lowering(terms, room)
         found = Search(1 / rates, noise, size, evaluations, optimum.converged, needless)
         start = _warm_start(optimum, size) if _found_signal(optimum, stage) else cold_start
@@ -111,7 +119,8 @@ def _subsample(sample: Sample, size: int) -> Sample:
 
 
 def _pivots_at(sample: Sample, parameters: Floats, margin: float) -> Ints | None:
-    scaled, noise = sample.inputs * np.exp(parameters[:-1]) * margin, np.exp(parameters[-1])
+    scaled = sample.inputs * np.exp(parameters[:-1]) * margin
+    noise = np.exp(parameters[-1])
     return pivots_if_cheaper(scaled, noise, sample.fixed, len(scaled), len(scaled), "search")
 
 
@@ -135,7 +144,8 @@ def _search_stage(
     evaluations = 0
     for _ in range(5):
         optimum = minimise(partial(Evaluations, stage), start, lower, upper, tolerance)
-        start, evaluations = optimum.parameters, evaluations + optimum.evaluations
+        start = optimum.parameters
+        evaluations = evaluations + optimum.evaluations
         if all(_suffice(sample, start) for sample in stage):
             break
         stage = [_with_pivots(sample, start) for sample in stage]
@@ -146,7 +156,8 @@ def _found_signal(optimum: Optimum, stage: list[Sample]) -> bool:
     """Whether the fit beats white noise clearly. If not, its optimum is a poor place to start."""
     white = []
     for sample in stage:
-        rows, noise = len(sample.inputs), sample.row_noise
+        rows = len(sample.inputs)
+        noise = sample.row_noise
         centred = sample.outcomes - np.average(sample.outcomes, 0, noise.precision(np.ones(rows)))
         variance = np.maximum((noise.whiten(centred) ** 2).mean(axis=0), 1e-300)
         white.extend((rows * (1 + np.log(2 * np.pi * variance)) + noise.log_determinant) / 2)

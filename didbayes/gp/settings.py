@@ -82,7 +82,7 @@ class GP:
         if not is_number(self.adjustment) or self.adjustment < 0:
             raise ValueError(f"adjustment={self.adjustment!r} must be a number of at least 0.")
         if self.lengthscales is not None:
-            object.__setattr__(self, "lengthscales", _own_copy(self.lengthscales))
+            object.__setattr__(self, "lengthscales", _validated_copy(self.lengthscales))
 
     def chosen_kernel(self) -> Kernel:
         """The correlation function that the solvers use."""
@@ -94,12 +94,13 @@ def _check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be positive and finite, not {value!r}.")
 
 
-def _own_copy(lengthscales: Any) -> Any:
+def _validated_copy(lengthscales: Any) -> Any:
     if hasattr(lengthscales, "items"):
         copy: Any = dict(lengthscales.items())
         values: Sequence[Any] = list(copy.values())
     elif np.ndim(lengthscales) == 0:
-        copy, values = lengthscales, [lengthscales]
+        copy = lengthscales
+        values = [lengthscales]
     else:
         copy = values = tuple(lengthscales)
     for value in values:

@@ -20,7 +20,7 @@ _NOISE_STEP = 2.0
 
 
 class Cache:
-    """Keeps what is dear to make while there is room. Nothing but speed depends on it."""
+    """Keeps what is expensive to make while there is room. Nothing but speed depends on it."""
 
     def __init__(self) -> None:
         self._kept: dict[Any, Any] = {}
@@ -57,9 +57,13 @@ class Space:
         *,
         shared: bool,
     ) -> None:
-        self._inputs, self._noise, self._gp = inputs, noise, gp
-        self._sizes, self._shared = (training_rows, cell_rows), shared
-        self._features, self._solvers = Cache(), Cache()
+        self._inputs = inputs
+        self._noise = noise
+        self._gp = gp
+        self._sizes = (training_rows, cell_rows)
+        self._shared = shared
+        self._features = Cache()
+        self._solvers = Cache()
         self.entries = 50 * inputs.size
 
     def solver(self, points: Ints, row_noise: RowNoise, noise: float = np.inf) -> Solver:
@@ -76,7 +80,8 @@ class Space:
         return self._solvers.get(key, make) if self._shared else make()
 
     def _make_features(self, steps: int) -> Features | None:
-        kernel, inputs = self._gp.chosen_kernel(), self._inputs
+        kernel = self._gp.chosen_kernel()
+        inputs = self._inputs
         if inputs.shape[1] == 0:
             return Features(kernel, inputs, inputs[:1])  # A constant kernel has rank one.
         noise = self._noise / _NOISE_STEP**steps

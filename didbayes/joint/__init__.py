@@ -1,1 +1,1 @@
-"""Stage 5: the joint law of all the cells, and what follows from it."""
+"""Stage 5: the joint distribution of all the cells, and what follows from it."""

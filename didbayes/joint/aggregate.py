@@ -102,14 +102,18 @@ def average_cells(
 
 
 def weigh_by_size(cells: Cells, membership: Any) -> Any:
-    """Weights on the law's columns for each average Σ p(g) mᶜ τᶜ / Σ p(g) mᶜ over cells c.
+    """Weights on the distribution's columns for each average Σ p(g) mᶜ τᶜ / Σ p(g) mᶜ over cells c.
 
     `membership` holds m (cells × averages). The weights on the sizes p(g) are derivatives, so a
     draw is linear in both the cells and the sizes.
     """
-    entries, estimates = sparse.coo_array(membership), cells.joint.estimates
-    cell, average, averages = entries.row, entries.col, membership.shape[1]
-    cohort, sizes = cells.size_index[cell], cells.sizes
+    entries = sparse.coo_array(membership)
+    estimates = cells.joint.estimates
+    cell = entries.row
+    average = entries.col
+    averages = membership.shape[1]
+    cohort = cells.size_index[cell]
+    sizes = cells.sizes
     per_size = entries.data / np.bincount(average, entries.data * sizes[cohort])[average]
     on_cells = sparse.csr_array((per_size * sizes[cohort], (cell, average)), membership.shape)
     pairs, pair = np.unique(cohort * averages + average, return_inverse=True)

@@ -32,26 +32,28 @@ def bootstrap_sums(terms: list[ByCluster], draws: int, seed: int) -> list[Floats
     """
     explicit = clusters = np.unique(np.concatenate([term.clusters for term in terms]))
     if len(clusters) > _ALL_EXPLICIT:
-        explicit = np.unique(np.concatenate([own for term in terms for own in _largest(term)]))
+        explicit = np.unique(
+            np.concatenate([largest for term in terms for largest in _largest(term)])
+        )
     kept = [np.isin(term.clusters, explicit) for term in terms]
     ends = np.cumsum([term.values.shape[1] for term in terms])
     columns = [slice(end - t.values.shape[1], end) for t, end in zip(terms, ends, strict=True)]
     sums = np.zeros((draws, ends[-1]))
     if len(explicit) < len(clusters):
         rest = [ByCluster(t.clusters[~k], t.values[~k]) for t, k in zip(terms, kept, strict=True)]
-        placed = [Placed(np.r_[own], term) for own, term in zip(columns, rest, strict=True)]
+        placed = [Placed(np.r_[run], term) for run, term in zip(columns, rest, strict=True)]
         means = np.concatenate([term.values.sum(axis=0) for term in rest])
         sums = FactorDistribution(means, [cluster_factor(placed)], draws, seed + 2**63).draws
     parts = [
-        (own, np.searchsorted(explicit, term.clusters[used]), term.values[used])
-        for own, term, used in zip(columns, terms, kept, strict=True)
+        (run, np.searchsorted(explicit, term.clusters[used]), term.values[used])
+        for run, term, used in zip(columns, terms, kept, strict=True)
     ]
     start = 0
     for weights in exponential_blocks(draws, len(explicit), seed):
-        for own, positions, values in parts:
-            sums[start : start + len(weights), own] += weights[:, positions] @ values
+        for run, positions, values in parts:
+            sums[start : start + len(weights), run] += weights[:, positions] @ values
         start += len(weights)
-    return [sums[:, own] for own in columns]
+    return [sums[:, run] for run in columns]
 
 
 def _largest(term: ByCluster) -> Iterator[Ints]:
@@ -71,7 +73,8 @@ def bootstrap_moments(shares: Floats) -> tuple[Floats, Floats]:
         return np.ones(1), np.zeros(1)
     distinct, position, repeats = np.unique(shares, return_inverse=True, return_counts=True)
     step = 0.5
-    mean, square = np.zeros(len(distinct)), np.zeros(len(distinct))
+    mean = np.zeros(len(distinct))
+    square = np.zeros(len(distinct))
     for t in np.exp(np.arange(-22, 26, step)):
         part = t * distinct / (1 + t * distinct)
         transform = step * np.exp(-repeats @ np.log1p(t * distinct))

@@ -1,4 +1,4 @@
-"""Several quantities with their joint law."""
+"""Several quantities with their joint distribution."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from didbayes.arrays import Floats, ratio
 class Joint:
     """Estimates and their draws.
 
-    With `root` (B, such that B'B is the covariance) the law is exactly normal: moments and
+    With `root` (B, such that B'B is the covariance) the distribution is exactly normal: moments and
     intervals then come from it, and the draws only serve for what has no closed form.
     """
 
@@ -19,7 +19,9 @@ class Joint:
     """Of its Student tails, if it has them."""
 
     def __init__(self, estimates: Floats, draws: Floats, root: Floats | None = None) -> None:
-        self.estimates, self._draws, self._root = estimates, draws, root
+        self.estimates = estimates
+        self._draws = draws
+        self._root = root
 
     @property
     def draws(self) -> Floats:
@@ -41,12 +43,12 @@ class Joint:
         return bool(np.isfinite(self._draws).all())
 
     def select(self, columns: slice) -> "Joint":
-        """The law of some of the quantities."""
+        """The distribution of some of the quantities."""
         root = None if self._root is None else self._root[:, columns]
         return Joint(self.estimates[columns], self._draws[:, columns], root)
 
     def linear(self, weights: Any) -> "Joint":
-        """The law of the combinations in the columns of `weights`, which may be sparse."""
+        """The distribution of the combinations in the columns of `weights`, which may be sparse."""
         root = None if self._root is None else times(self._root, weights)
         return Joint(times(self.estimates[None], weights)[0], times(self.draws, weights), root)
 
@@ -84,7 +86,8 @@ class Joint:
     def probability_above(self, threshold: float) -> Floats:
         if not self.normal:
             return (self.draws > threshold).mean(axis=0)
-        sd, gap = self.sd(), self.estimates - threshold
+        sd = self.sd()
+        gap = self.estimates - threshold
         return np.where(sd > 0, ndtr(ratio(gap, sd)), gap > 0)
 
     def tail_probability(self) -> Floats:
@@ -102,7 +105,7 @@ class Joint:
         return np.quantile(by_term, [alpha / 2, 1 - alpha / 2], axis=1, overwrite_input=True).T
 
     def band(self, alpha: float) -> Floats:
-        """The sup-t band, widened where needed to hold each pointwise interval."""
+        """The sup-t band, widened where needed to contain each pointwise interval."""
         pointwise = self.interval(alpha)
         if len(self.estimates) == 1:
             return pointwise

@@ -75,7 +75,7 @@ class Estimates:
         The variance by group: the target's, and then the comparisons'.
     normal
         Adds Σ Zⱼ valuesⱼ, with normals that all cells share.
-    own_variance
+    independent_variance
         Adds an independent normal.
     deviations
         Draws × cells that the estimator had to simulate itself.
@@ -85,5 +85,5 @@ class Estimates:
     values: Floats
     parts: list[VariancePart]
     normal: ByCluster | None = None
-    own_variance: Floats | float = 0.0
+    independent_variance: Floats | float = 0.0
     deviations: Floats | None = None

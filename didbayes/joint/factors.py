@@ -1,4 +1,4 @@
-"""A normal or Student law held as loadings, so that only what is asked for is ever drawn."""
+"""A normal or Student distribution stored as loadings, so that only what is used is drawn."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """A sum over clusters, and the columns of the law that it belongs to."""
+    """A sum over clusters, and the columns of the distribution that it belongs to."""
 
     columns: Ints
     term: ByCluster
@@ -33,7 +33,7 @@ class Placed(NamedTuple):
 def cluster_factor(terms: list[Placed]) -> Factor:
     """Σⱼ Zⱼ vⱼ, with one normal per cluster that all the terms share.
 
-    Many clusters are replaced by a root of their covariance, which gives the same law.
+    Many clusters are replaced by a root of their covariance, which gives the same distribution.
     """
     columns = np.unique(np.concatenate([placed.columns for placed in terms]))
     clusters = np.flatnonzero(np.bincount(np.concatenate([p.term.clusters for p in terms])))
@@ -52,9 +52,10 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
     row_of = np.zeros(clusters[-1] + 1, dtype=int)
     row_of[clusters] = np.arange(len(clusters))
     ends = np.array([clusters[0], clusters[-1] + 1])
-    for own, (own_clusters, values) in terms:
-        run = slice(*own_clusters.searchsorted(ends))
-        rows, places = as_slice(row_of[own_clusters[run]]), columns.searchsorted(own)
+    for term_columns, (term_clusters, values) in terms:
+        run = slice(*term_clusters.searchsorted(ends))
+        rows = as_slice(row_of[term_clusters[run]])
+        places = columns.searchsorted(term_columns)
         for column, loadings in zip(places.tolist(), values[run].T, strict=True):
             stacked[column][rows] += loadings
     return stacked.T
@@ -70,8 +71,8 @@ def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor
 class FactorDistribution(Joint):
     """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a draw (equation 16).
 
-    `dof` is d, and is infinite for a normal law. Under `closed_form`, moments and intervals
-    are the normal law's own, and not those of the draws.
+    `dof` is d, and is infinite for a normal distribution. Under `closed_form`, moments and
+    intervals are the normal distribution's own, and not those of the draws.
     """
 
     estimates: Floats
@@ -113,12 +114,15 @@ class FactorDistribution(Joint):
         return replace(self, estimates=self.estimates[columns], factors=factors)
 
     def linear(self, weights: Any) -> Joint:
-        estimates, factors = times(self.estimates[None], weights)[0], self._combined(weights)
+        estimates = times(self.estimates[None], weights)[0]
+        factors = self._combined(weights)
         draws = estimates + self._deviations(factors, len(estimates), self.size)
         return Joint(estimates, draws, _stacked(factors, len(estimates)) if self.normal else None)
 
     def rescaled(self, estimates: Floats, factors: Floats) -> "FactorDistribution":
-        scaled = [Factor(own, loadings * factors[own]) for own, loadings in self.factors]
+        scaled = [
+            Factor(columns, loadings * factors[columns]) for columns, loadings in self.factors
+        ]
         return replace(self, estimates=estimates, factors=scaled)
 
     def first_deviations(self, count: int) -> Floats:
@@ -131,13 +135,14 @@ class FactorDistribution(Joint):
         return np.inf
 
     def _combined(self, weights: Any) -> list[Factor]:
-        weights, combined = sparse.csr_array(weights), []
+        weights = sparse.csr_array(weights)
+        combined = []
         for columns, loadings in self.factors:
-            own = weights[columns]
-            reached = np.unique(own.indices)
-            dense = own.nnz > 0.05 * len(columns) * len(reached)
-            own = own[:, reached].toarray() if dense else own[:, reached]
-            combined.append(Factor(reached, times(loadings, own)))
+            part = weights[columns]
+            reached = np.unique(part.indices)
+            dense = part.nnz > 0.05 * len(columns) * len(reached)
+            part = part[:, reached].toarray() if dense else part[:, reached]
+            combined.append(Factor(reached, times(loadings, part)))
         return combined
 
     def _deviations(self, factors: list[Factor], width: int, count: int) -> Floats:
@@ -155,14 +160,16 @@ class FactorDistribution(Joint):
     def _student_scales(self) -> Floats:
         """At evenly spaced quantiles, in random order; they are interpolated for speed."""
         scores = ndtri((np.arange(self.size) + 0.5) / self.size)
-        grid, half = np.linspace(scores[0], scores[-1], 41), self.dof / 2
+        grid = np.linspace(scores[0], scores[-1], 41)
+        half = self.dof / 2
         log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
         return np.random.default_rng([self.seed, 7]).permutation(np.exp(log_scales))
 
 
 def _stacked(factors: list[Factor], width: int) -> Floats:
     used = [factor for factor in factors if len(factor.columns)]
-    root, start = np.zeros((sum(len(factor.loadings) for factor in used), width)), 0
+    root = np.zeros((sum(len(factor.loadings) for factor in used), width))
+    start = 0
     for columns, loadings in used:
         root[start : start + len(loadings), columns] = loadings
         start += len(loadings)

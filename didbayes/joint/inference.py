@@ -14,7 +14,7 @@ from didbayes.joint.factors import Placed
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of a fit's law: one per estimated cell, and then one per cohort for its size.
+    """The columns of a fit's distribution: one per estimated cell, and then one per size.
 
     The `cells` of each block are its columns. The other arrays run over the cells, as they do in
     `CellIndex`.
@@ -45,7 +45,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Inference(ABC):
-    """Turns estimates and their error terms into one joint law."""
+    """Turns estimates and their error terms into one joint distribution."""
 
     draws: int
     seed: int
@@ -73,4 +73,4 @@ class Inference(ABC):
 
     @abstractmethod
     def join(self, layout: Layout) -> Joint:
-        """The law of the layout's columns."""
+        """The distribution of the layout's columns."""

@@ -26,18 +26,19 @@ class Candidate(NamedTuple):
 
 
 class Restrictions(NamedTuple):
-    """Combinations (columns) of the law's columns, with unit covariance and this `dof`."""
+    """Combinations (columns) of the distribution's columns, with unit covariance and this `dof`."""
 
     weights: Floats
     dof: float
-    strained: bool
+    short_of_clusters: bool
 
 
 def finest_supported(
     cells: Cells, every: str, mass: Floats, coarse: list[Candidate], least_dof: float = 0.0
 ) -> tuple[Candidate, Restrictions]:
-    """`every` lead, their event-time averages by `mass`, or the first of the `coarse` that holds.
+    """The finest set of combinations of the leads that the clusters support.
 
+    That is `every` lead, their event-time averages by `mass`, or else one of the `coarse`.
     One or two combinations are taken to have at least `least_dof`.
     """
     for candidate in (*_fine_candidates(cells, every, mass), *coarse):
@@ -46,8 +47,8 @@ def finest_supported(
         if number == 0:
             raise DataError("The pre-treatment cells have no sampling variation to work with.")
         if candidate.weights.shape[1] <= 2 and least_dof:
-            found = found._replace(dof=max(found.dof, least_dof), strained=False)
-        if number == 1 or (found.dof >= candidate.needs * number and not found.strained):
+            found = found._replace(dof=max(found.dof, least_dof), short_of_clusters=False)
+        if number == 1 or (found.dof >= candidate.needs * number and not found.short_of_clusters):
             return candidate, found
     raise AssertionError("The last candidate is a single combination.")
 
@@ -66,8 +67,8 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
     """Whiten some combinations of the leads, and find how well their covariance is known.
 
     That covariance is a sum of independent estimates, one per cohort and one for the controls, and
-    a Wishart law is matched to it (Krishnamoorthy and Yu, 2004). It is `strained` if one of them
-    carries more restrictions than it has clusters for.
+    a Wishart distribution is matched to it (Krishnamoorthy and Yu, 2004). It is `short_of_clusters`
+    if one of them carries more restrictions than it has clusters for.
     """
 
     def covariance_of(columns: Ints, combinations: Floats) -> Floats:
@@ -75,20 +76,24 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
         return root.T @ root
 
     whitened = weights @ _whitening(covariance_of(leads, weights))
-    number, target = whitened.shape[1], cells.target
+    number = whitened.shape[1]
+    target = cells.target
     share = ratio(target.variance, target.variance + cells.comparisons.variance)[leads]
-    cohorts, parts = cells.cohort_index[leads], []
-    for own in (cohorts == cohort for cohort in np.unique(cohorts)):
-        part = covariance_of(leads[own], whitened[own] * np.sqrt(share[own, None]))
-        parts.append((part, np.median(target.dof[leads[own]])))
+    cohorts = cells.cohort_index[leads]
+    parts = []
+    for in_cohort in (cohorts == cohort for cohort in np.unique(cohorts)):
+        part = covariance_of(
+            leads[in_cohort], whitened[in_cohort] * np.sqrt(share[in_cohort, None])
+        )
+        parts.append((part, np.median(target.dof[leads[in_cohort]])))
     rest = np.eye(number) - sum(part for part, _ in parts)
     parts.append((rest, np.median(cells.comparisons.dof[leads])))
     # A covariance that comes from draws has their simulation error too.
     variability = number * (number + 1) / cells.joint.scale_dof()
     variability += sum((np.trace(part) ** 2 + (part**2).sum()) / df for part, df in parts)
-    strained = any(np.trace(part) > df / _LEAST_DOF for part, df in parts)
+    short_of_clusters = any(np.trace(part) > df / _LEAST_DOF for part, df in parts)
     dof = float(ratio(number * (number + 1), variability))
-    return Restrictions(_on_columns(cells, leads, whitened).toarray(), dof, strained)
+    return Restrictions(_on_columns(cells, leads, whitened).toarray(), dof, short_of_clusters)
 
 
 def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:

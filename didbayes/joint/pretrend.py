@@ -52,10 +52,14 @@ class PretrendTest:
 def check_pretrend(cells: Cells) -> PretrendTest:
     """Test the finest combinations of the leads that the clusters can support."""
     leads = cells.leads
-    cohorts, every = cells.cohort_index[leads], count(len(leads), "cell")
-    sizes, shapes = cells.cell_sizes[leads], np.empty((len(leads), 2))
-    for own in (cohorts == cohort for cohort in np.unique(cohorts)):
-        shapes[own] = _drift_and_dip(cells.times[leads[own]], cells.bases[leads[own]])
+    cohorts = cells.cohort_index[leads]
+    every = count(len(leads), "cell")
+    sizes = cells.cell_sizes[leads]
+    shapes = np.empty((len(leads), 2))
+    for in_cohort in (cohorts == cohort for cohort in np.unique(cohorts)):
+        shapes[in_cohort] = _drift_and_dip(
+            cells.times[leads[in_cohort]], cells.bases[leads[in_cohort]]
+        )
     shapes *= sizes[:, None]
     coarse = [
         Candidate(f"the drift and the last step of {every}", shapes, _DOF_PER_SHAPE),

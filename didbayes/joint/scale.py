@@ -21,7 +21,10 @@ class MappedDistribution(Joint):
     """
 
     def __init__(self, base: Joint, function: Callable[[Floats], Floats], slopes: Floats) -> None:
-        self.base, self._function, self._slopes, self._root = base, function, slopes, None
+        self.base = base
+        self._function = function
+        self._slopes = slopes
+        self._root = None
         self.estimates = function(base.estimates)
 
     @cached_property
@@ -80,7 +83,8 @@ class Scale(NamedTuple):
 
     def shown(self, assumed: Joint, *, relative: bool) -> Joint:
         """From the scale of the assumption, to levels or to shares of the counterfactual."""
-        link, at_estimates = self.link, (assumed.estimates, self.observed, self.signs)
+        link = self.link
+        at_estimates = (assumed.estimates, self.observed, self.signs)
         if relative:
             return MappedDistribution(
                 assumed, self.relative, link.relative_derivative(*at_estimates)

@@ -9,15 +9,18 @@ from didbayes.joint.estimates import ByCluster, add_up, by_cluster
 
 # The treated's changes may differ anyway: that is why they are controlled for. So a gap must be
 # clear and large, and break with the earlier trend; with no trend to see, it must be very large.
-_CLEAR, _LARGE, _VERY_LARGE = 3.0, 0.25, 1.0
+_CLEAR = 3.0
+_LARGE = 0.25
+_VERY_LARGE = 1.0
 
 
 def moved_by_treatment(plan: Plan) -> list[str]:
     """The names of such covariates."""
-    names, later = plan.data.over_time.names, []
+    names = plan.data.over_time.names
+    later = []
     if names:
-        later = [own for own in plan.all_memberships() if plan.post[own.cells].all()]
-    with_past = [own for own in later if own.target.column > 0]
+        later = [cell for cell in plan.all_memberships() if plan.post[cell.cells].all()]
+    with_past = [cell for cell in later if cell.target.column > 0]
     if not later:
         return []
     gap, error, spread = _gap(plan, with_past or later, detrended=False)
@@ -32,18 +35,19 @@ def moved_by_treatment(plan: Plan) -> list[str]:
 
 def _gap(plan: Plan, cells: list[Membership], *, detrended: bool) -> Floats:
     """The mean difference in differences, its standard error, and the controls' s.d."""
-    data, total = plan.data, sum(len(own.target.units) for own in cells)
+    data = plan.data
+    total = sum(len(cell.target.units) for cell in cells)
     gap, spread = np.zeros((2, len(data.over_time.names)))
-    treated, controls = list[ByCluster](), list[ByCluster]()
+    treated = list[ByCluster]()
+    controls = list[ByCluster]()
     for cell in cells:
         share = len(cell.target.units) / total
         for members in cell.groups:
-            changes, is_target = (
-                _changes(plan, members, detrended=detrended),
-                members is cell.target,
-            )
+            changes = _changes(plan, members, detrended=detrended)
+            is_target = members is cell.target
             known = ~np.isnan(changes)
-            shares, changes = ratio(known, known.sum(axis=0)), np.nan_to_num(changes)
+            shares = ratio(known, known.sum(axis=0))
+            changes = np.nan_to_num(changes)
             mean = (shares * changes).sum(axis=0)
             weight = share * plan.signs[cell.cells[0]] * (1.0 if is_target else -members.role.sign)
             term = by_cluster(data.clusters[members.units], weight * shares * (changes - mean))
@@ -51,20 +55,25 @@ def _gap(plan: Plan, cells: list[Membership], *, detrended: bool) -> Floats:
             gap += weight * mean
             if members is cell.comparisons[0]:
                 spread += share * np.sqrt((shares * (changes - mean) ** 2).sum(axis=0))
-    own, others = add_up(treated), add_up(controls)
+    of_treated = add_up(treated)
+    others = add_up(controls)
     # Few treated clusters are taken to be at least as noisy as the controls.
-    borrowed = others.squares() * len(others.clusters) / len(own.clusters)
-    return np.array([gap, np.sqrt(others.squares() + np.maximum(own.squares(), borrowed)), spread])
+    borrowed = others.squares() * len(others.clusters) / len(of_treated.clusters)
+    return np.array(
+        [gap, np.sqrt(others.squares() + np.maximum(of_treated.squares(), borrowed)), spread]
+    )
 
 
 def _changes(plan: Plan, members: Members, *, detrended: bool) -> Floats:
     """Since the base; `detrended`, less each unit's mean rate of change before it."""
-    data, (_, units, base, later) = plan.data, members
+    data = plan.data
+    (_, units, base, later) = members
     changes = data.changes_of(units, base, later)
     if not detrended:
         return changes
     first = (data.rows[units] >= 0).argmax(axis=1)
-    levels, elapsed = data.over_time.levels, data.elapsed
+    levels = data.over_time.levels
+    elapsed = data.elapsed
     before = levels[data.rows[units, base]] - levels[data.rows[units, first]]
     span = np.where(first < base, elapsed[base] - elapsed[first], np.nan)
     return changes - before * ((elapsed[later] - elapsed[base]) / span)[:, None]

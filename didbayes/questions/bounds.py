@@ -21,8 +21,10 @@ _WIDE = 4.0
 
 def relative_magnitudes(joint: Joint, steps: Floats, target: Floats, alpha: float) -> Limits:
     """No later step of the violation exceeds the bound times the largest earlier step."""
-    before, walk = steps < 0, step_matrix(steps)
-    to_steps, exposure = np.linalg.inv(walk[np.ix_(before, before)]), np.abs(walk @ target).sum()
+    before = steps < 0
+    walk = step_matrix(steps)
+    to_steps = np.linalg.inv(walk[np.ix_(before, before)])
+    exposure = np.abs(walk @ target).sum()
     reach = exposure * np.abs(joint.draws[:, before] @ to_steps).max(axis=1)
     effect = joint.linear(target[:, None])
 
@@ -53,25 +55,28 @@ def smoothness(
 ) -> Limits:
     """No second difference exceeds the bound: the shortest interval of fixed length.
 
-    The estimator is chosen on the `working` covariance, if one is given, and judged on the law's.
+    The estimator is chosen on the `working` covariance, if one is given, and judged on the
+    distribution's.
     """
     before = steps < 0
     # A path is its slope into the reference times the steps, plus a hinge for each bend.
-    later, earlier = np.append(0.0, steps[~before][:-1]), steps[before][1:]
+    later = np.append(0.0, steps[~before][:-1])
+    earlier = steps[before][1:]
     bends_after = np.maximum(steps - later[:, None], 0)
     bends_before = np.maximum(earlier[:, None] - steps, 0)
     # Adding multiples of the leads cancels the slope, and exposes the estimate to earlier bends.
     on_leads = np.zeros((len(steps), before.sum()))
     on_leads[before] = np.linalg.inv(np.vstack([steps, bends_before])[:, before])
-    least_biased, free = target - on_leads[:, 0] * (steps @ target), on_leads[:, 1:]
+    least_biased = target - on_leads[:, 0] * (steps @ target)
+    free = on_leads[:, 1:]
     covariance = joint.covariance()
     working = covariance if working is None else working
     exposures = _lasso_path(free.T @ working @ free, -free.T @ working @ least_biased)
     estimators = least_biased + exposures @ free.T
     bias = np.abs(bends_after @ target).sum() + np.abs(exposures).sum(axis=1)
     expected_sd, sd = (
-        np.sqrt(np.maximum(((estimators @ own) * estimators).sum(axis=1), 0.0))
-        for own in (working, covariance)
+        np.sqrt(np.maximum(((estimators @ matrix) * estimators).sum(axis=1), 0.0))
+        for matrix in (working, covariance)
     )
 
     def half_lengths(biases: Floats, sds: Floats) -> Floats:
@@ -86,20 +91,20 @@ def smoothness(
 
 
 def breakdown(limits: Limits, start: float) -> float:
-    """The least bound at which the interval holds zero; `start` is a bound of ordinary size."""
+    """The smallest bound at which the interval contains zero. `start` is a typical bound."""
 
-    def holds_zero(bound: float) -> bool:
+    def contains_zero(bound: float) -> bool:
         low, high = limits(bound)
         return bool(low <= 0 <= high)
 
-    if holds_zero(0.0):
+    if contains_zero(0.0):
         return 0.0
     low = 0.0
     for high in start * np.geomspace(1e-3, 1e9, 100):
-        if holds_zero(high):
+        if contains_zero(high):
             for _ in range(25):
                 middle = (low + high) / 2
-                low, high = (low, middle) if holds_zero(middle) else (middle, high)
+                low, high = (low, middle) if contains_zero(middle) else (middle, high)
             return float(high)
         low = high
     return np.inf
@@ -111,7 +116,8 @@ def _half_length(bias: Floats, alpha: float) -> Floats:
     for _ in range(30):
         middle = (low + high) / 2
         short = ndtr(-middle) + ndtr(-middle - 2 * bias) > alpha
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        low = np.where(short, middle, low)
+        high = np.where(short, high, middle)
     return bias + high
 
 
@@ -124,13 +130,17 @@ def _lasso_path(gram: Floats, pull: Floats) -> Floats:
     if not pull.any():
         return np.zeros((1, len(pull)))
     gram, pull = gram / np.trace(gram) + 1e-13 * np.eye(len(pull)), pull / np.trace(gram)
-    penalty, signs = np.abs(pull).max(), np.zeros(len(pull))
-    wanted, path = penalty * np.geomspace(1, 1e-7, 800), np.zeros((800, len(pull)))
+    penalty = np.abs(pull).max()
+    signs = np.zeros(len(pull))
+    wanted = penalty * np.geomspace(1, 1e-7, 800)
+    path = np.zeros((800, len(pull)))
     signs[np.abs(pull).argmax()] = np.sign(pull[np.abs(pull).argmax()])
     for _ in range(100 * len(pull)):
-        active, line = np.flatnonzero(signs), np.zeros((len(pull), 2))
+        active = np.flatnonzero(signs)
+        line = np.zeros((len(pull), 2))
         line[active] = np.linalg.solve(gram[active][:, active], np.c_[pull, signs][active])
-        (start, slope), (explained, tilt) = line.T, (gram @ line).T
+        (start, slope) = line.T
+        (explained, tilt) = (gram @ line).T
         side = np.sign(pull - explained)
         joins = ratio(np.abs(pull - explained), np.maximum(1 - side * tilt, 0.0))
         knots = np.where(signs == 0, joins, ratio(start, slope * (signs * slope < 0)))

@@ -22,14 +22,17 @@ class Conditioned(NamedTuple):
 
 def condition(cells: Cells) -> Conditioned:
     """Regress the later cells on the finest combinations of leads that the clusters support."""
-    leads, joint = cells.leads, cells.joint
+    leads = cells.leads
+    joint = cells.joint
     used, found = _choose(cells, leads)
-    number, kept = found.weights.shape[1], np.delete(np.arange(len(cells.times)), leads)
+    number = found.weights.shape[1]
+    kept = np.delete(np.arange(len(cells.times)), leads)
     placing = sparse.eye(len(joint.estimates), format="csc")
     weights = sparse.hstack(
         [placing[:, kept], placing[:, len(cells.times) :], sparse.csc_array(found.weights)]
     )
-    root, both = joint.scale_root(weights), joint.linear(weights)
+    root = joint.scale_root(weights)
+    both = joint.linear(weights)
     slopes = root[:, -number:].T @ root[:, :-number]
     slopes[:, len(kept) :] = 0.0  # The cohorts' sizes define the estimand, and stay as they are.
     # Estimated slopes overfit, which both hides variance and adds some.
@@ -42,20 +45,25 @@ def condition(cells: Cells) -> Conditioned:
         return values[..., :-number] - values[..., -number:] @ slopes
 
     estimates = residual(both.estimates)
-    law = Joint(
+    given_leads = Joint(
         estimates,
         estimates + stretch * residual(both.draws - both.estimates),
         None if both.root is None else stretch * residual(both.root),
     )
-    return Conditioned(cells.subset(kept, law), kept, used.name)
+    return Conditioned(cells.subset(kept, given_leads), kept, used.name)
 
 
 def _choose(cells: Cells, leads: Ints) -> tuple[Candidate, Restrictions]:
-    every, cohorts = count(len(leads), "lead"), cells.cohort_index[leads]
+    every = count(len(leads), "lead")
+    cohorts = cells.cohort_index[leads]
     # Each cohort counts as it does in the overall effect.
     later = np.bincount(cells.cohort_index, cells.event_times >= 0)
-    mass, events = (cells.sizes * np.maximum(later, 1))[cohorts], cells.event_times[leads]
-    mean, latest = mass / np.bincount(cohorts)[cohorts], mass * (events == events.max())
+    mass = (cells.sizes * np.maximum(later, 1))[cohorts]
+    events = cells.event_times[leads]
+    mean = mass / np.bincount(cohorts)[cohorts]
+    latest = mass * (events == events.max())
     both = Candidate(f"the mean and the latest of {every}", np.column_stack([mean, latest]))
-    coarse = [both] * bool(np.ptp(events)) + [Candidate(f"the mean of {every}", mean[:, None])]
+    coarse = [Candidate(f"the mean of {every}", mean[:, None])]
+    if np.ptp(events) > 0:
+        coarse.insert(0, both)
     return finest_supported(cells, every, mass, coarse)

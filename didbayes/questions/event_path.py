@@ -40,21 +40,25 @@ class EventPath:
     @property
     def is_even(self) -> bool:
         """Whether each term is one equal step on from the last, in every cohort."""
-        cells, used = self.cells, np.concatenate(self.members)
+        cells = self.cells
+        used = np.concatenate(self.members)
         dated = not np.array_equal(cells.elapsed, cells.periods)
         if self._gaps.max() > self.step * (_NEARLY_EVEN if dated else 1 + 1e-6):
             return False
         periods = np.union1d(cells.times[used], cells.bases[used])
         counts = periods.searchsorted(cells.times[used]) - periods.searchsorted(cells.bases[used])
-        leads, terms = self.lead_count, len(self.members)
+        leads = self.lead_count
+        terms = len(self.members)
         expected = np.delete(np.arange(terms + 1) - leads, leads)
-        return np.array_equal(counts, np.repeat(expected, [len(own) for own in self.members]))
+        return np.array_equal(
+            counts, np.repeat(expected, [len(members) for members in self.members])
+        )
 
     @cached_property
     def dof(self) -> float:
         """The degrees of freedom behind the covariance of the leads."""
         leads = np.concatenate(
-            [own for own, s in zip(self.members, self.steps, strict=True) if s < 0]
+            [members for members, s in zip(self.members, self.steps, strict=True) if s < 0]
         )
         sizes = self.cells.cell_sizes[leads, None]
         sample = min(restrictions_on(self.cells, leads, sizes).dof, self.clusters)
@@ -91,7 +95,8 @@ class EventPath:
 
     def _noise_patterns(self) -> Floats:
         """The terms' covariance under white noise, an AR(1), a random walk and a random slope."""
-        cells, time = self.cells, (self.cells.elapsed - self.cells.elapsed[0]) / self.step
+        cells = self.cells
+        time = (self.cells.elapsed - self.cells.elapsed[0]) / self.step
         over_time = np.array(
             [
                 np.eye(len(time)),
@@ -114,10 +119,11 @@ class EventPath:
     @cached_property
     def _loadings(self) -> dict[int, Floats]:
         """By cohort, periods × terms: how its gap from the controls enters each term."""
-        cells, loadings = self.cells, dict[int, Floats]()
-        for term, own in enumerate(self.members):
-            sizes = cells.cell_sizes[own]
-            for cell, share in zip(own, sizes / sizes.sum(), strict=True):
+        cells = self.cells
+        loadings = dict[int, Floats]()
+        for term, members in enumerate(self.members):
+            sizes = cells.cell_sizes[members]
+            for cell, share in zip(members, sizes / sizes.sum(), strict=True):
                 cohort = int(cells.cohort_index[cell])
                 if cohort not in loadings:
                     loadings[cohort] = np.zeros((len(cells.periods), len(self.members)))
@@ -127,6 +133,7 @@ class EventPath:
 
     @cached_property
     def _gaps(self) -> Floats:
-        cells, used = self.cells, np.concatenate(self.members)
+        cells = self.cells
+        used = np.concatenate(self.members)
         periods = cells.periods.searchsorted(np.union1d(cells.times[used], cells.bases[used]))
         return np.diff(cells.elapsed[periods])

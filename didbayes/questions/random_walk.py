@@ -14,7 +14,7 @@ _GRID = np.geomspace(0.03, 3000, 24)
 
 
 class Walk(NamedTuple):
-    """The law of the `effects` after the reference, and draws of the rest.
+    """The distribution of the `effects` after the reference, and draws of the rest.
 
     `violation` runs over the periods after the reference too.
     """
@@ -43,12 +43,14 @@ def relax(
 
     The leads are weighed by the `working` covariance, if one is given; the draws keep their own.
     """
-    before, walk = steps < 0, step_matrix(steps)
-    own, leads = joint.covariance(), np.ix_(before, before)
-    covariance = own if working is None else working
+    before = steps < 0
+    walk = step_matrix(steps)
+    sampling = joint.covariance()
+    leads = np.ix_(before, before)
+    covariance = sampling if working is None else working
     lengths = np.maximum(np.linalg.solve(walk.T, np.abs(steps)), 0.0)
     to_slopes = ratio(np.linalg.inv(walk[leads]), lengths[before])
-    variances = (to_slopes * (own[leads] @ to_slopes)).sum(axis=0)
+    variances = (to_slopes * (sampling[leads] @ to_slopes)).sum(axis=0)
     walk *= np.sqrt(lengths)[:, None]
     if not variances.any():
         raise DataError("The leads have no sampling variation, so they cannot be weighed.")
@@ -58,8 +60,10 @@ def relax(
     # In these coordinates the leads are independent but for the drift, whatever the steps' s.d.
     to_steps = to_slopes * np.sqrt(lengths[before])
     noise, vectors = np.linalg.eigh(to_steps.T @ covariance[leads] @ to_steps)
-    rotation, centred = to_steps @ vectors, joint.estimates - (drift or 0.0) * steps
-    line, later = steps[before] @ rotation, rotation.T @ covariance[np.ix_(before, ~before)]
+    rotation = to_steps @ vectors
+    centred = joint.estimates - (drift or 0.0) * steps
+    line = steps[before] @ rotation
+    later = rotation.T @ covariance[np.ix_(before, ~before)]
     precisions = 1 / np.maximum(noise + sds[:, 1:] ** 2, 1e-13 * np.abs(variances).max())
     inflation = 1 + sds[:, 0] ** 2 * (precisions @ line**2)
 
@@ -75,7 +79,8 @@ def relax(
 
     means, _, distances = condition(centred[None], np.arange(len(sds)))
     mass = softmax(log_prior + (np.log(precisions).sum(axis=1) - np.log(inflation) - distances) / 2)
-    rng, count = np.random.default_rng([seed, 8]), joint.count
+    rng = np.random.default_rng([seed, 8])
+    count = joint.count
     chosen = rng.permutation(np.searchsorted(np.cumsum(mass), (np.arange(count) + 0.5) / count))
     drifts = sds[chosen, 0] * rng.standard_normal(count) + (drift or 0.0)
     violation = sds[chosen, 1, None] * (rng.standard_normal((count, len(steps))) @ walk)

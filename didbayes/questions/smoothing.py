@@ -31,7 +31,8 @@ def choose_smoother(basis: Basis, gram: Floats, moments: Floats, noise: Floats) 
     seen = np.clip(seen, 0.0, 1.0)
     seen[-2:] = 1.0  # Straight lines.
     variances = np.maximum(np.einsum("kd,kl,ld->d", directions, noise, directions), 0.0)
-    penalised, scores = variances * (1 - seen), directions.T @ moments
+    penalised = variances * (1 - seen)
+    scores = directions.T @ moments
     rough = (penalised > 0) & (seen > 1e-12)
     if not rough.any():
         return CurveSmoother(np.linalg.pinv(gram), np.zeros((0, basis.size)))
@@ -50,6 +51,7 @@ def choose_smoother(basis: Basis, gram: Floats, moments: Floats, noise: Floats) 
 def _curvature(basis: Basis, knots: Floats) -> Floats:
     """∫ b″b″′, which two Gauss points between each pair of knots give exactly."""
     edges = np.unique(knots)
-    widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
+    middles = (edges[1:] + edges[:-1]) / 2
     second = basis.at(np.r_[middles - widths / np.sqrt(12), middles + widths / np.sqrt(12)], 2)
     return (second.T * np.tile(widths / 2, 2)) @ second

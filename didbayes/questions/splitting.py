@@ -75,20 +75,26 @@ class Splitter:
 
         Each draw is conditioned on the same draw of the `averages`, and so is joint with the fit's.
         """
-        size, count = self.basis.size, len(members)
-        centre, masses, sources, biases = [], [], [], []
+        size = self.basis.size
+        count = len(members)
+        centre = []
+        masses = []
+        sources = []
+        biases = []
         for number, cells in enumerate(members):
             treated = self.treated(cells)
             curve = self._regress(cells, treated)
             mass = treated.weights @ self.basis.at(treated.values)
             masses.append(mass)
-            # The average's own estimate adjusts its prior for just that question, so is the better.
+            # The average's own estimate adjusts its prior for just that estimand, so is the better.
             gap = averages.estimates[number] - mass @ curve.coefficients
             centre.append(curve.coefficients + gap * ratio(curve.response, mass @ curve.response))
             columns = number * size + np.arange(size)
             for cell, variance in curve.variances:
-                cohort, pool = int(self.cells.cohort_index[cell]), int(self.cells.pools[cell])
-                subgroups, kinds = cohort * size + np.arange(size), np.full(size, number)
+                cohort = int(self.cells.cohort_index[cell])
+                pool = int(self.cells.pools[cell])
+                subgroups = cohort * size + np.arange(size)
+                kinds = np.full(size, number)
                 sources.append(Source(columns, variance, cohort, subgroups, kinds, pool))
             biases.append(Factor(columns, curve.smoother.bias))
         pooled = Pooled(sources)
@@ -111,10 +117,8 @@ class Splitter:
         for block, weights in self._weighted_blocks(members):
             if block.observed is None:
                 return None
-            mass, sign = (
-                block.shares @ self.basis.at(block.values),
-                self.cells.signs[block.cells[0]],
-            )
+            mass = block.shares @ self.basis.at(block.values)
+            sign = self.cells.signs[block.cells[0]]
             counterfactual = block.observed - sign * block.means
             ones = np.ones_like(counterfactual)
             totals += mass * (
@@ -154,7 +158,8 @@ class Splitter:
 
     def _averaged(self, block: Moments, weights: Floats) -> Moments:
         """The block's part in an average's moments, with the mean of its cells as one outcome."""
-        rows, model = block.rows, block.model
+        rows = block.rows
+        model = block.model
         mean = weights[:, None] / weights.sum()
         masses = weights.sum() * (block.shares @ self.basis.at(block.values))
         scale = model.scale.combined(mean)
@@ -209,8 +214,10 @@ def _about_the_curve(blocks: list[Moments], gain: Floats) -> list[Moments]:
     ends = np.cumsum([len(block.units) for block in blocks])
     result = []
     for block, effects, key in zip(blocks, unit_effects, np.split(keys, ends[:-1]), strict=True):
-        rows, treated = block.rows, block.rows.treated
-        residuals, smoother = rows.residuals.copy(), rows.smoother.copy()
+        rows = block.rows
+        treated = block.rows.treated
+        residuals = rows.residuals.copy()
+        smoother = rows.smoother.copy()
         residuals[treated] = effects - rows.basis[treated] @ fitted
         repeats = ratio(in_all_blocks[key], np.bincount(key, block.shares)[key])
         smoother[treated] = repeats[:, None] * _on_treated(block) @ gain
@@ -220,7 +227,8 @@ def _about_the_curve(blocks: list[Moments], gain: Floats) -> list[Moments]:
 
 def _variance(block: Moments, gain: Floats) -> Variance:
     """The block's part in the variance of the coefficients."""
-    rows, controls = block.rows, ~block.rows.treated
+    rows = block.rows
+    controls = ~block.rows.treated
     on_moments = rows.coefficients[..., 0]
     coefficients = (on_moments * block.stretch) @ gain
     growth = ratio(

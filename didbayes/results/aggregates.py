@@ -20,7 +20,7 @@ from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.per_dose import divide_by_doses
 from didbayes.results.plots import estimates as plots
 from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
-from didbayes.results.sensitivity import Question, Sensitivity, analyse_sensitivity
+from didbayes.results.sensitivity import BoundedEffect, Sensitivity, analyse_sensitivity
 from didbayes.results.text.grid import Grid
 
 if TYPE_CHECKING:
@@ -130,7 +130,8 @@ class Aggregate(Effects):
                 stacklevel=2,
             )
         joint = self._joint if self._scale is None else self._scale.assumed(self._joint)
-        estimates, covariance = joint.estimates.copy(), joint.covariance()
+        estimates = joint.estimates.copy()
+        covariance = joint.covariance()
         return HonestDidInput(
             estimates, covariance, before, len(self._keys) - before, self._keys.copy()
         )
@@ -177,7 +178,7 @@ class Aggregate(Effects):
         term : str, mapping or array, optional
             A term, or weights as in `contrast`. By default the overall effect.
         alpha : float
-            One less the level.
+            Significance level; 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -189,19 +190,22 @@ class Aggregate(Effects):
         if term is None:
             term = "ATT"
         if not isinstance(term, str):
-            name, target = "the contrast", self._combination(term)
+            name = "the contrast"
+            target = self._combination(term)
         elif term == "ATT":
             counted = self._combination(1.0 * (self._keys >= 0))
-            name, target = "the overall effect", counted / counted.sum()
+            name = "the overall effect"
+            target = counted / counted.sum()
         else:
-            name, target = term, self._combination({term: 1.0})
+            name = term
+            target = self._combination({term: 1.0})
         if target[path.steps < 0].any():
             raise ValueError("term= must concern the periods after the reference, and no lead.")
         is_ratio = self._about.relative or not path.cells.link.is_linear
-        question = Question(restriction, name, target, alpha)
+        effect = BoundedEffect(restriction, name, target, alpha)
         if is_ratio and target.min() < 0:
             raise ValueError("term= cannot have negative weights in a ratio of totals.")
-        return analyse_sensitivity(self._joint, self._scale, path, question, bounds, self._about)
+        return analyse_sensitivity(self._joint, self._scale, path, effect, bounds, self._about)
 
     def _around_reference(self, method: str) -> EventPath:
         """The terms' places in time, if they lie on both sides of the reference period."""
@@ -217,9 +221,9 @@ class Aggregate(Effects):
             undefined = ~self._scale.is_defined(self._averages.joint.estimates[: len(self._keys)])
             if undefined.any():
                 raise DataError(
-                    f"{method} works on logarithms, but the treated have no events at event time "
-                    f"{examples(self._keys[undefined])} or in its base period. Leave that out with "
-                    "min_e= and max_e=, or use coarser periods."
+                    f"{method} works on logarithms, but the treated's outcomes are all zero at "
+                    f"event time {examples(self._keys[undefined])} or in its base period. Leave "
+                    "that out with min_e= and max_e=, or use coarser periods."
                 )
         if not self._path.is_even:
             self._about.with_feature("uneven_steps").require_support(method)
@@ -255,7 +259,8 @@ def shown_references(
     averages: Averages, cells: Cells, about: About, min_e: float | None
 ) -> list[float]:
     """The event times of the reference periods that belong on the path of these averages."""
-    events, cohorts = about.reference_events(), cells.cohorts[np.concatenate(averages.members)]
+    events = about.reference_events()
+    cohorts = cells.cohorts[np.concatenate(averages.members)]
     references = {events[g] for g in cohorts if g in events} - set(averages.keys)
     return sorted(e for e in references if about.has_leads and (min_e is None or e >= min_e))
 
@@ -272,7 +277,10 @@ def label_averages(
 
     `treated` counts the units of each row, if they are not all those of its cells.
     """
-    index, kind, keys, path = _label(averages, about), averages.kind, averages.keys, None
+    index = _label(averages, about)
+    kind = averages.kind
+    keys = averages.keys
+    path = None
     if cells is not None and kind != "simple":
         counts = [cells.count_treated(members) for members in averages.members]
         index["n_treated"] = counts if treated is None else treated
@@ -292,7 +300,8 @@ def label_averages(
         overall_caption = "Average total effect (all the effects over all the extra treatment)"
     elif "switching" in about.features:
         overall_caption = overall_caption.replace("cohort size", "their events")
-    overall, scale = None, averages.scale
+    overall = None
+    scale = averages.scale
     if averages.has_overall:
         last = averages.joint.select(slice(-1, None))
         overall = Effects(
@@ -324,7 +333,8 @@ def _label(averages: Averages, about: About) -> pd.DataFrame:
     if averages.kind == "simple":
         return pd.DataFrame(index=["ATT"])
     if averages.kind == "event":
-        column, labels = "event_time", [plain_number(key) for key in averages.keys]
+        column = "event_time"
+        labels = [plain_number(key) for key in averages.keys]
         terms = [f"ATT(e={show(label)})" for label in labels]
     else:
         column, letter = ("cohort", "g") if averages.kind == "cohort" else ("time", "t")

@@ -25,7 +25,8 @@ def report_cells(
     plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, progress: bool | str
 ) -> Fit:
     """The result of an estimator that works cell by cell."""
-    data, timing = plan.data, plan.timing
+    data = plan.data
+    timing = plan.timing
     features = _final_features(plan, cells)
     effects = cells.effects()
     diagnostics = tabulate_cells(plan, fitted)
@@ -77,7 +78,8 @@ def report_cells(
 
 def report_regression(data: Dataset, options: Options, fit: TwoWayFit, progress: bool | str) -> Fit:
     """The result of the two-way fixed effects regression."""
-    notices, features = list(fit.notices), data.spec.features
+    notices = list(fit.notices)
+    features = data.spec.features
     if len(fit.absorbed):
         names = listing(data.column_names[column] for column in fit.absorbed)
         notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")

@@ -26,7 +26,8 @@ class Comparison(Document):
 
     def __init__(self, grid: Grid, notes: list[str], points: pd.DataFrame, outcome: str) -> None:
         super().__init__("", [grid], notes)
-        self._points, self._outcome = points, outcome
+        self._points = points
+        self._outcome = outcome
 
     def as_latex(self) -> str:
         """A LaTeX fragment for a table float; the preamble needs the booktabs package."""
@@ -82,7 +83,7 @@ def compare(
     uncertainty : {"sd", "interval"}
         What stands under each estimate.
     alpha : float
-        One less the level of the intervals.
+        Significance level; 0.05 gives 95% intervals.
     digits : int, optional
         Decimal places. By default each column has those that its own scale needs.
     stars : bool or sequence of float
@@ -140,7 +141,8 @@ def compare(
     }
     body = []
     for term, part in points.groupby("term", sort=False):
-        upper, lower = dict.fromkeys(columns, ""), dict.fromkeys(columns, "")
+        upper = dict.fromkeys(columns, "")
+        lower = dict.fromkeys(columns, "")
         for row in part.itertuples():
             write = formats[row.model]
             upper[row.model] = write(row.estimate) + "*" * sum(
@@ -168,17 +170,17 @@ def compare(
     explained = _explain({about.bayesian for about in abouts}, uncertainty, alpha, levels)
     if any(about.relative for about in abouts):
         explained.append("A relative effect is a ratio of totals, less one: -0.05 is 5% lower.")
-    own = [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    user_notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
     points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
     outcomes = {
-        label(about.outcome) + ", as a share of its counterfactual" * about.relative
+        label(about.outcome) + (", as a share of its counterfactual" if about.relative else "")
         for about in abouts
     }
     grid = Grid([body, footer], ["", *columns], figures_at="center")
     return Comparison(
         grid,
-        [*explained, *covariate_notes, *own],
+        [*explained, *covariate_notes, *user_notes],
         points,
         outcomes.pop() if len(outcomes) == 1 else "",
     )
@@ -215,7 +217,7 @@ def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
     if isinstance(result, Fit) and "ATT" not in result.params:
         parts.insert(0, result.aggregate("simple"))
     tables = [part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts]
-    table = pd.concat([own.assign(key=term_keys(own)) for own in tables])
+    table = pd.concat([part.assign(key=term_keys(part)) for part in tables])
     figures = table[["term", "key", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
     events = table["event_time"] if getattr(result, "kind", None) == "event" else float("nan")
     about = result._about

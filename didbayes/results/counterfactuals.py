@@ -42,7 +42,9 @@ class Counterfactuals:
     def gather(
         cls, plan: Plan, fitted: FittedCells, cells: Cells, inference: Inference
     ) -> "Counterfactuals":
-        data, post, pasts = plan.data, plan.post, dict[float, _Past]()
+        data = plan.data
+        post = plan.post
+        pasts = dict[float, _Past]()
         for block in fitted.estimated if cells.observed is not None else []:
             cohort = float(plan.cohorts[block.cells[0]])
             if cohort not in pasts and post[block.cells].any():
@@ -61,11 +63,14 @@ class Counterfactuals:
 
     def control_weights(self, shares: Floats) -> pd.Series:
         """In the average that gives the cells these `shares`."""
-        total, used = np.zeros(len(self.unit_codes)), np.zeros(len(self.unit_codes), dtype=bool)
-        for terms, groups, weights in (own for own in self.weights if shares[own[0]].any()):
+        total = np.zeros(len(self.unit_codes))
+        used = np.zeros(len(self.unit_codes), dtype=bool)
+        for terms, groups, weights in (block for block in self.weights if shares[block[0]].any()):
             assert weights is not None
-            for units, own in zip(groups, weights, strict=True):
-                total[units] += np.broadcast_to(own, (len(own), len(terms))) @ shares[terms]
+            for units, of_group in zip(groups, weights, strict=True):
+                total[units] += (
+                    np.broadcast_to(of_group, (len(of_group), len(terms))) @ shares[terms]
+                )
                 used[units] = True
         labels = pd.Index(self.unit_labels, tupleize_cols=False).take(self.unit_codes[used])
         weights_by_unit = pd.Series(total[used], labels.rename(self.unit_name), name="weight")
@@ -73,7 +78,8 @@ class Counterfactuals:
 
     def paths(self, cells: Cells, about: About, cohort: Any, alpha: float) -> pd.DataFrame:
         """`cells` are the fit's, or those that conditioning has left."""
-        effects, scale = cells.effects(), cells.scale
+        effects = cells.effects()
+        scale = cells.scale
         assert scale is not None and cells.observed is not None
         limits = effects.interval(alpha)
         if not scale.link.is_linear:  # The band of a count stays positive.
@@ -84,7 +90,8 @@ class Counterfactuals:
             [0 * effects.estimates, effects.estimates, limits[:, ::-1]]
         )
         parts = [
-            self._path(cells, figures, about, own) for own in self._cohorts(cells, about, cohort)
+            self._path(cells, figures, about, chosen)
+            for chosen in self._cohorts(cells, about, cohort)
         ]
         return pd.concat(parts, ignore_index=True)
 
@@ -92,24 +99,30 @@ class Counterfactuals:
         names = {g: about.labels[g] for g in np.unique(cells.cohorts).tolist()}
         if cohort is None:
             return list(names)
-        wanted = [g for g, own in names.items() if own == cohort or period_name(own) == str(cohort)]
+        wanted = [
+            g for g, label in names.items() if label == cohort or period_name(label) == str(cohort)
+        ]
         if not wanted:
             known = listing(map(period_name, names.values()), 12)
             raise ValueError(f"There is no cohort {cohort!r}; there are {known}.")
         return wanted
 
     def _path(self, cells: Cells, figures: Floats, about: About, cohort: float) -> pd.DataFrame:
-        own, rows = cells.cohorts == cohort, np.full((len(cells.periods), 4), np.nan)
+        in_cohort = cells.cohorts == cohort
+        rows = np.full((len(cells.periods), 4), np.nan)
         kinds = np.full(len(rows), "observed", dtype=object)
         if cohort in self.pasts:
             means, gaps = self.pasts[cohort]
             rows[: len(means), 0] = means
             if gaps is not None:
-                rows[: len(means), 1], kinds[: len(means)] = means - gaps, "fitted"
+                rows[: len(means), 1] = means - gaps
+                kinds[: len(means)] = "fitted"
             elif cohort in about.references and about.has_leads:
-                rows[len(means) - 1], kinds[len(means) - 1] = means[-1], "reference"
-        estimated = cells.periods.searchsorted(cells.times[own])
-        rows[estimated], kinds[estimated] = figures[own], "estimated"
+                rows[len(means) - 1] = means[-1]
+                kinds[len(means) - 1] = "reference"
+        estimated = cells.periods.searchsorted(cells.times[in_cohort])
+        rows[estimated] = figures[in_cohort]
+        kinds[estimated] = "estimated"
         table = pd.DataFrame(rows, columns=["observed", "counterfactual", "conf_low", "conf_high"])
         table.insert(0, "cohort", [about.labels[cohort]] * len(rows))
         table.insert(1, "time", [about.labels[at] for at in cells.periods.tolist()])
@@ -118,8 +131,10 @@ class Counterfactuals:
 
 
 def _past_means(plan: Plan, fitted: FittedCells, block: BlockFit, inference: Inference) -> Floats:
-    data, cohort = plan.data, plan.cohorts[block.cells[0]]
-    reference, mass_rule = plan.stratum(block.cells[0]).reference, inference.target_mass
+    data = plan.data
+    cohort = plan.cohorts[block.cells[0]]
+    reference = plan.stratum(block.cells[0]).reference
+    mass_rule = inference.target_mass
     if not isinstance(data, SurveyData):
         periods = np.arange(reference + 1)
         return mean_outcomes(data, block.target_units, reference, periods, mass_rule)

@@ -83,7 +83,8 @@ class Diagnostics:
         return table
 
     def short_balance(self) -> pd.DataFrame:
-        table, cells = self.balance_table(), self.estimated
+        table = self.balance_table()
+        cells = self.estimated
         weights = cells["n_treated"][cells["event_time"] >= 0 if self.by_cohort else slice(None)]
         table = table[table.index.isin(weights.index, level="term")]
         mass = pd.Series(weights[table.index.get_level_values("term")].to_numpy(), table.index)
@@ -102,7 +103,8 @@ def tabulate_regression(sizes: Sizes) -> Diagnostics:
 
 
 def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
-    blocks, names = [*fitted.estimated, *fitted.skipped], plan.data.column_names
+    blocks = [*fitted.estimated, *fitted.skipped]
+    names = plan.data.column_names
     terms, columns = _identify(plan)
 
     def add(name: str, values: list[Any]) -> None:
@@ -119,7 +121,10 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
         add(field.name, [getattr(block.figures, field.name) for block in blocks])
     for number, name in enumerate(names):
         lengthscales = (block.lengthscales for block in blocks)
-        add(f"lengthscale[{name}]", [None if own is None else own[number] for own in lengthscales])
+        add(
+            f"lengthscale[{name}]",
+            [None if scales is None else scales[number] for scales in lengthscales],
+        )
     table = pd.DataFrame(columns).set_axis(pd.Index(terms, name="term"))
     overlaps = [BlockOverlap(block.cells, block.overlaps) for block in fitted.estimated]
     absorbed = tuple(names[k] for k in plan.data.absorbed.columns) if plan.data.absorbed else ()
@@ -132,10 +137,12 @@ def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:
     if not known:
         return pd.Series([None] * cells)
     if any(isinstance(value, np.ndarray) and value.ndim for _, value in known):
-        spread = np.concatenate([np.full(len(own), value) for own, value in known])
+        spread = np.concatenate([np.full(len(block_cells), value) for block_cells, value in known])
     else:
-        spread = np.repeat([value for _, value in known], [len(own) for own, _ in known])
-    rows = np.concatenate([own for own, _ in known])
+        spread = np.repeat(
+            [value for _, value in known], [len(block_cells) for block_cells, _ in known]
+        )
+    rows = np.concatenate([block_cells for block_cells, _ in known])
     if len(rows) == cells:
         return spread[np.argsort(rows)]
     return pd.Series(spread, rows).reindex(range(cells))
@@ -145,9 +152,12 @@ def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     data = plan.data
     if not data.is_staggered:
         return ["ATT"], {}
-    times, names = data.periods[plan.times], {at: period_name(v) for at, v in data.labels.items()}
+    times = data.periods[plan.times]
+    names = {at: period_name(v) for at, v in data.labels.items()}
     positions = {"cohort": plan.cohorts, "time": times, "base": data.periods[plan.bases]}
-    columns = {name: [data.labels[at] for at in own.tolist()] for name, own in positions.items()}
+    columns = {
+        name: [data.labels[at] for at in values.tolist()] for name, values in positions.items()
+    }
     events, position = np.unique(event_time(plan.cohorts, times), return_inverse=True)
     columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
     cells = zip(plan.cohorts.tolist(), times.tolist(), strict=True)

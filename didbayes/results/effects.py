@@ -110,9 +110,9 @@ class Effects:
         Parameters
         ----------
         alpha : float
-            One less the level.
+            Significance level; 0.05 gives 95% intervals.
         simultaneous : bool
-            Give a sup-t band, which holds all the terms at once at that level.
+            Give a sup-t band, which covers all the terms at once.
 
         Returns
         -------
@@ -135,7 +135,7 @@ class Effects:
         Returns
         -------
         Series
-            For a classical estimator, the probability under its normal or bootstrap law.
+            For a classical estimator, the probability under its normal or bootstrap distribution.
         """
         if not is_number(threshold):
             raise ValueError(f"threshold={threshold!r} must be a finite number.")
@@ -180,7 +180,8 @@ class Effects:
         DataError
             Unless the outcome's level is known, and its means are clearly positive.
         """
-        about, scale = self._about, self._scale
+        about = self._about
+        scale = self._scale
         about.require_support("relative()")
         assert scale is not None
         if (doubtful := ~scale.has_share(self._joint)).any():
@@ -204,7 +205,7 @@ class Effects:
         Parameters
         ----------
         alpha : float
-            One less the level of the intervals.
+            Significance level; 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -233,7 +234,7 @@ class Effects:
         Parameters
         ----------
         alpha : float
-            One less the level of the intervals.
+            Significance level; 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -252,7 +253,7 @@ class Effects:
         ax : matplotlib axes, optional
             Where to draw. Without it, the cells of a staggered fit get a panel per cohort.
         alpha : float
-            One less the level of the intervals.
+            Significance level; 0.05 gives 95% intervals.
 
         Returns
         -------

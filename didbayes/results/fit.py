@@ -110,12 +110,14 @@ class Fit(DiagnosedEffects):
             The later cells. The pre-treatment effects are fixed at zero, so it has no pre-trend
             check or sensitivity analysis.
         """
-        method, about = "condition_on_pretrends()", self._about
+        method = "condition_on_pretrends()"
+        about = self._about
         if self._in_levels is not None:
             return self._in_levels.condition_on_pretrends().relative()
         about.require_support(method)
         assert self._cells is not None
-        check, (cells, kept, used) = self.pretrend_test(), condition(self._cells)
+        check = self.pretrend_test()
+        (cells, kept, used) = condition(self._cells)
         doubts = []
         if check.pvalue < 0.05:
             several = len(np.unique(self._cells.event_times[self._cells.leads])) > 1
@@ -217,7 +219,7 @@ class Fit(DiagnosedEffects):
         cohort : period, optional
             One cohort. By default all.
         alpha : float
-            One less the level of the counterfactual's pointwise band.
+            Significance level of the counterfactual's pointwise band; 0.05 gives 95%.
 
         Returns
         -------

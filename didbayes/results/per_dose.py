@@ -18,7 +18,8 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
     assert cells.doses is not None
     if not averages.has_overall:
         raise DataError("per_dose() needs effects from event time 0 on. Raise max_e=.")
-    doses, sizes = cells.doses, cells.cell_sizes
+    doses = cells.doses
+    sizes = cells.cell_sizes
     steps = cells.periods.searchsorted(cells.times) - cells.periods.searchsorted(cells.bases)
     signs = np.unique(cells.signs[np.concatenate(averages.members)])
 
@@ -30,7 +31,8 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
         )
 
     divisors: Floats = np.array([received(members) for members in averages.members])
-    kept, later = np.flatnonzero(divisors), np.flatnonzero(averages.keys >= 0)
+    kept = np.flatnonzero(divisors)
+    later = np.flatnonzero(averages.keys >= 0)
     weights = np.zeros((len(averages.keys) + 1, len(kept) + 1))
     weights[kept, np.arange(len(kept))] = 1 / divisors[kept]
     counted = np.concatenate([averages.members[row] for row in later])

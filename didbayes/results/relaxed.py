@@ -51,9 +51,11 @@ class RelaxedEventStudy(Effects):
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         check_alpha(alpha)
         joints = self._usual._joint, self._joint
-        about, keys = self._about, self._keys
+        about = self._about
+        keys = self._keys
         reference = max(about.reference_events().values())
-        violation, scale = self._violation, self._scale
+        violation = self._violation
+        scale = self._scale
         if scale is not None:
             violation = (scale.relative if about.relative else scale.levels)(violation)
         return trends.relaxed(keys, reference, *joints, violation, about, alpha, ax)
@@ -89,7 +91,8 @@ def relax_event_study(
         raise ValueError(
             f"step_sd={step_sd!r} must be a number of at least 0, or None to learn it."
         )
-    leads, after = path.lead_count, path.steps > 0
+    leads = path.lead_count
+    after = path.steps > 0
     if leads < 2 and None in (drift, step_sd):
         raise DataError(
             "relax_parallel_trends() needs at least two leads to learn from, but there is one. "
@@ -97,8 +100,10 @@ def relax_event_study(
         )
     scale = event._scale
     assumed = event._joint if scale is None else scale.assumed(event._joint)
-    steadied = path.shrunk_covariance if step_sd is None else path.working_covariance
-    working = steadied(assumed.covariance())
+    if step_sd is None:
+        working = path.shrunk_covariance(assumed.covariance())
+    else:
+        working = path.working_covariance(assumed.covariance())
     walk = relax(assumed, path.steps, drift, step_sd, event._about.seed, working)
     about = event._about.with_feature(
         "relaxed",
@@ -108,7 +113,9 @@ def relax_event_study(
     )
     notes = [*event._notes, *_lessons(walk, leads, drift, step_sd), *path_notes(path, about)]
     counted = keys[after] >= 0
-    effects, weights, whole = walk.effects, counted / counted.sum(), None
+    effects = walk.effects
+    weights = counted / counted.sum()
+    whole = None
     mean = effects.linear(weights[:, None])
     if scale is not None:
         scale = scale.select(after)

@@ -36,7 +36,7 @@ _RESTRICTIONS = {
 }
 
 
-class Question(NamedTuple):
+class BoundedEffect(NamedTuple):
     """`target` weighs the terms, and is called `name`."""
 
     restriction: str
@@ -52,13 +52,13 @@ class Sensitivity:
     Attributes
     ----------
     breakdown : float
-        The least bound at which the interval holds zero.
+        The smallest bound at which the interval contains zero.
     """
 
     breakdown: float
     _table: pd.DataFrame
     _usual: Joint
-    _question: Question
+    _effect: BoundedEffect
     _about: About
     _notes: list[str]
 
@@ -79,7 +79,7 @@ class Sensitivity:
         -------
         Document
         """
-        restriction, name, _, alpha = self._question
+        restriction, name, _, alpha = self._effect
         usual = self._usual
         write = number_format(pd.DataFrame({"estimate": usual.estimates, "std_error": usual.sd()}))
         rows: list[Any] = [("Parallel trends", *usual.interval(alpha)[0])]
@@ -105,7 +105,8 @@ class Sensitivity:
         -------
         matplotlib axes
         """
-        label, alpha = _RESTRICTIONS[self._question.restriction][0], self._question.alpha
+        label = _RESTRICTIONS[self._effect.restriction][0]
+        alpha = self._effect.alpha
         table = self._table.to_numpy()
         return trends.bounds(table, self._usual, self.breakdown, label, self._about, alpha, ax)
 
@@ -113,11 +114,11 @@ class Sensitivity:
         return printable(f"<Sensitivity: {self._verdict()}>")
 
     def _verdict(self) -> str:
-        restriction, name, _, alpha = self._question
+        restriction, name, _, alpha = self._effect
         interval = f"The {percent(1 - alpha)} interval for {name}"
         if self.breakdown == 0:
-            line = ", which still allows a linear trend" * (restriction == "smoothness")
-            return f"{interval} holds zero even at a bound of 0{line}."
+            line = ", which still allows a linear trend" if restriction == "smoothness" else ""
+            return f"{interval} contains zero even at a bound of 0{line}."
         if np.isinf(self.breakdown):
             return f"{interval} excludes zero at every bound."
         allowed = _RESTRICTIONS[restriction][1].format(f"{self.breakdown:.3g}")
@@ -128,33 +129,36 @@ def analyse_sensitivity(
     joint: Joint,
     scale: Scale | None,
     path: EventPath,
-    question: Question,
+    effect: BoundedEffect,
     bounds: Any,
     about: About,
 ) -> Sensitivity:
-    check_choice("restriction", question.restriction, _RESTRICTIONS)
+    check_choice("restriction", effect.restriction, _RESTRICTIONS)
     if bounds is not None:
         bounds = listed("bounds", bounds, limits.BOUNDS, joint.count)
         if not all(is_number(bound) and bound >= 0 for bound in bounds):
             raise ValueError("bounds= must be one or more finite numbers of at least 0.")
-    steps, notes = path.steps, []
+    steps = path.steps
+    notes = []
     if scale is not None and (about.relative or not scale.link.is_linear):
         joint = scale.assumed(joint)
-        scale, target, value = scale.combined(joint.estimates, question.target)
+        scale, target, value = scale.combined(joint.estimates, effect.target)
         # A log ratio of totals is not quite a mean of log ratios.
         offset = (value - target @ joint.estimates) * (steps > 0)
         joint = joint.rescaled(joint.estimates + offset, np.ones(len(steps)))
-        question = question._replace(target=target)
+        effect = effect._replace(target=target)
     else:
         scale = None
-    if question.restriction == "smoothness":
-        working, notes = path.working_covariance(joint.covariance()), path_notes(path, about)
-        interval = smoothness(joint, steps, question.target, question.alpha, working)
+    if effect.restriction == "smoothness":
+        working = path.working_covariance(joint.covariance())
+        notes = path_notes(path, about)
+        interval = smoothness(joint, steps, effect.target, effect.alpha, working)
     else:
-        interval = relative_magnitudes(joint, steps, question.target, question.alpha)
-    usual, ordinary = joint.linear(question.target[:, None]), 2.0
-    if question.restriction == "smoothness":  # The bound whose bias is about that of three s.d.s.
-        ordinary = 6 * usual.sd()[0] / (np.abs(question.target) @ (steps * (steps + 1))) or 1.0
+        interval = relative_magnitudes(joint, steps, effect.target, effect.alpha)
+    usual = joint.linear(effect.target[:, None])
+    ordinary = 2.0
+    if effect.restriction == "smoothness":  # The bound whose bias is about that of three s.d.s.
+        ordinary = 6 * usual.sd()[0] / (np.abs(effect.target) @ (steps * (steps + 1))) or 1.0
     value = breakdown(interval, ordinary)
     if bounds is None:
         bounds = _round_steps(max(ordinary, 1.2 * value if np.isfinite(value) else 0.0))
@@ -168,7 +172,7 @@ def analyse_sensitivity(
         np.column_stack([bounds, ends]), columns=["bound", "conf_low", "conf_high"]
     )
     facts = [*about.facts, ("Parallel trends", "may fail, up to a bound")]
-    return Sensitivity(value, table, usual, question, replace(about, facts=facts), notes)
+    return Sensitivity(value, table, usual, effect, replace(about, facts=facts), notes)
 
 
 def path_notes(path: EventPath, about: About) -> list[str]:

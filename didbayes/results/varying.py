@@ -27,7 +27,8 @@ from didbayes.results.text.grid import Grid
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _FEW_CLUSTERS = 25, 5
+_POINTS = 25
+_FEW_CLUSTERS = 5
 _DOSE_NOTE = (
     "Each effect is for the units that got that dose. The slope is the effect of more treatment "
     "only if units with different doses would respond alike to the same dose (the strong parallel "
@@ -133,7 +134,8 @@ class Varying(Effects):
         Aggregate
             The event times at which the level has treated units.
         """
-        splitter, basis = self._splitter, self._splitter.basis
+        splitter = self._splitter
+        basis = self._splitter.basis
         self._about.require_support("event_study()")
         position = _positions(basis, [level])
         averages = average_cells(splitter.cells, "event", min_e, max_e, balance_e, self._direction)
@@ -150,12 +152,14 @@ class Varying(Effects):
         sizes = np.array([(splitter.treated(m).values == position).sum() for m in averages.members])
         if not sizes.any():
             raise DataError(f"No treated unit of these event times has the level {show(level)}.")
-        keys, members = averages.keys[sizes > 0], [averages.members[k] for k in sizes.nonzero()[0]]
+        keys = averages.keys[sizes > 0]
+        members = [averages.members[k] for k in sizes.nonzero()[0]]
         # All the levels are drawn, so that their event studies share one set of draws.
         whole = averages.joint.select(slice(len(sizes)))
         every = splitter.split(whole, averages.members)
         columns = sizes.nonzero()[0] * basis.size + position
-        joint, counted = Joint(every.estimates[columns], every.draws[:, columns]), keys >= 0
+        joint = Joint(every.estimates[columns], every.draws[:, columns])
+        counted = keys >= 0
         by_event = every.estimates.reshape(-1, basis.size)[sizes > 0]
         scales = [splitter.scale(*row) for row in zip(members, by_event, strict=True)]
         weights = np.eye(len(keys))
@@ -180,7 +184,8 @@ class Varying(Effects):
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         check_alpha(alpha)
-        index, rest = self._index, (self.overall.params.item(), self._name, self._about, alpha, ax)
+        index = self._index
+        rest = (self.overall.params.item(), self._name, self._about, alpha, ax)
         if self._splitter.basis.knots is None:
             labels = [
                 f"{at}\n({n:,})" for at, n in zip(index["at"], index["n_treated"], strict=True)
@@ -223,10 +228,12 @@ def split_average(
     splitter: Splitter, whole: Aggregate, at: Any, window: tuple[Any, Any], direction: str | None
 ) -> Varying:
     """`whole` is the simple average of the cells within the `window` of event times."""
-    basis, variation = splitter.basis, splitter.basis.variation
+    basis = splitter.basis
+    variation = splitter.basis.variation
     at = None if at is None else listed("at", at, limits.POINTS, whole._joint.count)
     members = average_cells(splitter.cells, "simple", *window, None, direction).members
-    treated, notes = splitter.treated(members[0]), list(whole._notes)
+    treated = splitter.treated(members[0])
+    notes = list(whole._notes)
     if basis.knots is not None:
         points = _curve_points(variation.name, treated.values, at)
         index = pd.DataFrame({"at": points}, _curve_terms(variation.name, points))
@@ -250,14 +257,15 @@ def split_average(
     # Drawing the coefficients makes every choice of `at` a view of the same draws.
     coefficients = splitter.split(whole._joint, members)
     about = whole._about.with_feature("subgroup")
-    slope, weights = None, _slope_weights(basis, treated)
+    slope = None
+    weights = _slope_weights(basis, treated)
     if weights is not None:
         caption = "Average slope" if variation.is_dose else "Slope of the best straight line"
-        law = coefficients.linear(weights[:, None])
+        of_slope = coefficients.linear(weights[:, None])
         slope = Effects(
-            law, pd.DataFrame(index=["slope"]), about.with_feature("contrast"), caption, notes
+            of_slope, pd.DataFrame(index=["slope"]), about.with_feature("contrast"), caption, notes
         )
-    joint: Joint = coefficients.linear(basis.at(points).T)
+    joint = coefficients.linear(basis.at(points).T)
     scale = splitter.scale(members[0], coefficients.estimates) if basis.knots is None else None
     scale = scale and scale.select(points)
     line = None
@@ -286,11 +294,12 @@ def thin_levels(splitter: Splitter) -> list[str]:
     variation = splitter.basis.variation
     if variation.is_id:  # The user has asked for just that, and the result has a note on it.
         return []
-    treated, thin = splitter.treated(np.flatnonzero(splitter.cells.event_times >= 0)), []
+    treated = splitter.treated(np.flatnonzero(splitter.cells.event_times >= 0))
+    thin = []
     for position, level in enumerate(splitter.basis.labels):
-        own = treated.values == position
-        masses = by_cluster(treated.clusters[own], treated.weights[own]).values
-        if own.any() and effective_count(masses) < _FEW_CLUSTERS - 1e-9:
+        at_level = treated.values == position
+        masses = by_cluster(treated.clusters[at_level], treated.weights[at_level]).values
+        if at_level.any() and effective_count(masses) < _FEW_CLUSTERS - 1e-9:
             thin.append(f"{show(level)} ({count(len(masses), 'cluster')})")
     message = (
         f"Few treated clusters carry {variation.name} = {listing(thin)}. Those effects' intervals "
@@ -313,7 +322,8 @@ def _positions(basis: Basis, wanted: list[Any]) -> Ints:
 
 
 def _curve_points(name: str, values: Floats, at: Any) -> Any:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low == high:
         raise DataError(f"The treated units of these event times all have {name} = {low:g}.")
     if at is None:
@@ -349,7 +359,8 @@ def _best_line(basis: Basis, treated: Treated) -> Floats:
 
 def _slope_weights(basis: Basis, treated: Treated) -> Floats | None:
     """The slope as a combination of the coefficients."""
-    variation, values = basis.variation, treated.values
+    variation = basis.variation
+    values = treated.values
     if variation.is_id or np.ptp(values) == 0 or not all(map(is_number, basis.labels)):
         return None
     if not variation.is_dose:

@@ -14,7 +14,7 @@ from didbayes.simulate.designs import (
 from didbayes.simulate.monte_carlo import monte_carlo
 from didbayes.simulate.panels import few_treated, staggered
 from didbayes.simulate.paper import paper_dgp
-from didbayes.simulate.placebo_law import placebo
+from didbayes.simulate.placebo_policy import placebo
 from didbayes.simulate.surveys_and_triples import (
     cross_sections,
     paper_cross_sections,

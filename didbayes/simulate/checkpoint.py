@@ -44,7 +44,8 @@ class Checkpoint:
         estimators: Mapping[str, Any],
         statistics: Any,
     ) -> None:
-        self._path, self._version = path, version
+        self._path = path
+        self._version = version
         self._settings = {k: fingerprints.of_estimator(v, version) for k, v in estimators.items()}
         self._statistics = statistics and fingerprints.of_statistics(statistics)
         study = {

@@ -95,7 +95,7 @@ def monte_carlo(
     replications : int
         Replication r has the same data whatever the number of replications or workers.
     alpha : float
-        One less the level of the intervals.
+        Significance level; 0.05 gives 95% intervals.
     statistics : callable, optional
         Takes a result and its frame, and returns more numbers to average, by name.
     checkpoint : path, optional

@@ -105,7 +105,8 @@ def few_treated(
     group = _choose_groups(pool, len(sizes), rng)
     chosen = np.concatenate([np.flatnonzero(group == k)[:size] for k, size in enumerate(wanted)])
     shocks = rng.standard_normal((len(chosen), len(sizes) + 3))
-    cohorts, mean_x1 = range(3, 3 + len(sizes)), _population(len(sizes))[1]
+    cohorts = range(3, 3 + len(sizes))
+    mean_x1 = _population(len(sizes))[1]
     return _panel(
         pool[chosen], group[chosen], shocks, cohorts, effect, np.array(sizes), mean_x1, {}, False
     )
@@ -156,7 +157,8 @@ def _panel(
     errors = shocks.copy()
     for t in range(1, periods):
         errors[:, t] = _PERSISTENCE * errors[:, t - 1] + np.sqrt(1 - _PERSISTENCE**2) * shocks[:, t]
-    x1, x2 = covariates[:, :1], covariates[:, 1:]
+    x1 = covariates[:, :1]
+    x2 = covariates[:, 1:]
     growth = np.broadcast_to((np.sin(x1) + 0.3 * x2**2) / 2, shocks.shape)
     if shifting:
         growth = np.where(time <= periods / 2, np.sin(2 * x1), x2 + 0.3 * x2**2)
@@ -165,7 +167,8 @@ def _panel(
     treatment = np.vstack([np.zeros(periods), paths])[group] * (1 + x1 / 2)
     outcome = x1 + group[:, None] + growth.cumsum(axis=1) + treatment + errors
 
-    cells, sizes = paths * (1 + mean_x1[:, None] / 2), np.broadcast_to(shares[:, None], paths.shape)
+    cells = paths * (1 + mean_x1[:, None] / 2)
+    sizes = np.broadcast_to(shares[:, None], paths.shape)
     others = {
         "unit": np.repeat(np.arange(units), periods),
         "time": np.tile(time, units),

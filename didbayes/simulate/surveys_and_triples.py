@@ -57,8 +57,10 @@ def cross_sections(
     check_cohorts(cohorts, periods)
     rng = np.random.default_rng(seed)
     of_group = _groups_cohorts(states or 5 * len(cohorts), cohorts)
-    group, time = rng.integers(len(of_group), size=n), rng.integers(periods, size=n) + 1
-    cohort, covariates = of_group[group], rng.standard_normal((n, 2))
+    group = rng.integers(len(of_group), size=n)
+    time = rng.integers(periods, size=n) + 1
+    cohort = of_group[group]
+    covariates = rng.standard_normal((n, 2))
     means = 0.3 + drift * np.arange(periods) / (periods - 1)
     covariates[:, 0] += (cohort > 0) * means[time - 1]
     x1, x2 = covariates.T
@@ -67,7 +69,8 @@ def cross_sections(
     columns = {"time": time, "cohort": cohort}
     if states is not None:
         shocks = rng.standard_normal((states, 1)) + 0.3 * rng.standard_normal((states, periods))
-        outcome, columns["cluster"] = outcome + shocks[group, time - 1], group
+        outcome = outcome + shocks[group, time - 1]
+        columns["cluster"] = group
     cells = np.concatenate([means[g - 1 :] for g in of_group[of_group > 0]])
     truth = effect * (1 + cells.mean() / 2)
     frame = as_frame(covariates, columns | {"y": outcome}, "y", truth, **{k: k for k in columns})
@@ -138,10 +141,13 @@ def triple_differences(
     rng = np.random.default_rng(seed)
     of_group = _groups_cohorts(states or 5 * len(cohorts), cohorts)
     group = rng.integers(len(of_group), size=n)
-    cohort, covariates = of_group[group], rng.standard_normal((n, 2))
+    cohort = of_group[group]
+    covariates = rng.standard_normal((n, 2))
     covariates[:, 0] += 0.5 * (cohort > 0)
     eligible = rng.random(n) < expit(0.7 * covariates[:, 1])
-    x1, x2, time = covariates[:, :1], covariates[:, 1:], np.arange(1, periods + 1)
+    x1 = covariates[:, :1]
+    x2 = covariates[:, 1:]
+    time = np.arange(1, periods + 1)
     slopes = (
         np.sin(x1) + 0.3 * x2**2 + eligible[:, None] * np.cos(x1) + (cohort[:, None] > 0) * x2 / 2
     )
@@ -153,7 +159,8 @@ def triple_differences(
         shocks = rng.standard_normal((states, 1, periods)) + 0.2 * rng.standard_normal(
             (states, 2, periods)
         )
-        outcome, columns["cluster"] = outcome + shocks[group, 1 * eligible], group
+        outcome = outcome + shocks[group, 1 * eligible]
+        columns["cluster"] = group
     seen = (
         np.ones((n, periods), dtype=bool)
         if panel

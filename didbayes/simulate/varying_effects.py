@@ -49,7 +49,8 @@ def varying_effect(
     check_choice("shape", shape, SHAPES)
     check_choice("along", along, ["covariate", "dose"])
     frame = staggered(n, periods=periods, cohorts=cohorts, clusters=clusters, seed=seed)
-    values, treated = frame["x1"], frame["cohort"] > 0
+    values = frame["x1"]
+    treated = frame["cohort"] > 0
     if along == "dose":
         noise = np.random.default_rng([seed, 1]).standard_normal(n)[frame["unit"]]
         values = frame["dose"] = treated * 4 * expit(frame["x2"] / 2 + noise)

@@ -145,7 +145,7 @@ ESTIMATORS = [
     ),
     _choice("bootstrap", "inference", "bayesian_bootstrap"),
     _choice("jackknife", "inference", "jackknife"),
-    _choice("placebo", "inference", "placebo"),
+    _choice("placebo", "inference", "placebo", data=("one cohort",)),
     Feature(
         "family",
         "family=",
@@ -426,7 +426,8 @@ def features_of(call: Call) -> FeatureSet:
 
 def with_feature(features: Iterable[str], name: str) -> FeatureSet:
     """Add a feature and those that it is a variant of, in place of any that they exclude."""
-    feature, result = FEATURES[name], frozenset(features)
+    feature = FEATURES[name]
+    result = frozenset(features)
     for parent in feature.variant_of:
         result = with_feature(result, parent)
     for other in result - {name}:

@@ -10,7 +10,8 @@ from didbayes.arrays import Floats, Grouping, Ints, ratio
 _LOGIT_GRID = np.linspace(-7, 5, 13)
 _LOG_SHOCK_GRID = np.linspace(-10, 10, 21)
 # Three ratios are known well enough from this much of the data.
-_MOST_CLUSTERS, _MOST_OUTCOMES = 2_000, 5
+_MOST_CLUSTERS = 2_000
+_MOST_OUTCOMES = 5
 
 
 class Components(NamedTuple):
@@ -29,12 +30,14 @@ class Components(NamedTuple):
 
 def fit_components(residuals: Floats, weights: Floats, nesting: list[Ints]) -> Components:
     """`nesting` gives each row's code at each level. One that joins nothing gets no shock."""
-    typical, clusters = float(weights.mean()), Grouping(nesting[-1])
+    typical = float(weights.mean())
+    clusters = Grouping(nesting[-1])
     if len(clusters.distinct) == len(weights) and np.ptp(weights) == 0:
         return Components(0.0, typical, (0.0,) * len(nesting))
     kept = clusters.position % (1 + len(clusters.distinct) // _MOST_CLUSTERS) == 0
     members: Ints
-    members, levels = np.arange(np.count_nonzero(kept)), []
+    members = np.arange(np.count_nonzero(kept))
+    levels = []
     for codes in nesting:
         parents = np.zeros(members.max() + 1, dtype=int)
         parents[members] = codes[kept]
@@ -50,7 +53,9 @@ def fit_components(residuals: Floats, weights: Floats, nesting: list[Ints]) -> C
     grids = np.meshgrid(logits, *[_LOG_SHOCK_GRID] * len(used), indexing="ij", sparse=True)
     means = iter([float((mass * grid).sum()) for grid in grids])
     rho = float(expit(next(means)))
-    return Components(rho, typical, tuple(np.exp(next(means)) if own else 0.0 for own in levels))
+    return Components(
+        rho, typical, tuple(np.exp(next(means)) if level else 0.0 for level in levels)
+    )
 
 
 def some_outcomes(outcomes: Floats) -> Floats:
@@ -59,15 +64,18 @@ def some_outcomes(outcomes: Floats) -> Floats:
 
 def _log_likelihood(values: Floats, precision: Floats, levels: list[Grouping]) -> Floats:
     """With the scale profiled out, and an axis of shocks per level: Sherman-Morrison in turn."""
-    form, log_determinant = precision @ (values**2).sum(axis=1), -np.log(precision).sum()
+    form = precision @ (values**2).sum(axis=1)
+    log_determinant = -np.log(precision).sum()
     totals: Floats = precision[:, None] * values
     shocks = np.exp(_LOG_SHOCK_GRID)
     for level in levels:
-        precision, totals = level.sum(precision)[..., None], level.sum(totals)[..., None]
+        precision = level.sum(precision)[..., None]
+        totals = level.sum(totals)[..., None]
         inflation = 1 + precision * shocks
         explained = shocks * ((totals**2).sum(axis=1) / inflation).sum(axis=0)
         form = form[..., None] - explained
         log_determinant = log_determinant[..., None] + np.log(inflation).sum(axis=0)
         if level is not levels[-1]:
-            precision, totals = precision / inflation, totals / inflation[:, None]
+            precision = precision / inflation
+            totals = totals / inflation[:, None]
     return -(len(values) * np.log(np.maximum(form, 1e-300)) + log_determinant) / 2

@@ -1,4 +1,4 @@
-"""What a block keeps for the questions of how its effect varies."""
+"""What a block keeps so that its effect can be split by subgroup or dose."""
 
 from dataclasses import dataclass
 

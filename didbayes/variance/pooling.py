@@ -33,21 +33,26 @@ class Source(NamedTuple):
 
 
 class Pooled:
-    """`own` and `borrowed` are scaled so that their squares add up (method.md, equation 12)."""
+    """`direct` and `borrowed` are scaled so that their squares add up (method.md, equation 12)."""
 
     def __init__(self, sources: list[Source]) -> None:
-        self._sources, self._own, self._borrowed = sources, [], []
+        self._sources = sources
+        self._direct = []
+        self._borrowed = []
         for source, noisier in zip(sources, noise_ratios(sources), strict=True):
             variance = source.variance
-            share = variance.own_share(noisier)
-            self._own.append(variance.own.times(np.sqrt(share)))
+            share = variance.direct_share(noisier)
+            self._direct.append(variance.direct.times(np.sqrt(share)))
             self._borrowed.append(variance.borrowed.times(np.sqrt((1 - share) * noisier)))
 
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
-        shared, borrowed = list(others), dict[int, list[Placed]]()
-        for source, own, modelled in zip(self._sources, self._own, self._borrowed, strict=True):
-            shared += [Placed(source.columns, term) for term in (source.variance.controls, own)]
+        shared = list(others)
+        borrowed = dict[int, list[Placed]]()
+        for source, direct, modelled in zip(
+            self._sources, self._direct, self._borrowed, strict=True
+        ):
+            shared += [Placed(source.columns, term) for term in (source.variance.controls, direct)]
             borrowed.setdefault(source.cohort, []).append(Placed(source.columns, modelled))
             if len(source.variance.remainder.clusters):
                 borrowed.setdefault(-1, []).append(
@@ -57,7 +62,7 @@ class Pooled:
         return [Factor(columns, stretch * loadings) for columns, loadings in factors]
 
     def dof(self, weights: Floats) -> Floats:
-        """Welch's, for each combination (column) of the law's columns (equation 14)."""
+        """Welch's, for each combination (column) of the distribution's columns (equation 14)."""
         pools: dict[int, list[int]] = {}
         for number, source in enumerate(self._sources):
             if weights[source.columns].any():
@@ -69,29 +74,37 @@ class Pooled:
         # Welch's figure is noisy, so only a want of clusters takes it below the least.
         least = np.clip(available.sum(axis=0), 1.0, _LEAST_DOF)
         used = (self._sources[number].variance for numbers in pools.values() for number in numbers)
-        clusters = [term.clusters for own in used for term in (own.own, own.controls)]
+        clusters = [
+            term.clusters for variance in used for term in (variance.direct, variance.controls)
+        ]
         most = max(count_distinct(np.concatenate(clusters)) - 1, 1)
         return np.where(shares.any(axis=0), np.minimum(np.maximum(welch, least), most), most)
 
     def _parts(self, numbers: list[int], weights: Floats) -> tuple[Floats, Floats, Floats]:
         """For each cohort of a pool and then its controls: the variance, its dof, and the most."""
         cohorts: dict[int, list[tuple[ByCluster, ByCluster, Floats, Floats]]] = {}
-        controls, inverses, masses = [], [], []
+        controls = []
+        inverses = []
+        masses = []
         for number in numbers:
             columns, variance, cohort, *_ = self._sources[number]
             part = weights[columns]
             masses.append(part.sum(axis=0))
-            own, modelled = (terms[number].combined(part) for terms in (self._own, self._borrowed))
+            direct, modelled = (
+                terms[number].combined(part) for terms in (self._direct, self._borrowed)
+            )
             cohorts.setdefault(cohort, []).append(
-                (own, modelled, variance.own_dof @ part, masses[-1])
+                (direct, modelled, variance.direct_dof @ part, masses[-1])
             )
             controls.append(variance.controls.combined(part))
             inverses.append([1 / variance.controls_dof @ part, masses[-1] / variance.model_dof])
-        variances, dofs, borrowed = [], [], np.zeros(weights.shape[1])
+        variances = []
+        dofs = []
+        borrowed = np.zeros(weights.shape[1])
         for members in cohorts.values():
-            owns, borrowings, own_dofs, own_masses = zip(*members, strict=True)
-            variances.append(add_up(list(owns)).squares())
-            dofs.append(ratio(sum(own_dofs), sum(own_masses)))
+            directs, borrowings, direct_dofs, cohort_masses = zip(*members, strict=True)
+            variances.append(add_up(list(directs)).squares())
+            dofs.append(ratio(sum(direct_dofs), sum(cohort_masses)))
             borrowed = borrowed + add_up(list(borrowings)).squares()
         # What is borrowed rests on the controls' residuals, so the two err together.
         variances.append(add_up(controls).squares() + borrowed)
@@ -113,16 +126,22 @@ def student_tails(dof: float) -> tuple[float, float]:
 
 def _evidence(variance: Variance) -> Floats:
     """A ratio to an estimate on four degrees of freedom or fewer has no finite variance."""
-    return variance.own_dof * (variance.model_dof > 4)
+    return variance.direct_dof * (variance.model_dof > 4)
 
 
 def noise_ratios(sources: list[Source]) -> list[Floats]:
     """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
     fields = [
-        (subgroups, kinds, variance.own.squares(), variance.borrowed.squares(), _evidence(variance))
+        (
+            subgroups,
+            kinds,
+            variance.direct.squares(),
+            variance.borrowed.squares(),
+            _evidence(variance),
+        )
         for _, variance, _, subgroups, kinds, _ in sources
     ]
-    subgroups, kinds, own, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
+    subgroups, kinds, direct, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
     dof = dof * (borrowed > 0)
     shape = (subgroups.max() + 1, kinds.max() + 1)
     place = np.ravel_multi_index((subgroups, kinds), shape)
@@ -132,5 +151,5 @@ def noise_ratios(sources: list[Source]) -> list[Floats]:
         means = ratio(sums, counts).reshape(shape)
         return (_AS_NOISY + means.sum(axis=0) - means).ravel()[place]
 
-    ratios = of_the_others(dof * ratio(own, borrowed)) / of_the_others(dof)
+    ratios = of_the_others(dof * ratio(direct, borrowed)) / of_the_others(dof)
     return np.split(ratios, np.cumsum([len(source.columns) for source in sources])[:-1])

@@ -11,12 +11,12 @@ from didbayes.joint.estimates import ByCluster
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
-    """Estimate (k, m) is Σᵢ cᵢₖₘ yᵢₘ, for question k about outcome m.
+    """Estimate (k, m) is Σᵢ cᵢₖₘ yᵢₘ, for estimand k and outcome m.
 
     Attributes
     ----------
     coefficients
-        Rows × questions × outcomes; the last axis may have length one.
+        Rows × estimands × outcomes; the last axis may have length one.
     residuals
         Rows × outcomes. Within a group they are y - `basis` @ `smoother`' y.
     basis, smoother

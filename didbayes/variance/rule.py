@@ -15,22 +15,22 @@ _MODEL_DOF = 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Variance:
-    """Loadings on one normal per cluster, with a column for each question and outcome.
+    """Loadings on one normal per cluster, with a column for each estimand and outcome.
 
     Attributes
     ----------
-    own, borrowed
-        Two estimates for the treated clusters: theirs, on `own_dof`, and the working model's.
+    direct, borrowed
+        Two estimates for the treated clusters: theirs, on `direct_dof`, and the working model's.
     controls
         The other clusters' part, with the imbalance, on `controls_dof`.
     remainder
         The same where they have no residuals to carry it, on normals of its own.
     floored
-        Whether the treated may err together, so that `own` can only raise `borrowed`.
+        Whether the treated may err together, so that `direct` can only raise `borrowed`.
     """
 
-    own: ByCluster
-    own_dof: Floats
+    direct: ByCluster
+    direct_dof: Floats
     borrowed: ByCluster
     controls: ByCluster
     controls_dof: Floats
@@ -40,26 +40,26 @@ class Variance:
     skewness: Floats
     floored: bool = False
 
-    def own_share(self, noisier: Floats | float = 1.0) -> Floats:
-        """The weight of `own`, if `borrowed` is to be `noisier` times more (equation 12).
+    def direct_share(self, noisier: Floats | float = 1.0) -> Floats:
+        """The weight of `direct`, if `borrowed` is to be `noisier` times more (equation 12).
 
         A one-sided tail of skewness γ shows once in about γ² clusters. Treated clusters that have
         missed it have both too low a mean and too low a variance, so there the model counts more.
         """
-        would_raise = self.own.squares() < noisier * self.borrowed.squares()
+        would_raise = self.direct.squares() < noisier * self.borrowed.squares()
         worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
-        return self.own_dof / (self.own_dof + worth) * ~(would_raise & self.floored)
+        return self.direct_dof / (self.direct_dof + worth) * ~(would_raise & self.floored)
 
     def times(self, factors: Floats) -> "Variance":
         """That of the estimates times these factors."""
-        terms = ("own", "borrowed", "controls", "remainder")
+        terms = ("direct", "borrowed", "controls", "remainder")
         return replace(self, **{name: getattr(self, name).times(factors) for name in terms})
 
     def parts(self) -> list[VariancePart]:
         """The treated clusters' and the others'."""
-        share = self.own_share()
-        treated = share * self.own.squares() + (1 - share) * self.borrowed.squares()
-        inverse_dof = ratio(share**2, self.own_dof) + (1 - share) ** 2 / self.model_dof
+        share = self.direct_share()
+        treated = share * self.direct.squares() + (1 - share) * self.borrowed.squares()
+        inverse_dof = ratio(share**2, self.direct_dof) + (1 - share) ** 2 / self.model_dof
         return [
             VariancePart(treated, 1 / inverse_dof),
             VariancePart(self.controls.squares() + self.remainder.squares(), self.controls_dof),
@@ -67,13 +67,15 @@ class Variance:
 
 
 def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Variance:
-    """The rule of method.md, equations 8 to 12. `imbalance` is questions × outcomes."""
-    coefficients, outcomes = rows.coefficients.mean(axis=2), rows.residuals.shape[1]
-    influence, treated = rows.influence(rows.coefficients), rows.treated_clusters
+    """The rule of method.md, equations 8 to 12. `imbalance` is estimands × outcomes."""
+    coefficients = rows.coefficients.mean(axis=2)
+    outcomes = rows.residuals.shape[1]
+    influence = rows.influence(rows.coefficients)
+    treated = rows.treated_clusters
     variances = model.covariance.variances(rows, coefficients)
     expected = variances - model.covariance.hidden(rows, coefficients)
 
-    def own_estimate(clusters: Flags) -> tuple[ByCluster, Floats]:
+    def direct_estimate(clusters: Flags) -> tuple[ByCluster, Floats]:
         """Their influence, stretched for what fitting hides, and its degrees of freedom."""
         visible = ratio(expected[clusters].sum(axis=0), variances[clusters].sum(axis=0))
         visible = np.where(visible > 1e-7, visible, 0.0)
@@ -81,8 +83,8 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
         stretch, dof = np.repeat([np.sqrt(ratio(1.0, visible)), dof], outcomes, axis=1)
         return influence.subset(clusters).times(stretch), dof
 
-    own, own_dof = own_estimate(treated)
-    controls, controls_dof = own_estimate(~treated)
+    direct, direct_dof = direct_estimate(treated)
+    controls, controls_dof = direct_estimate(~treated)
     # The controls have their own estimate wherever they have any: under heavy weights the model's
     # would be too low.
     modelled = np.outer(variances[~treated].sum(axis=0), model.scale.squares()).ravel()
@@ -90,14 +92,14 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
     # Comparisons that share clusters can each take off more than is left of their sum.
     variance = np.maximum(variance + imbalance.ravel(), variance / 2)
     controls, left = controls.rescaled(variance)
-    remainder = ByCluster(own.clusters[:0], own.values[:0])
+    remainder = ByCluster(direct.clusters[:0], direct.values[:0])
     if left.any():
         clusters, pattern = modelled_loadings(rows, model, coefficients)
         remainder = ByCluster(clusters, pattern + ~pattern.any(axis=0)).rescaled(left)[0]
     in_treated = coefficients * treated[rows.by_cluster.position, None]
     return Variance(
-        own=own,
-        own_dof=own_dof,
+        direct=direct,
+        direct_dof=direct_dof,
         borrowed=modelled_loadings(rows, model, in_treated),
         controls=controls,
         controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
@@ -109,8 +111,8 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
 
 
 def modelled_loadings(rows: Rows, model: WorkingModel, coefficients: Floats) -> ByCluster:
-    """Across questions they have the working covariance, and across outcomes the residuals'."""
-    root = covariance_root(model.covariance.between_questions(rows, coefficients))
+    """Across estimands they have the working covariance, and across outcomes the residuals'."""
+    root = covariance_root(model.covariance.between_estimands(rows, coefficients))
     clusters, scale = model.scale
     return ByCluster(
         (len(root) * clusters[:, None] + np.arange(len(root))).ravel(),

@@ -28,12 +28,12 @@ class WorkingCovariance:
     cluster_shock: float
     by_past: Floats
 
-    def between_questions(self, rows: Rows, coefficients: Floats) -> Floats:
+    def between_estimands(self, rows: Rows, coefficients: Floats) -> Floats:
         """The covariance of the sums Σ cᵢ noiseᵢ over all the rows."""
         return coefficients.T @ self._times(rows, coefficients)
 
     def variances(self, rows: Rows, coefficients: Floats) -> Floats:
-        """Clusters × questions: the variance vⱼ of that sum within each cluster."""
+        """Clusters × estimands: the variance vⱼ of that sum within each cluster."""
         return rows.by_cluster.sum(coefficients * self._times(rows, coefficients))
 
     def hidden(self, rows: Rows, coefficients: Floats) -> Floats:
@@ -42,7 +42,9 @@ class WorkingCovariance:
         A cluster's sum loses a'β, where β is the noise in the groups' fits and a its coefficients
         on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
         """
-        parts, smoother, size = rows.parts, rows.smoother, rows.smoother.shape[1]
+        parts = rows.parts
+        smoother = rows.smoother
+        size = rows.smoother.shape[1]
         weighted = smoother * self.row_variance[:, None]
         of_fit = np.zeros((len(rows.group_slices) * size,) * 2)
         if self.cluster_shock:
@@ -51,15 +53,15 @@ class WorkingCovariance:
         if self.group_shock:
             weighted += self.group_shock * parts.totals(smoother)
         weighted *= self._by_past_of(rows)
-        for group, own in enumerate(rows.group_slices):
+        for group, members in enumerate(rows.group_slices):
             block = slice(group * size, (group + 1) * size)
-            of_fit[block, block] += smoother[own].T @ weighted[own]
+            of_fit[block, block] += smoother[members].T @ weighted[members]
         with_noise = self._times(rows, coefficients)
         hidden = np.empty((len(self.by_past), coefficients.shape[1]))
-        for question in range(coefficients.shape[1]):
-            on_fit = rows.side_by_side(parts.sum(coefficients[:, question, None] * rows.basis))
-            with_fit = rows.side_by_side(parts.sum(with_noise[:, question, None] * smoother))
-            hidden[:, question] = np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit)
+        for estimand in range(coefficients.shape[1]):
+            on_fit = rows.side_by_side(parts.sum(coefficients[:, estimand, None] * rows.basis))
+            with_fit = rows.side_by_side(parts.sum(with_noise[:, estimand, None] * smoother))
+            hidden[:, estimand] = np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit)
         return hidden
 
     def _by_past_of(self, rows: Rows) -> Floats:
@@ -93,7 +95,8 @@ class WorkingModel:
     @classmethod
     def fit(cls, rows: Rows, forecasts: Flags) -> "WorkingModel":
         """`forecasts` marks the outcomes that lie after the past, and so can show its worth."""
-        untreated, parts = ~rows.treated, rows.parts
+        untreated = ~rows.treated
+        parts = rows.parts
         nesting = [parts.position[untreated], rows.clusters[untreated]]
         components = fit_components(rows.residuals[untreated], rows.weights[untreated], nesting)
         group_shock, cluster_shock = components.shocks
@@ -105,14 +108,15 @@ class WorkingModel:
         )
 
         independent = bool(np.count_nonzero(~rows.treated_clusters) > 1)
-        contrast, lenders = _noise_samples(rows, independent=independent)
+        contrast, donors = _noise_samples(rows, independent=independent)
         variances = covariance.variances(rows, contrast)[:, 0]
-        sums = rows.influence(contrast[:, None]).subset(lenders)
+        sums = rows.influence(contrast[:, None]).subset(donors)
         later = sums.values[:, forecasts] if forecasts.any() else sums.values
-        by_past = _by_past(rows, variances, lenders, later)
-        covariance, variances = replace(covariance, by_past=by_past), variances * by_past
-        expected = 1 - covariance.hidden(rows, contrast)[lenders, 0] / variances[lenders]
-        scale = sums.times(np.sqrt(ratio(1.0, expected.sum() * variances[lenders]))[:, None])
+        by_past = _by_past(rows, variances, donors, later)
+        covariance = replace(covariance, by_past=by_past)
+        variances = variances * by_past
+        expected = 1 - covariance.hidden(rows, contrast)[donors, 0] / variances[donors]
+        scale = sums.times(np.sqrt(ratio(1.0, expected.sum() * variances[donors]))[:, None])
         # One outlier makes any sample look skewed, even where the tails are symmetric.
         ordinary = scale.values.copy()
         ordinary[np.abs(ordinary).argmax(axis=0), np.arange(ordinary.shape[1])] = 0.0
@@ -134,21 +138,21 @@ def _noise_samples(rows: Rows, *, independent: bool) -> tuple[Floats, Flags]:
     untreated = ~rows.treated
     signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
     contrast = signs * rows.weights / rows.parts.totals(rows.weights)
-    lenders = ~rows.treated_clusters
+    donors = ~rows.treated_clusters
     if rows.cluster_effects and len(rows.group_slices) == 2:
         # A cluster's effect has taken up the mean of its controls, so only contrasts are left.
         for within in (
             _between_halves(rows),
             contrast * rows.treated_clusters[rows.by_cluster.position],
         ):
-            lenders = np.bincount(rows.by_cluster.position, within != 0) > 0
-            if np.count_nonzero(lenders) > 1:
+            donors = np.bincount(rows.by_cluster.position, within != 0) > 0
+            if np.count_nonzero(donors) > 1:
                 break
-        return within[:, None], lenders
+        return within[:, None], donors
     if not independent:
         contrast = contrast * untreated
-        lenders = np.bincount(rows.by_cluster.position, contrast != 0) > 0
-    return contrast[:, None], lenders
+        donors = np.bincount(rows.by_cluster.position, contrast != 0) > 0
+    return contrast[:, None], donors
 
 
 def _between_halves(rows: Rows) -> Floats:
@@ -174,20 +178,20 @@ def skewness_of(values: Floats) -> Floats:
     )
 
 
-def _by_past(rows: Rows, variances: Floats, lenders: Flags, sums: Floats) -> Floats:
-    """(past / its typical value)^κ, with κ the posterior mean on the lenders (equation 11)."""
+def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floats:
+    """(past / its typical value)^κ, with κ the posterior mean on the donors (equation 11)."""
     past: Floats = np.empty(len(variances))
     past[rows.by_cluster.position] = rows.past
     past = ratio(past, variances)
     known = ~np.isnan(past) & (variances > 0)
-    if not (past[known & lenders] > 0).any() or not sums.any():
+    if not (past[known & donors] > 0).any() or not sums.any():
         return np.ones(len(past))
-    logs = np.log(past / past[known & lenders].mean() + _QUIETEST_PAST)
-    logs = np.where(known, logs - logs[known & lenders].mean(), 0.0)
+    logs = np.log(past / past[known & donors].mean() + _QUIETEST_PAST)
+    logs = np.where(known, logs - logs[known & donors].mean(), 0.0)
     some = slice(None, None, 1 + len(sums) // _MOST_CLUSTERS_FOR_POWER)
-    squares = sums[some] ** 2 / variances[lenders][some, None]
+    squares = sums[some] ** 2 / variances[donors][some, None]
     squares = ratio(squares, squares.sum(axis=0)).sum(axis=1)
-    return np.exp(power_of_past(logs[lenders][some], squares) * logs)
+    return np.exp(power_of_past(logs[donors][some], squares) * logs)
 
 
 def power_of_past(logs: Floats, squares: Floats) -> float:

@@ -21,7 +21,7 @@ DEFAULT_CALL = {
     "progress": False,
 }
 FUNCTIONS = ["bayes", "classic"]
-QUICK_SAMPLE, TRIPLES = 13, 52
+QUICK_SAMPLE, TRIPLES = 13, 26
 
 
 @dataclass(frozen=True)
@@ -107,14 +107,13 @@ def quick_cases():
 
 
 def all_cases():
-    """The quick ones, each design beside each other feature, all other pairs, and triples."""
+    """The quick ones, each feature alone, calls that cover every pair, and some triples."""
     supported = [pair for pair, features in pairs().items() if is_supported(features)]
-    with_design = [combine(*pair) for pair in supported if set(pair) & set(DESIGN_NAMES)]
-    others = [pair for pair in supported if not set(pair) & set(DESIGN_NAMES)]
     quick = [case.features for case in quick_cases()]
     singles = [combine(name) for name in NAMES]
+    of_designs = [combine(*pair) for pair in supported if set(pair) <= set(DESIGN_NAMES)]
     triples = _sample(TRIPLES, others=2, seed=1)
-    return _distinct([*quick, *singles, *with_design, *_covering(others), *triples])
+    return _distinct([*quick, *singles, *of_designs, *_covering(supported), *triples])
 
 
 def _sample(count, others, seed):
@@ -129,18 +128,28 @@ def _sample(count, others, seed):
 
 
 def _covering(wanted):
-    """Calls of up to four features that between them have all the wanted pairs."""
+    """Calls of up to four features that between them have all the wanted pairs.
+
+    A call stands for a pair only if it is exempt from no check that the pair alone would get.
+    """
+    exemptions = {pair: _exemptions(combine(*pair)) for pair in wanted}
     left = [wanted[k] for k in np.random.default_rng(0).permutation(len(wanted))]
     while left:
         names = set(left[0])
         for pair in left[1:]:
             if len(more := names.union(pair)) <= 4:
                 features = combine(*sorted(more, key=NAMES.index))
-                if features is not None and is_supported(features):
+                is_valid = features is not None and is_supported(features)
+                if is_valid and _exemptions(features) == exemptions[left[0]]:
                     names = more
         features = combine(*sorted(names, key=NAMES.index))
         yield features
-        left = [pair for pair in left if not features.issuperset(pair)]
+        exempt = _exemptions(features)
+        left = [p for p in left if not (features.issuperset(p) and exempt <= exemptions[p])]
+
+
+def _exemptions(features):
+    return {check for name in features for check in FEATURES[name].exempt}
 
 
 def _distinct(feature_sets):

@@ -61,10 +61,10 @@ def as_given(frame, traits):
         later = frame[frame["year"] == EARLY]
         if "counts" in traits:
             return later
-        earlier = frame[frame["year"] < EARLY].set_index("unit")["y"]
+        earlier = frame[frame["year"] < EARLY].groupby("unit")["y"].mean()
         return later.assign(y=later["y"] - later["unit"].map(earlier)).dropna(subset="y")
     if "differences" in traits:
-        levels = frame.set_index(["unit", "year"])["y"]
+        levels = frame.groupby(["unit", "year"])["y"].mean()
         previous = levels.reindex(pd.MultiIndex.from_arrays([frame["unit"], frame["year"] - 1]))
         return frame.assign(y=frame["y"] - previous.to_numpy())
     return frame
@@ -82,7 +82,9 @@ def _make_units(traits, units_per_state, states, rng):
     else:
         cohort = pattern[state % 6]
         block = state // 6 % 4
-    if traits & {"one cohort", "two periods"}:
+    if "one cohort" in traits:
+        cohort = np.where(cohort == EARLY, EARLY, 0)
+    if "two periods" in traits:
         cohort = np.where(cohort > 0, EARLY, 0)
     x = rng.uniform(-1, 1, count) + 0.3 * (cohort > 0)
     columns = {

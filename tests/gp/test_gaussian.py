@@ -61,7 +61,7 @@ def scikit_learn(
 
 
 def regression(
-    inputs, outcomes, weights, gp, found, *, own_search=False, flat_level=True, shared=()
+    inputs, outcomes, weights, gp, found, *, searched_here=False, flat_level=True, shared=()
 ):
     scaled, rows = inputs / found.lengthscales, len(inputs)
     space = Space(scaled, found.noise, gp, len(weights), rows, shared=False)
@@ -72,7 +72,7 @@ def regression(
         RowNoise(weights, *shared),
         gp,
         found,
-        own_search=own_search,
+        searched_here=searched_here,
         flat_level=flat_level,
     ).followed_by(np.arange(len(weights), rows))
 
@@ -155,7 +155,7 @@ def test_a_cluster_larger_than_the_rank_is_left_out_exactly():
             WEIGHTS,
             GP(solver=s),
             found,
-            own_search=True,
+            searched_here=True,
             flat_level=True,
         )
         for s in ("exact", "low_rank")
@@ -245,14 +245,14 @@ def test_a_linear_truth_is_fitted_as_well_as_by_least_squares(rows):
         np.full(3, np.nan),
     )
     assert found.lengthscales.min() > 50
-    for own_search in (True, False):
+    for searched_here in (True, False):
         model = regression(
             inputs,
             outcome,
             weights,
             GP(),
             found,
-            own_search=own_search,
+            searched_here=searched_here,
             flat_level=True,
         )
         errors = model.posterior(np.arange(rows, rows + 50)).mean[:, 0] - truth[rows:]
@@ -279,7 +279,7 @@ def test_duplicate_rows_and_a_constant_outcome():
         WEIGHTS,
         GP(),
         found,
-        own_search=False,
+        searched_here=False,
         flat_level=True,
     )
     assert np.all(model.posterior(np.arange(60)).mean == 3.3)
@@ -325,7 +325,7 @@ def test_rows_that_share_a_point_count_as_they_would_apart(stored, monkeypatch):
         RowNoise(WEIGHTS),
         gp,
         found,
-        own_search=False,
+        searched_here=False,
         flat_level=True,
     ).followed_by(points[TRAINING:])
     apart = regression(INPUTS[points], OUTCOMES, WEIGHTS, GP(solver="exact"), found)

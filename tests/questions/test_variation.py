@@ -115,7 +115,7 @@ def test_codes_are_levels(formula, by, store):
     np.testing.assert_allclose(fit.heterogeneity(at=[7, 8]).params, [2, 0], atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["class", "C", "my `own`", "a b", "np", "C(k)", 7])
+@pytest.mark.parametrize("name", ["class", "C", "my `direct`", "a b", "np", "C(k)", 7])
 @pytest.mark.parametrize("values", [["EU", "NA"], np.arange(50) / 7], ids=["levels", "curve"])
 def test_any_column_can_be_by(name, values):
     data = long_panel(200, [1, 2], (0, 2)).assign(k=lambda d: np.resize(values, 100)[d["id"] // 2])

@@ -97,7 +97,9 @@ class Switching(Timing):
         per_weight = np.zeros(len(used))
         per_weight[used] = mass_rule(np.ones(used.sum()), data.clusters[used])
         per_weight /= np.nanmax(data.weights[data.account.kept])
-        sizes, numbers, doses = list[Size](), list[int](), list[Floats]()
+        sizes = list[Size]()
+        numbers = list[int]()
+        doses = list[Floats]()
         known: dict[tuple[Stratum, bytes], int] = {}
         for stratum, times, _, units in targets:
             weights = data.weights[data.rows[units, stratum.reference]]
@@ -135,9 +137,11 @@ class Switching(Timing):
         return f"No change of the treatment has controls: {reasons}. {' '.join(advice)}"
 
     def _strata_of(self, period: int, changing: Flags) -> Iterator[tuple[Stratum, _Arms]]:
-        base, memory = period - 1, self._memory
+        base = period - 1
+        memory = self._memory
         if memory is None:
-            matchable, first = self._changes_so_far[:, base] == 0, base
+            matchable = self._changes_so_far[:, base] == 0
+            first = base
             reason = "not the unit's first change"
         else:
             first = max(base - memory, 0)
@@ -163,10 +167,8 @@ class Switching(Timing):
             if len(stayers) < LEAST_CONTROL_CLUSTERS:
                 self.unused[UNMATCHED] += len(events)
                 continue
-            cohort, history = (
-                float(self._data.periods[period]),
-                self._levels[events[0], first:period],
-            )
+            cohort = float(self._data.periods[period])
+            history = self._levels[events[0], first:period]
             stratum = Stratum(cohort, base, sign, tuple(history.tolist()))
             times = np.delete(np.arange(len(self._data.periods)), base)
             seen = self._in_cells(events, stratum, times) & (self._data.rows[events][:, times] >= 0)

@@ -103,9 +103,9 @@ class LogLink(Link):
 
     def relative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
         # The observed mean cannot be under zero, which is all of the counterfactual lost.
-        without_events = np.where(signs * assumed < -1, -ratio(1.0, signs), assumed)
+        at_zero = np.where(signs * assumed < -1, -ratio(1.0, signs), assumed)
         shares = _per_sign(np.expm1(signs * assumed), signs, assumed)
-        return np.where(observed > 0, shares, without_events)
+        return np.where(observed > 0, shares, at_zero)
 
     def relative_derivative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
         return np.where(observed > 0, np.exp(signs * assumed), 1.0)

@@ -39,20 +39,24 @@ class Proportional(Trends):
         """An empty base among the treated is no obstacle: skipping it would bias the averages."""
         data = self._data
         (controls,) = membership.comparisons
-        events = data.outcomes[controls.units] > 0
+        positive = data.outcomes[controls.units] > 0
         reasons = np.full(len(times), "", dtype=object)
-        reasons[~events[:, times].any(axis=0)] = "the controls have no events in the period"
-        reasons[~events[:, bases].any(axis=0)] = "the controls have no events in the base period"
+        reasons[~positive[:, times].any(axis=0)] = (
+            "the controls' outcomes are all zero in the period"
+        )
+        reasons[~positive[:, bases].any(axis=0)] = (
+            "the controls' outcomes are all zero in the base period"
+        )
         if not self.has_reference:  # Such a lead says nothing of the growth from its base.
             is_empty = ~data.outcomes[membership.target.units][:, bases].any(axis=0)
             is_lead = data.periods[times] < data.cohorts[membership.target.units[0]]
-            reasons[is_empty & is_lead] = "the treated have no events in the base period"
+            reasons[is_empty & is_lead] = "the treated's outcomes are all zero in the base period"
         left = reasons == ""
-        active = events[:, np.append(times[left], bases[left])].any(axis=1)
+        active = positive[:, np.append(times[left], bases[left])].any(axis=1)
         active_controls = [(controls.role, data.clusters[controls.units[active]])]
         target = data.clusters[membership.target.units]
         if reason := obstacle(target, active_controls, covariates=bool(data.column_names)):
-            reasons[left] = f"among the units that have events, {reason}"
+            reasons[left] = f"among the units with a positive outcome, {reason}"
         return reasons.tolist()
 
     def outcomes(self, units: Ints, times: Ints, bases: Ints, sign: int) -> Floats:

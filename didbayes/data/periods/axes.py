@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from didbayes.arrays import Floats
 
-INSIDE, BETWEEN = "inside", "between"
+INSIDE = "inside"
+BETWEEN = "between"
 
 
 class Place(NamedTuple):

@@ -50,9 +50,9 @@ def _read_digits(values: list[Any], numbers: Axis) -> Axis | None:
         if (axis := code_axis(values, codes.DECIMALS)) and _step(axis, values) == 1:
             return axis
     # With the year last, digits that are not in order of time cannot be taken for numbers.
-    for _, own in codes.read_codes(values, codes.YEAR_LAST_DIGITS):
-        dated = [(code.year, code.part) for code in own]
-        if all(1 <= code.part <= 53 for code in own) and _ranks(dated) != order:
+    for _, reading in codes.read_codes(values, codes.YEAR_LAST_DIGITS):
+        dated = [(code.year, code.part) for code in reading]
+        if all(1 <= code.part <= 53 for code in reading) and _ranks(dated) != order:
             return code_axis(values, codes.YEAR_LAST_DIGITS)
     for day_first in (True, False):
         days = [parse_year_last(value, day_first=day_first) for value in values]
@@ -83,7 +83,8 @@ def _year_last(values: list[Any]) -> Axis | None:
             fitting.setdefault(days, []).append(day_first)
     if len(fitting) != 1 or (axis := date_axis(list(next(iter(fitting))))) is None:
         return None
-    (orders,), locate_date = fitting.values(), axis.locate
+    (orders,) = fitting.values()
+    locate_date = axis.locate
 
     def locate(value: Any) -> Place | None:
         days = {parse_year_last(value, day_first=order) for order in orders} - {None}
@@ -101,11 +102,11 @@ def _stages(values: list[Any]) -> Axis | None:
         found = (re.fullmatch(f"(?:{words}){_SUFFIX}", str(value).lower()) for words in _STAGES)
         return next((number for number, match in enumerate(found) if match), None)
 
-    stages = [own for value in values if (own := stage(value)) is not None]
+    stages = [found for value in values if (found := stage(value)) is not None]
     if len(stages) < len(values) or len(set(stages)) < len({str(v).lower() for v in values}):
         return None
-    places = {own: Place(float(rank)) for rank, own in enumerate(sorted(set(stages)))}
-    return Axis(lambda value: None if (own := stage(value)) is None else places.get(own), True)
+    places = {number: Place(float(rank)) for rank, number in enumerate(sorted(set(stages)))}
+    return Axis(lambda value: None if (found := stage(value)) is None else places.get(found), True)
 
 
 def _positions(axis: Axis, values: list[Any]) -> list[float]:

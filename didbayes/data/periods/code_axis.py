@@ -75,14 +75,17 @@ def code_axis(values: list[Any], spellings: list[Spelling]) -> Axis | None:
     if best and all(not reading.spelling.plain for reading in best):
         fewest = min(reading.absent for reading in best)
         best = [reading for reading in best if reading.absent == fewest]
-    if not best or any(not np.array_equal(own.positions, best[0].positions) for own in best):
+    if not best or any(
+        not np.array_equal(reading.positions, best[0].positions) for reading in best
+    ):
         return None
     largest = max(parse_number(value) or 0.0 for value in values)
     fiscal = any("fy" in str(value).lower() for value in values)
     by_year = dict(zip((code.year for code in best[0].codes), best[0].positions, strict=True))
 
     def locate(value: Any) -> Place | None:
-        number, day = parse_number(value), parse_date(value)
+        number = parse_number(value)
+        day = parse_date(value)
         for spelling, calendar, codes, first, step, _ in best:
             count = calendar.number(spelling.read(value, codes[0].year))
             if count is None and day and calendar.of_date and len(best) == 1 and not fiscal:

@@ -47,7 +47,8 @@ class Spelling(NamedTuple):
         match = next((m for pattern in self.patterns if (m := pattern.fullmatch(text))), None)
         if match is None:
             return None
-        parts, year = match.groupdict(), int(match["year"])
+        parts = match.groupdict()
+        year = int(match["year"])
         if year < 100:
             near = 2010 if near is None else near
             year = near + (year - near + 50) % 100 - 50
@@ -66,7 +67,9 @@ class Spelling(NamedTuple):
 
 
 def _spelling(*templates: str, plain: bool = False, decimals: int = 0) -> Spelling:
-    patterns = ["".join(_PIECES.get(piece, piece) for piece in own.split()) for own in templates]
+    patterns = [
+        "".join(_PIECES.get(piece, piece) for piece in template.split()) for template in templates
+    ]
     return Spelling([re.compile(pattern) for pattern in patterns], plain, decimals)
 
 

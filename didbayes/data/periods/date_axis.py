@@ -122,7 +122,8 @@ def _spelt_period(value: Any, frequency: Any) -> pd.Period | None:
     """2012 or 2012Q3, read in the periods' own calendar, which may be a fiscal one."""
     if isinstance(value, pd.Period):
         return None
-    number, kind = parse_number(value), frequency.rule_code[0]
+    number = parse_number(value)
+    kind = frequency.rule_code[0]
     if kind in "YA" and number is not None and number.is_integer() and 1000 <= number <= 9999:
         return pd.Period(year=int(number), month=frequency.month, freq=frequency)
     if kind == "Q" and months_named(value) == 3 and (start := parse_date(value)):
@@ -140,7 +141,8 @@ def _choose_ruler(values: list[Any], moments: list[dt.datetime]) -> _Ruler:
     def smallest_gap(measure: Callable[[dt.datetime], float]) -> float:
         return float(np.diff([measure(m) for m in moments]).min()) if len(moments) > 1 else 1.0
 
-    months, days = smallest_gap(in_months), {moment.day for moment in moments}
+    months = smallest_gap(in_months)
+    days = {moment.day for moment in moments}
     if months > 0 and all(m.day == calendar.monthrange(m.year, m.month)[1] for m in moments):
         return _Ruler(in_months, min(months, 12), first=False, stated=False, calendar=True)
     if months > 0 and len(days) == 1:

@@ -13,7 +13,9 @@ MONTHS = {
     for number, name in enumerate(_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
 }
-_YEAR, _DAY, _GAP = r"(?P<year>\d{4})", r"(?P<day>\d{1,2})", r"[-/.,:\s]*"
+_YEAR = r"(?P<year>\d{4})"
+_DAY = r"(?P<day>\d{1,2})"
+_GAP = r"[-/.,:\s]*"
 _SPELLINGS = [
     re.compile(pattern)
     for pattern in (

@@ -31,7 +31,8 @@ def check_process(plan: Plan, options: BayesOptions) -> None:
             f"{largest:,} units are past the limit of {limits.LAPLACE_UNITS:,} for {name}. "
             "family='gaussian' has no such limit, and suits any outcome under robust inference."
         )
-    family, outcome = FAMILIES[options.family], data.outcomes[:, 1]
+    family = FAMILIES[options.family]
+    outcome = data.outcomes[:, 1]
     outside = ~family.supports(outcome)
     if outside.any():
         raise DataError(
@@ -49,7 +50,8 @@ def check_process(plan: Plan, options: BayesOptions) -> None:
 
 def fixed_lengthscales(data: Dataset, gp: GP) -> Floats:
     """The user's length-scale for each design column, or NaN."""
-    names, given = data.column_names, gp.lengthscales
+    names = data.column_names
+    given = gp.lengthscales
     if isinstance(given, Mapping):
         for name in given:
             if name not in names and name not in data.column_terms:

@@ -19,7 +19,8 @@ def noise_components(
     grouping = Grouping(clusters)
     count = len(grouping.distinct)
     if count == 1 or count == len(clusters):
-        grouping, count = Grouping(np.arange(len(clusters))), len(clusters)
+        grouping = Grouping(np.arange(len(clusters)))
+        count = len(clusters)
         if np.ptp(weights) == 0:
             return Components(0.0, 1.0, (0.0,))
     outcomes = some_outcomes(outcomes)
@@ -35,13 +36,15 @@ def noise_components(
 
 def _cross_validated(inputs: Floats, outcomes: Floats, folds: Ints, clusters: int) -> Floats:
     """In-sample residuals would credit a cluster's dummy or covariate with its shock."""
-    design, residuals = np.vstack([np.ones(len(inputs)), inputs.T]).T, outcomes - outcomes[0]
+    design = np.vstack([np.ones(len(inputs)), inputs.T]).T
+    residuals = outcomes - outcomes[0]
     ridge = np.diag(np.append(0.0, np.full(inputs.shape[1], len(inputs) / clusters)))
-    gram, moments = design.T @ design + ridge, design.T @ residuals
+    gram = design.T @ design + ridge
+    moments = design.T @ residuals
     slopes = np.zeros((_FOLDS, *moments.shape))
     for fold in range(folds.max() + 1):
-        own = design.T * (folds == fold)
-        slopes[fold] = np.linalg.solve(gram - own @ design, moments - own @ residuals)
+        in_fold = design.T * (folds == fold)
+        slopes[fold] = np.linalg.solve(gram - in_fold @ design, moments - in_fold @ residuals)
     return residuals - (design @ slopes)[folds, np.arange(len(folds))]
 
 
@@ -59,7 +62,9 @@ class LevelKept:
     """
 
     def __init__(self, held_out: HeldOut, noise: RowNoise, clusters: Ints) -> None:
-        self._held_out, self._noise, self._clusters = held_out, noise, Grouping(clusters)
+        self._held_out = held_out
+        self._noise = noise
+        self._clusters = Grouping(clusters)
         precision = noise.precision(np.ones(len(noise)))
         self._shares = ratio(precision, precision.sum())[:, None]
         self.residuals: Floats = held_out.residuals - self._summed(

@@ -46,16 +46,16 @@ def fit_comparisons(
     waiting: dict[Any, list[_Use]] = {}
     queue = []
     for block in (blocks.pop(0) for _ in range(len(blocks))):  # Each is freed once it is done.
-        uses = [_Use(block, *own) for own in enumerate(folds_of(block))]
+        uses = [_Use(block, *numbered) for numbered in enumerate(folds_of(block))]
         queue.append((block, [(use, waiting.setdefault(_identity(use), [])) for use in uses]))
         for use, alike in queue[-1][1]:
             alike.append(use)
     while queue:
-        block, own = queue.pop(0)
-        for use, alike in own:
+        block, block_uses = queue.pop(0)
+        for use, alike in block_uses:
             if not use.pieces:
                 _fit_together(alike, fit)
-        yield from _parts(block, [use.pieces for use, _ in own])
+        yield from _parts(block, [use.pieces for use, _ in block_uses])
 
 
 def _identity(use: _Use) -> Any:
@@ -63,15 +63,20 @@ def _identity(use: _Use) -> Any:
     # Where groups recur with the same outcomes, it is the target that differs from cell to cell.
     if len(use.block.comparisons) == 1 or use.block.groups_recur:
         return id(use)
-    arrays = (v for own in use.groups for v in (own.units, own.points, own.weights, own.questions))
+    arrays = (
+        v
+        for group in use.groups
+        for v in (group.units, group.points, group.weights, group.estimands)
+    )
     return hashlib.sha256(b"".join(values.tobytes() for values in (use.folds, *arrays))).digest()
 
 
 def _fit_together(alike: list[_Use], fit: Callable[[Block, int, Pair, Ints], list[Piece]]) -> None:
     """The first of the uses that wait, and as many more as there is room for."""
-    first, ends = alike[0], list(accumulate(len(use.block.cells) for use in alike))
+    first = alike[0]
+    ends = list(accumulate(len(use.block.cells) for use in alike))
     pair = first.block.pair(first.position)
-    fitting = sum(end * pair.questions.size <= BLOCK_VALUES for end in ends)
+    fitting = sum(end * pair.estimands.size <= BLOCK_VALUES for end in ends)
     uses = [alike.pop(0) for _ in range(max(fitting, 1))]
     if len(uses) > 1:
         outcomes = [np.concatenate([group.outcomes for group in use.groups]) for use in uses]
@@ -81,20 +86,23 @@ def _fit_together(alike: list[_Use], fit: Callable[[Block, int, Pair, Ints], lis
         for use, end in zip(uses, ends, strict=False):
             low, high = positions.searchsorted([start, end])
             if high > low:
-                own = contribution.only(np.arange(low, high))
-                use.pieces.append((positions[low:high] - start, own))
+                part = contribution.only(np.arange(low, high))
+                use.pieces.append((positions[low:high] - start, part))
             start = end
 
 
 def _parts(block: Block, pieces: list[list[Piece]]) -> Iterator[tuple[Block, list[Contribution]]]:
-    if all(len(own) == 1 for own in pieces):
-        yield block, [own[0][1] for own in pieces]
+    if all(len(fits) == 1 for fits in pieces):
+        yield block, [fits[0][1] for fits in pieces]
         return
     choices = np.empty((len(block.cells), len(pieces)), dtype=int)
-    for position, own in enumerate(pieces):
-        for number, (cells, _) in enumerate(own):
+    for position, fits in enumerate(pieces):
+        for number, (cells, _) in enumerate(fits):
             choices[cells, position] = number
     for choice in np.unique(choices, axis=0):
         cells = np.flatnonzero((choices == choice).all(axis=1))
-        chosen = (own[number] for own, number in zip(pieces, choice, strict=True))
-        yield block.only(cells), [fit.only(own.searchsorted(cells)) for own, fit in chosen]
+        chosen = (fits[number] for fits, number in zip(pieces, choice, strict=True))
+        yield (
+            block.only(cells),
+            [fit.only(positions.searchsorted(cells)) for positions, fit in chosen],
+        )

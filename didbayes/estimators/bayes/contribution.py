@@ -16,13 +16,13 @@ class Terms(NamedTuple):
     Attributes
     ----------
     values, weights
-        Questions (× controls): the mean of m over the target, and the outcomes' weights in it.
+        Estimands (× controls): the mean of m over the target, and the outcomes' weights in it.
     pilot_shift
         What a pilot other than the process added to the values.
     residuals, at_target
         The controls' held-out residuals, and m at each of the target's units.
     variance
-        Questions: what the process adds to the variance.
+        Estimands: what the process adds to the variance.
     posterior_weights, deviations
         For model inference: the controls' weights through m̄ alone, and any draws of its error.
     """
@@ -52,7 +52,7 @@ class Contribution:
         if len(positions) == self.terms.values.shape[1]:
             return self
         terms = Terms._make(
-            None if own is None else columns_of(own, positions) for own in self.terms
+            None if array is None else columns_of(array, positions) for array in self.terms
         )
         return replace(self, terms=terms, report=self.report.only(positions))
 
@@ -63,7 +63,7 @@ def signed(block: Block, parts: list[Floats]) -> Floats:
 
 
 def effects(block: Block, fits: list[Contribution]) -> Floats:
-    """τ̂ = w̄'y - Σ sign × counterfactual, for each question and cell (equation 1)."""
+    """τ̂ = w̄'y - Σ sign × counterfactual, for each estimand and cell (equation 1)."""
     observed = fits[0].shares.T @ block.target.outcomes
     return observed - signed(block, [fit.terms.values for fit in fits])
 

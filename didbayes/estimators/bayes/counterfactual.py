@@ -14,7 +14,7 @@ from didbayes.gp.posterior import GaussianPosterior
 
 
 class Linear(NamedTuple):
-    """An estimate of a weighted mean of m. Axes are questions, any rows, and cells.
+    """An estimate of a weighted mean of m. Axes are estimands, any rows, and cells.
 
     `weights` are those of the controls' outcomes in it. `imbalance` says how the latent function
     at each of the pair's units enters its error.
@@ -33,7 +33,7 @@ class Linear(NamedTuple):
 
 
 class FoldPosterior(NamedTuple):
-    """A fold's units, the posterior on them, and its weights ℓ = w̄ - g (units × questions)."""
+    """A fold's units, the posterior on them, and its weights ℓ = w̄ - g (units × estimands)."""
 
     members: Ints
     posterior: Posterior
@@ -79,25 +79,29 @@ def cross_fit(
     folds = [_fold_posterior(pair, weighting, model, fold) for fold in weighting.folds]
     corrected = weighting.folds[0].riesz is not None
     first, *others = (_posterior_term(pair, model, fold, corrected=corrected) for fold in folds)
-    through_posterior, posterior_mean = first.plus(*others), folds[0].posterior.mean
+    through_posterior = first.plus(*others)
+    posterior_mean = folds[0].posterior.mean
     if others:
         posterior_mean = np.empty(pair.outcomes.shape)
         for fold in folds:
             posterior_mean[fold.members] = fold.posterior.mean
     filled_by_fold = corrected and not weighting.by_cluster
     pilot_mean = posterior_mean.copy() if filled_by_fold else posterior_mean
-    pilot_terms, shift = [], np.zeros_like(first.values)
-    for own in weighting.folds if corrected else []:
-        assert own.riesz is not None
+    pilot_terms = []
+    shift = np.zeros_like(first.values)
+    for weighted_fold in weighting.folds if corrected else []:
+        assert weighted_fold.riesz is not None
         if weighting.by_cluster:
-            term, pilot_mean = _held_out_term(pair, model, held_out, own.riesz)
+            term, pilot_mean = _held_out_term(pair, model, held_out, weighted_fold.riesz)
         else:
-            controls = _controls_of(pair, weighting, own)
-            outside = model.posterior(own.members, controls, outside=True)
-            term = _linear(pair, outside, outside.mean, own.riesz)
-            pilot_mean[own.members] = outside.mean
+            controls = _controls_of(pair, weighting, weighted_fold)
+            outside = model.posterior(weighted_fold.members, controls, outside=True)
+            term = _linear(pair, outside, outside.mean, weighted_fold.riesz)
+            pilot_mean[weighted_fold.members] = outside.mean
             if pilot.choice != "gp":
-                shift += own.riesz.T @ (_learnt(pair, pilot, controls, own.members) - outside.mean)
+                shift += weighted_fold.riesz.T @ (
+                    _learnt(pair, pilot, controls, weighted_fold.members) - outside.mean
+                )
         pilot_terms.append(term)
     estimate = (
         pilot_terms[0].plus(*pilot_terms[1:], through_posterior) if corrected else through_posterior
@@ -134,14 +138,15 @@ def _posterior_term(
 ) -> Linear:
     """(w̄ - g)'m̄."""
     members, posterior, functional = fold
-    controls, smoothed, terms = members[~pair.treated[members]], functional, []
-    # The prior is adjusted for the ATT alone, so other questions take y as m̄.
+    controls = members[~pair.treated[members]]
+    smoothed = functional
+    terms = []
+    # The prior is adjusted for the ATT alone, so other estimands take y as m̄.
     if corrected and functional.shape[1] > 1:
-        on_outcomes, smoothed = np.zeros((functional.shape[1], pair.n_control)), functional.copy()
-        on_outcomes[1:, controls], smoothed[: len(controls), 1:] = (
-            functional[: len(controls), 1:].T,
-            0,
-        )
+        on_outcomes = np.zeros((functional.shape[1], pair.n_control))
+        smoothed = functional.copy()
+        on_outcomes[1:, controls] = functional[: len(controls), 1:].T
+        smoothed[: len(controls), 1:] = 0
         values = on_outcomes @ pair.outcomes[pair.controls]
         terms.append(Linear(values, on_outcomes[..., None], np.zeros(1)))
     if isinstance(posterior, GaussianPosterior) and posterior.has_shocks:
@@ -169,14 +174,14 @@ def _held_out_term(
 
 def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
     asked = np.flatnonzero(functional.any(axis=0)).tolist() or [0]
-    answers = [fit.linearise(functional[:, question]) for question in asked]
+    answers = [fit.linearise(functional[:, estimand]) for estimand in asked]
 
     def stacked(parts: tuple[Floats, ...]) -> Floats:
         if functional.shape[1] == 1:
             return parts[0][None]
         whole = np.zeros((functional.shape[1], *parts[0].shape))
-        for question, part in zip(asked, parts, strict=True):
-            whole[question] = part
+        for estimand, part in zip(asked, parts, strict=True):
+            whole[estimand] = part
         return whole
 
     return Linear(functional.T @ mean, *map(stacked, zip(*answers, strict=True)))

@@ -73,7 +73,9 @@ class BayesEstimator:
         return replace(self, shared=shared)
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        fits, reduced, messages = list[BlockFit](), list[Block](), list[str]()
+        fits = list[BlockFit]()
+        reduced = list[Block]()
+        messages = list[str]()
         reductions: dict[int, Reduction] = {}  # By cell. Each is freed when its last cell is done.
         for block in blocks:
             if block.trimmed and (reason := self._obstacle_after_trimming(block)):
@@ -97,7 +99,8 @@ class BayesEstimator:
         """The process's mean at each row, plus any fixed effects, with no correction."""
         centred = without_group_effects(block, with_target=False)
         pair = centred.pair(0)
-        columns, means = sort_columns(pair), np.empty(pair.outcomes.shape)
+        columns = sort_columns(pair)
+        means = np.empty(pair.outcomes.shape)
         for cells, kernel in self._divide(pair, columns):
             model = self._outcome_model(pair.only(cells), columns, kernel, unfolded=True)
             means[:, cells] = model.posterior(np.arange(len(means))).mean
@@ -150,7 +153,8 @@ class BayesEstimator:
     def _fit_pair(
         self, block: Block, position: int, pair: Pair, folds: Ints, messages: list[str]
     ) -> list[Piece]:
-        options, columns = self.options, sort_columns(pair)
+        options = self.options
+        columns = sort_columns(pair)
         inputs = logit_inputs(pair, columns.standardised)
         weighting = make_weighting(
             pair,
@@ -175,14 +179,16 @@ class BayesEstimator:
                 lengthscales=lengthscales,
             )
 
-        return [(own[0], contribution(*own)) for own in self._divide(pair, columns)]
+        return [(division[0], contribution(*division)) for division in self._divide(pair, columns)]
 
     def _divide(self, pair: Pair, columns: Columns) -> Sequence[tuple[Ints, SharedKernel | None]]:
         """The cells that are fitted together, and their kernel. Given None, they search for one."""
         if self.shared is not None:
             return self.shared.divide(pair, columns)
         cells = np.arange(pair.outcomes.shape[1])
-        return [(own, None) for own in (cells[:, None] if pair.features is None else [cells])]
+        return [
+            (together, None) for together in (cells[:, None] if pair.features is None else [cells])
+        ]
 
     def _counterfactual(
         self,
@@ -200,9 +206,9 @@ class BayesEstimator:
         return cross_fit(pair, weighting, model, held_out, pilot)
 
     def _record(self, block: Block, fits: list[Contribution]) -> BlockFit:
-        estimates, own, moments = self.inference.answer(block, fits)
+        estimates, of_inference, moments = self.inference.answer(block, fits)
         reports = [fit.report for fit in fits]
-        fitted = figures.fitted_block(block, estimates, reports, own, fits[0].lengthscales)
+        fitted = figures.fitted_block(block, estimates, reports, of_inference, fits[0].lengthscales)
         if self.options.pilot != "gp":
             shift = -signed(block, [fit.terms.pilot_shift[0] for fit in fits])
             with_shift = replace(fitted.figures, pilot_shift=shift)
@@ -210,13 +216,15 @@ class BayesEstimator:
         return fitted if moments is None else replace(fitted, moments=moments)
 
     def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
-        pair, fitted = fit.pair, fit.model.description
-        has_covariates, dispersion = len(fitted.lengthscales) > 0, None
+        pair = fit.pair
+        fitted = fit.model.description
+        has_covariates = len(fitted.lengthscales) > 0
+        dispersion = None
         if self.options.family != "gaussian":
             means = pair.outcomes[pair.controls] - fit.held_out.residuals
             variances = FAMILIES[self.options.family].variance(means)
             dispersion = ratio((fit.held_out.residuals**2).sum(axis=0), variances.sum(axis=0))
-        own = Figures(
+        of_model = Figures(
             folds=len(fit.folds),
             held_out_r2=figures.explained_share(pair, fit.held_out.residuals),
             solver=fitted.solver if has_covariates else "none",
@@ -229,9 +237,10 @@ class BayesEstimator:
             signal_sd=fitted.signal_sd * has_covariates,
             noise_sd=fitted.noise_sd,
         )
-        scores, capped = fit.weighting.scores, fit.weighting.folds[0].riesz is not None
+        scores = fit.weighting.scores
+        capped = fit.weighting.folds[0].riesz is not None
         weights = fit.estimate.weights[0]
-        return figures.report_pair(name, pair, columns, scores, weights, own, capped=capped)
+        return figures.report_pair(name, pair, columns, scores, weights, of_model, capped=capped)
 
 
 def _with_dof(fit: BlockFit) -> BlockFit:

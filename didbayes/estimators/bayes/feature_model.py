@@ -25,7 +25,8 @@ _FIRST_NOISE = 0.1
 _MOST_NOISE = 12.0
 # Over so many inputs, the usual accuracy takes thousands of features and moves an estimate by a few
 # hundredths of its s.d. So this many serve, unless they leave out ten times the usual.
-_USUAL_RANK, _SLACK = 300, 10.0
+_USUAL_RANK = 300
+_SLACK = 10.0
 
 
 def fit_feature_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> GaussianRegression:
@@ -36,30 +37,36 @@ def fit_feature_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
     assert pair.features is not None
     controls = Controls.of(pair, columns.inputs, clustered=True)
     found = find_lengthscales([controls], gp, fixed[columns.learnable] / columns.scales)[0]
-    inputs, own = np.hstack([columns.inputs, pair.features]), np.ones(pair.features.shape[1])
+    inputs = np.hstack([columns.inputs, pair.features])
+    per_feature = np.ones(pair.features.shape[1])
     without = np.where(np.isnan(fixed[columns.learnable]), LONGEST, found.lengthscales)
-    candidates = [(np.append(without, _LENGTHSCALE * own), _FIRST_NOISE)]
+    candidates = [(np.append(without, _LENGTHSCALE * per_feature), _FIRST_NOISE)]
     if len(columns.learnable):
         for length in np.unique(np.maximum(np.sqrt(3 / (_SIGNALS * found.noise)), _LENGTHSCALE)):
-            candidates.append((np.append(found.lengthscales, length * own), found.noise))
+            candidates.append((np.append(found.lengthscales, length * per_feature), found.noise))
     mean = controls.outcomes.mean(axis=1, keepdims=True)
     row_noise = controls._replace(covariates=inputs[pair.controls], outcomes=mean).row_noise()
-    centred, rows = mean - prior_offset(mean, controls.weights, gp), np.arange(len(pair))
+    centred = mean - prior_offset(mean, controls.weights, gp)
+    rows = np.arange(len(pair))
     # A cluster's features explain its mean, so their signal is set against that noise.
     sizes = pair.n_control / row_noise.grouping.distinct.size if pair.whole_clusters else 1.0
     most = _MOST_NOISE / (1 / sizes + row_noise.shock)
-    training, as_default = rows[pair.controls], gp.solver == "auto" and gp.max_rank == GP.max_rank
+    training = rows[pair.controls]
+    as_default = gp.solver == "auto" and gp.max_rank == GP.max_rank
     modest = replace(gp, max_rank=_USUAL_RANK) if as_default else gp
 
     def space_for(lengthscales: Floats, noise: float, gp: GP) -> Space:
         return Space(inputs / lengthscales, noise, gp, pair.n_control, len(pair), shared=True)
 
     # Only the best is refined: one that misses a covariate would ask for ever finer features.
-    spaces = [space_for(*own, modest) for own in candidates]
+    spaces = [space_for(*candidate, modest) for candidate in candidates]
     data = centred, row_noise, modest, most
     solvers = (space.solver(training, row_noise) for space in spaces)
-    best = int(np.argmin([best_noise(own, *data).loss for own in solvers])) if spaces[1:] else 0
-    space, lengthscales = spaces[best], candidates[best][0]
+    best = (
+        int(np.argmin([best_noise(solver, *data).loss for solver in solvers])) if spaces[1:] else 0
+    )
+    space = spaces[best]
+    lengthscales = candidates[best][0]
     del spaces, solvers  # Their features are large.
     fit = fit_noise(space, training, *data)
     if too_coarse(fit.solver, fit.ratios, gp, _SLACK):
@@ -73,7 +80,7 @@ def fit_feature_model(pair: Pair, columns: Columns, gp: GP, fixed: Floats) -> Ga
         row_noise,
         gp,
         found,
-        own_search=True,
+        searched_here=True,
         flat_level=True,
         solver=fit.solver,
     ).followed_by(rows[pair.target])

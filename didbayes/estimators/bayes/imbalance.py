@@ -14,16 +14,17 @@ _NEGLIGIBLE = 0.03
 _MOST_SURPLUS = 0.25
 
 
-def imbalance_variance(fit: Counterfactual, question: int) -> Floats:
-    """The prior variance E of the imbalance, less the part R that the residuals hold already."""
-    pair, weights = fit.pair, fit.estimate.weights[question]
+def imbalance_variance(fit: Counterfactual, estimand: int) -> Floats:
+    """The prior variance E of the imbalance, less the part R that the residuals already contain."""
+    pair = fit.pair
+    weights = fit.estimate.weights[estimand]
     if len(fit.model.description.lengthscales) == 0:
         return np.zeros(weights.shape[1])
-    error = fit.model.prior_variance(fit.estimate.imbalance[question])
+    error = fit.model.prior_variance(fit.estimate.imbalance[estimand])
     in_residuals, noise = fit.held_out.expected_squares(weights)
     if np.any(np.maximum(error, in_residuals) > _NEGLIGIBLE * noise):
         on_target = fit.model.posterior(np.arange(len(pair))[pair.target])
-        shares = fit.weighting.shares[pair.target, question]
+        shares = fit.weighting.shares[pair.target, estimand]
         in_residuals = in_residuals + on_target.spread(shares, pair.clusters[pair.target])
     squares = by_cluster(pair.clusters[pair.controls], weights * fit.held_out.residuals).squares()
     surplus = np.clip(in_residuals - error, 0.0, _MOST_SURPLUS * squares)
@@ -35,4 +36,4 @@ def imbalance_variance(fit: Counterfactual, question: int) -> Floats:
         np.maximum(error - in_residuals, 0.0) - (1 - wrong_odds) * surplus + wrong_odds * bias
     )
     # Another learner has no weights to trace its error through, so all that it moved counts.
-    return variance + fit.pilot_shift[question] ** 2
+    return variance + fit.pilot_shift[estimand] ** 2

@@ -37,7 +37,9 @@ class BayesInference(Inference):
     def shares(self, pair: Pair, folds: Ints) -> Floats: ...
 
     @abstractmethod
-    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats: ...
+    def riesz(
+        self, pair: Pair, shares: Floats, odds: Floats, members: Ints, train: Ints
+    ) -> Floats: ...
 
     @abstractmethod
     def terms(self, fit: Counterfactual, position: int) -> Terms:

@@ -20,8 +20,9 @@ _MOST_OUTCOMES = 12
 _CLEAR_SIGNAL = 4.0
 _SCREENED_ROWS = 2_000
 # In log likelihood. An outcome that stands to gain the first from smoother length-scales starts a
-# rival search, and those that stand to gain the second in the same covariate join it.
-_STARTS_RIVAL, _JOINS_RIVAL = 4.0, 2.0
+# alternative search, and those that stand to gain the second in the same covariate join it.
+_STARTS_ALTERNATIVE = 4.0
+_JOINS_ALTERNATIVE = 2.0
 
 
 class Controls(NamedTuple):
@@ -54,7 +55,8 @@ def settled_outcomes(pair: Pair) -> Floats:
 def signal_strength(covariates: Floats, outcomes: Floats) -> Floats:
     """Covariates × outcomes: the larger z-statistic of the covariate and of its square."""
     every = slice(None, None, 1 + len(outcomes) // _SCREENED_ROWS)
-    linear, outcomes = standardise(covariates[every]), standardise(outcomes[every])
+    linear = standardise(covariates[every])
+    outcomes = standardise(outcomes[every])
     strengths = []
     for values in (linear, standardise(np.round(linear**2, 9))):
         strengths.append(np.abs(ratio(values.T @ outcomes, np.sqrt(values.T**2 @ outcomes**2))))
@@ -79,7 +81,8 @@ def as_sample(group: Controls, gp: GP) -> Sample:
     If heavy units are not as quiet as σ²/ω says, short length-scales would mimic their noise.
     """
     inputs, outcomes, weights, clusters = group
-    centred, components = outcomes - prior_offset(outcomes, weights, gp), noise_components(*group)
+    centred = outcomes - prior_offset(outcomes, weights, gp)
+    components = noise_components(*group)
     if _reweighted(group, gp):
         weights = 1 / components.of_rows(weights)
     return Sample(
@@ -88,27 +91,30 @@ def as_sample(group: Controls, gp: GP) -> Sample:
 
 
 def find_lengthscales(
-    groups: list[Controls], gp: GP, fixed: Floats, rivals: int = 0
+    groups: list[Controls], gp: GP, fixed: Floats, alternatives: int = 0
 ) -> list[Search]:
-    """One search for all the groups, and then up to `rivals` for outcomes that it serves badly.
+    """One search for all the groups, and up to so many `alternatives` for outcomes it fits badly.
 
     The groups' covariates are standardised, and `fixed` may hold NaN.
     """
-    groups = [own for group in groups if (own := _to_search(group, len(groups))) is not None]
+    groups = [
+        searched for group in groups if (searched := _to_search(group, len(groups))) is not None
+    ]
     if not groups:
         return [Search(np.nan_to_num(fixed, nan=1.0), LARGEST_NOISE, 0, 0, converged=True)]
     samples = [as_sample(group, gp) for group in groups]
     found = [search(samples, fixed)]
-    for outcomes in _badly_served(found[0].needless)[:rivals]:
+    for outcomes in _badly_served(found[0].needless)[:alternatives]:
         found.append(search(_only(samples, outcomes), fixed))
     if any(_reweighted(group, gp) for group in groups):
-        return [replace(own, rows=0) for own in found]
+        return [replace(result, rows=0) for result in found]
     return found
 
 
 def _to_search(group: Controls, groups: int) -> Controls | None:
     """The group with its share of the outcomes, if it has anything to learn."""
-    inputs, outcomes = group.covariates, group.outcomes[:, np.ptp(group.outcomes, axis=0) > 0]
+    inputs = group.covariates
+    outcomes = group.outcomes[:, np.ptp(group.outcomes, axis=0) > 0]
     if outcomes.size == 0 or inputs.shape[1] == 0:
         return None
     chosen = spread_evenly(outcomes.shape[1], max(_MOST_OUTCOMES // groups, 2))
@@ -121,19 +127,20 @@ def _badly_served(needless: Floats | None) -> list[Flags]:
     """Sets of outcomes, each with a covariate that it needs far less than the rest; worst first."""
     if needless is None or len(needless) == 1:
         return []
-    gains, column = needless.sum(axis=1), needless.argmax(axis=1)
-    starting = gains > _STARTS_RIVAL + needless.shape[1] / 2  # Chance gives ½ per covariate.
+    gains = needless.sum(axis=1)
+    column = needless.argmax(axis=1)
+    starting = gains > _STARTS_ALTERNATIVE + needless.shape[1] / 2  # Chance gives ½ per covariate.
     at_stake = np.bincount(column[starting], gains[starting])
     columns = np.argsort(-at_stake, kind="stable")[: np.count_nonzero(at_stake)]
-    return [(column == own) & (gains > _JOINS_RIVAL) for own in columns]
+    return [(column == worst) & (gains > _JOINS_ALTERNATIVE) for worst in columns]
 
 
 def _only(samples: list[Sample], outcomes: Flags) -> list[Sample]:
     ends = np.cumsum([sample.outcomes.shape[1] for sample in samples])
     return [
-        replace(sample, outcomes=sample.outcomes[:, own])
-        for sample, own in zip(samples, np.split(outcomes, ends[:-1]), strict=True)
-        if own.any()
+        replace(sample, outcomes=sample.outcomes[:, chosen])
+        for sample, chosen in zip(samples, np.split(outcomes, ends[:-1]), strict=True)
+        if chosen.any()
     ]
 
 

@@ -31,26 +31,29 @@ def logit_inputs(pair: Pair, standardised: Floats) -> Floats:
 
 
 def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
-    """One logit is in the standardised columns, and its rival in their normal scores.
+    """One logit is in the standardised columns, and a second in their normal scores.
 
-    The rival does not care whether a covariate was logged, and an outlier cannot sway it.
+    The second does not care whether a covariate was logged, and an outlier cannot sway it.
     """
     if pair.precision is not None:  # Else the odds would give noisy controls their weight back.
         given = pair.weights / pair.precision
         pair = replace(pair, weights=given / given.mean())
     by_point = Grouping(pair.points)
-    position, points = by_point.position, np.empty((len(by_point.distinct), inputs.shape[1]))
+    position = by_point.position
+    points = np.empty((len(by_point.distinct), inputs.shape[1]))
     points[position] = inputs
     units = _independent_units(pair)
-    weights, ridge = pair.weights * units / len(pair), RIDGE * _overstatement(pair, inputs, units)
-    totals, counts = by_point.sum(weights), np.bincount(position)
+    weights = pair.weights * units / len(pair)
+    ridge = RIDGE * _overstatement(pair, inputs, units)
+    totals = by_point.sum(weights)
+    counts = np.bincount(position)
     treated = ratio(by_point.sum(weights * pair.treated), totals)
     plain, evidence, start = _fit(points, treated, totals, ridge, None)
     scores = _normal_scores(points, counts) * (1.0 if pair.features is None else inputs.std(axis=0))
-    rival, rival_evidence, _ = _fit(scores, treated, totals, ridge, start)
-    misspecification = float(expit(rival_evidence - evidence))
+    on_ranks, rank_evidence, _ = _fit(scores, treated, totals, ridge, start)
+    misspecification = float(expit(rank_evidence - evidence))
     return Scores(
-        ((1 - misspecification) * plain + misspecification * rival)[position], misspecification
+        ((1 - misspecification) * plain + misspecification * on_ranks)[position], misspecification
     )
 
 
@@ -69,11 +72,9 @@ def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:
     if len(arms.distinct) == len(pair):
         return np.ones(inputs.shape[1])
     shares = pair.weights / len(pair)
-    masses, totals, arm = (
-        arms.sum(shares),
-        arms.matrix(shares) @ inputs,
-        Grouping(arms.distinct % 2),
-    )
+    masses = arms.sum(shares)
+    totals = arms.matrix(shares) @ inputs
+    arm = Grouping(arms.distinct % 2)
     means = arm.sum(totals) / arm.sum(masses)[:, None]
     between = ((totals - masses[:, None] * means[arm.position]) ** 2).sum(axis=0)
     within_arms = np.einsum("i,ik,ik->k", shares, inputs, inputs) - arm.sum(masses) @ means**2
@@ -84,7 +85,8 @@ def _fit(
     inputs: Floats, treated: Floats, weights: Floats, ridge: Floats, start: Floats | None
 ) -> tuple[Floats, float, Floats]:
     """The scores, Laplace's approximation to the log marginal likelihood, and the coefficients."""
-    regressors, loss = np.concatenate([np.ones((1, len(inputs))), inputs.T]).T, logit_loss(treated)
+    regressors = np.concatenate([np.ones((1, len(inputs))), inputs.T]).T
+    loss = logit_loss(treated)
     (coefficients,), _ = newton(loss, regressors, weights[None], ridge, start)
     index = regressors @ coefficients
     losses, _, bend = loss(index)
@@ -96,7 +98,8 @@ def _fit(
 
 def _normal_scores(points: Floats, counts: Ints) -> Floats:
     """Standardised over the units, `counts` of which share each point; ties share a mid-rank."""
-    scores, units = np.empty_like(points), counts.sum()
+    scores = np.empty_like(points)
+    units = counts.sum()
     for column, values in enumerate(points.T):
         level = np.unique(values, return_inverse=True)[1]
         sizes = np.bincount(level, counts)

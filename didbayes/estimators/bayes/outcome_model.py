@@ -39,7 +39,9 @@ def fit_outcome_model(
     if pair.features is not None:
         return fit_feature_model(pair, columns, gp, fixed)
     controls = Controls.of(pair, columns.inputs, clustered=clustered)
-    outcomes, weights, learnable = controls.outcomes, controls.weights, columns.learnable
+    outcomes = controls.outcomes
+    weights = controls.weights
+    learnable = columns.learnable
     plain = family == "gaussian" and gp.mean is None and gp.noise_sd is None
     if flat_level and unfolded and plain and len(learnable) == 0:
         return LevelOnly(len(pair), outcomes, weights)
@@ -52,7 +54,8 @@ def fit_outcome_model(
             columns.inputs, data, gp, lengthscales, flat_level=flat_level, at_mode=flat_level
         )
     if shared is not None:
-        space, points = shared.space(learnable), shared.points(pair)
+        space = shared.space(learnable)
+        points = shared.points(pair)
         in_data_units = shared.found.lengthscales[learnable]
         found = replace(shared.found, lengthscales=in_data_units / columns.scales, rows=0)
     else:
@@ -60,12 +63,12 @@ def fit_outcome_model(
         _, first, points = np.unique(pair.points, return_index=True, return_inverse=True)
         inputs = columns.inputs[first] / found.lengthscales
         space = Space(inputs, found.noise, gp, pair.n_control, len(pair), shared=False)
-    own_search = len(learnable) == 0 or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
+    searched_here = len(learnable) == 0 or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
 
     def train() -> GaussianRegression:
         training = points[pair.controls], outcomes, controls.row_noise()
         return GaussianRegression(
-            space, *training, gp, found, own_search=own_search, flat_level=flat_level
+            space, *training, gp, found, searched_here=searched_here, flat_level=flat_level
         )
 
     if shared is None or not pair.controls_recur:

@@ -55,26 +55,29 @@ class ModelInference(BayesInference):
     def shares(self, pair: Pair, folds: Ints) -> Floats:
         """Folds weigh equally."""
         mass = np.append(np.zeros(pair.n_control), pair.weights[pair.target] / pair.cluster_sizes)
-        mass = mass[:, None] * pair.questions
+        mass = mass[:, None] * pair.estimands
         return ratio(mass, by_cluster(folds, mass).values[folds]) / (folds.max() + 1)
 
-    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats:
+    def riesz(self, pair: Pair, shares: Floats, odds: Floats, members: Ints, train: Ints) -> Floats:
         """γ̂ = (D - (1 - D) odds)/P(D = 1), over the size of the fold."""
-        weights = pair.weights[:, None] * pair.questions
+        weights = pair.weights[:, None] * pair.estimands
         treated_share = pair.treated[train] @ weights[train] / pair.weights[train].sum()
-        signed = np.where(pair.treated[own], 1.0, -odds)[:, None] * weights[own]
-        return signed * shares[own].sum(axis=0) / (treated_share * pair.weights[own].sum())
+        signed = np.where(pair.treated[members], 1.0, -odds)[:, None] * weights[members]
+        return signed * shares[members].sum(axis=0) / (treated_share * pair.weights[members].sum())
 
     def terms(self, fit: Counterfactual, position: int) -> Terms:
         values, weights, _ = fit.estimate
-        variance, deviations = np.zeros_like(values), []
+        variance = np.zeros_like(values)
+        deviations = []
         rng = np.random.default_rng([self.seed, 2, position])
         for members, posterior, functional in fit.folds:
-            own = fit.weighting.shares[members, 0], fit.pair.clusters[members]
+            shares_and_clusters = fit.weighting.shares[members, 0], fit.pair.clusters[members]
             if isinstance(posterior, GaussianPosterior):
-                variance[0] += _function_variance(posterior, functional[:, 0], *own)
+                variance[0] += _function_variance(posterior, functional[:, 0], *shares_and_clusters)
             elif isinstance(posterior, LaplacePosterior):
-                drawn = _function_draws(posterior, functional[:, 0], *own, self.draws, rng)
+                drawn = _function_draws(
+                    posterior, functional[:, 0], *shares_and_clusters, self.draws, rng
+                )
                 deviations.append(drawn)
         return Terms(
             values,
@@ -92,16 +95,23 @@ class ModelInference(BayesInference):
         return Answers(estimates, _figures(block, fits, estimates))
 
     def _estimates(self, block: Block, fits: list[Contribution]) -> Estimates:
-        cells, clusters, gaps = block.cells, block.target.clusters, unit_effects(block, fits)
-        shares, labels = fits[0].shares[:, 0], fits[0].folds
+        cells = block.cells
+        clusters = block.target.clusters
+        gaps = unit_effects(block, fits)
+        shares = fits[0].shares[:, 0]
+        labels = fits[0].folds
         means = [
             _bootstrap_mean(gaps, shares * (labels == fold), clusters)
             for fold in np.unique(labels[shares > 0])
         ]
-        own_variance = np.sum([mean.totals.squares() for mean in means], axis=0)
-        own_dof = np.full(len(cells), satterthwaite_dof(by_cluster(clusters, shares).values ** 2))
-        parts, influences = [VariancePart(own_variance, own_dof)], []
-        variance, deviations = np.zeros(len(cells)), []
+        independent_variance = np.sum([mean.totals.squares() for mean in means], axis=0)
+        direct_dof = np.full(
+            len(cells), satterthwaite_dof(by_cluster(clusters, shares).values ** 2)
+        )
+        parts = [VariancePart(independent_variance, direct_dof)]
+        influences = []
+        variance = np.zeros(len(cells))
+        deviations = []
         for (role, group), fit in zip(block.comparisons, fits, strict=True):
             weights = fit.terms.posterior_weights
             assert weights is not None
@@ -120,14 +130,14 @@ class ModelInference(BayesInference):
             parts=parts,
             means=means,
             normal=normal,
-            own_variance=remainder,
+            independent_variance=remainder,
             deviations=np.sum(deviations, axis=0) if deviations else None,
         )
 
     def join(self, layout: Layout) -> Joint:
         blocks = [block for block in layout.blocks if isinstance(block, ModelEstimates)]
         factors = [cluster_factor(layout.placed_normals())]
-        factors += [f for b in blocks for f in independent_factors(b.cells, b.own_variance)]
+        factors += [f for b in blocks for f in independent_factors(b.cells, b.independent_variance)]
         centre = layout.centre()
         draws = FactorDistribution(centre, factors, self.draws, self.seed).draws
         means = [(block.cells, mean) for block in blocks for mean in block.means]
@@ -153,13 +163,14 @@ def _figures(block: Block, fits: list[Contribution], estimates: Estimates) -> Fi
     the level μ, whose share of the weights is put back here.
     """
     assert estimates.normal is not None
-    variance = estimates.normal.squares() + estimates.own_variance
+    variance = estimates.normal.squares() + estimates.independent_variance
     if estimates.deviations is not None:
         variance = variance + estimates.deviations.var(axis=0)
     influences = []
     for (role, group), fit in zip(block.comparisons, fits, strict=True):
-        weights, own = fit.terms.weights[0], group.weights
-        through_level = np.outer(own / own.sum(), 1 - weights.sum(axis=0))
+        weights = fit.terms.weights[0]
+        given = group.weights
+        through_level = np.outer(given / given.sum(), 1 - weights.sum(axis=0))
         influences.append(_influence(group, fit, role.sign * (weights + through_level)))
     sampling = add_up(influences).squares()
     return Figures(model_variance_share=np.where(sampling > 0, ratio(variance, sampling), 1.0))
@@ -167,7 +178,9 @@ def _figures(block: Block, fits: list[Contribution], estimates: Estimates) -> Fi
 
 def _bootstrap_mean(effects: Floats, shares: Floats, clusters: Ints) -> BootstrapMean:
     """The target's unit effects, resampled by cluster among those that have a share."""
-    effects, clusters, shares = effects[shares > 0], clusters[shares > 0], shares[shares > 0]
+    effects = effects[shares > 0]
+    clusters = clusters[shares > 0]
+    shares = shares[shares > 0]
     effects = effects - effects[0]  # So that equal effects centre to exactly zero.
     centred = shares[:, None] * (effects - np.average(effects, axis=0, weights=shares))
     mass = by_cluster(clusters, shares / shares.sum()).values
@@ -182,7 +195,8 @@ def _function_variance(
     δ's covariance is that of centred independent terms of variance E[wⱼ²]/2, exactly so for equal
     clusters.
     """
-    treated, total = shares > 0, shares.sum()
+    treated = shares > 0
+    total = shares.sum()
     distinct, masses = by_cluster(clusters[treated], shares[treated] / total)
     mean, variance = bootstrap_moments(masses)
     position = np.searchsorted(distinct, clusters[treated])

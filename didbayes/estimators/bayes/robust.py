@@ -42,19 +42,21 @@ class RobustInference(BayesInference):
     )
 
     def shares(self, pair: Pair, folds: Ints) -> Floats:
-        mass = (pair.weights * pair.treated)[:, None] * pair.questions
+        mass = (pair.weights * pair.treated)[:, None] * pair.estimands
         return ratio(mass, mass.sum(axis=0))
 
-    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats:
+    def riesz(self, pair: Pair, shares: Floats, odds: Floats, members: Ints, train: Ints) -> Floats:
         """It sums to zero in each fold."""
-        tilted = (pair.weights[own] * odds * ~pair.treated[own])[:, None] * pair.questions[own]
-        return shares[own] - tilted * ratio(shares[own].sum(axis=0), tilted.sum(axis=0))
+        tilted = (pair.weights[members] * odds * ~pair.treated[members])[:, None] * pair.estimands[
+            members
+        ]
+        return shares[members] - tilted * ratio(shares[members].sum(axis=0), tilted.sum(axis=0))
 
     def terms(self, fit: Counterfactual, position: int) -> Terms:
         values, weights, _ = fit.estimate
         imbalance = np.zeros_like(values)
-        for question in np.flatnonzero(fit.weighting.shares.any(axis=0)).tolist():
-            imbalance[question] = imbalance_variance(fit, question)
+        for estimand in np.flatnonzero(fit.weighting.shares.any(axis=0)).tolist():
+            imbalance[estimand] = imbalance_variance(fit, estimand)
         at_target = fit.pilot_mean[fit.pair.target].copy()
         return Terms(values, weights, fit.pilot_shift, fit.held_out.residuals, at_target, imbalance)
 
@@ -64,7 +66,7 @@ class RobustInference(BayesInference):
         imbalance: Floats = np.asarray(sum(sign**2 * fit.terms.variance for sign, fit in pairs))
         gaps = unit_effects(block, fits)
         residuals = [*(fit.terms.residuals for fit in fits), gaps]
-        ones = [group.questions[:, :1] for group in block.groups]
+        ones = [group.estimands[:, :1] for group in block.groups]
         rows = _rows(block, coefficients[:, :1], residuals, ones)
         model = WorkingModel.fit(rows, block.forecasts)
         variance = estimate_variance(rows, model, imbalance[:1])
@@ -73,7 +75,7 @@ class RobustInference(BayesInference):
         )
         moments = None
         if block.target.variation is not None:
-            bases = [group.questions[:, 1:] for group in block.groups]
+            bases = [group.estimands[:, 1:] for group in block.groups]
             # A group that serves every function whole has ones, which must sum to one too.
             bases = [basis / np.maximum(basis.sum(axis=1, keepdims=True), 1.0) for basis in bases]
             moments = Moments(
@@ -93,13 +95,16 @@ class RobustInference(BayesInference):
         return Answers(estimates, Figures(noise_skewness=skewness_of(model.scale.values)), moments)
 
     def join(self, layout: Layout) -> Joint:
-        cohorts, sources = layout.cohort_index, []
+        cohorts = layout.cohort_index
+        sources = []
         for block in layout.blocks:
             assert isinstance(block, RobustEstimates)
-            cohort, kinds = cohorts[block.cells], layout.noise_kinds[block.cells]
+            cohort = cohorts[block.cells]
+            kinds = layout.noise_kinds[block.cells]
             pool = int(layout.pools[block.cells[0]])
             sources.append(Source(block.cells, block.variance, int(cohort[0]), cohort, kinds, pool))
-        pooled, centre = Pooled(sources), layout.centre()
+        pooled = Pooled(sources)
+        centre = layout.centre()
         overall = centre[len(cohorts) :][layout.size_index] * layout.post
         dof, stretch = student_tails(pooled.dof(overall[:, None]).item())
         factors = pooled.factors(layout.placed_sizes(), stretch)
@@ -107,12 +112,18 @@ class RobustInference(BayesInference):
 
 
 def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:
-    """τ̂ (questions × cells), and c (rows × questions × cells) in the order of the groups."""
-    values, shares = effects(block, fits), fits[0].shares
+    """τ̂ (estimands × cells), and c (rows × estimands × cells) in the order of the groups."""
+    values = effects(block, fits)
+    shares = fits[0].shares
     on_controls = zip(block.signs, (fit.terms.weights for fit in fits), strict=True)
-    parts = [*(-sign * own.transpose(1, 0, 2) for sign, own in on_controls), shares[..., None]]
-    width = max(own.shape[2] for own in parts)
-    coefficients = np.concatenate([np.broadcast_to(own, (*own.shape[:2], width)) for own in parts])
+    parts = [
+        *(-sign * weights.transpose(1, 0, 2) for sign, weights in on_controls),
+        shares[..., None],
+    ]
+    width = max(part.shape[2] for part in parts)
+    coefficients = np.concatenate(
+        [np.broadcast_to(part, (*part.shape[:2], width)) for part in parts]
+    )
     if block.target.levels is None:
         return values, coefficients
     change = GroupEffects(block, with_target=False, with_slopes=True).cancelling(coefficients)
@@ -122,7 +133,8 @@ def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple
 
 def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: list[Floats]) -> Rows:
     """Each group's residuals are centred on their weighted means, one for each function."""
-    smoothers, centred = [], []
+    smoothers = []
+    centred = []
     for weights, basis, values in zip(block.weights, bases, residuals, strict=True):
         smoother, deviations = centre_by_function(values, weights, basis)
         smoothers.append(smoother)

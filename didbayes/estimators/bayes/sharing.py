@@ -29,9 +29,12 @@ from didbayes.gp.space import Cache, Space
 _MOST_GROUPS = 3
 # The outcomes of one group that are held for the search at most.
 _MOST_VALUES = 5_000_000
-# With more controls, needless roughness costs next to nothing, and rivals would double the time.
-_MOST_RIVALS, _MOST_CONTROLS_FOR_RIVALS = 3, 12_000
-# The shared kernel's, in log likelihood: a rival found on a few outcomes flatters those outcomes.
+# With more controls, needless roughness costs next to nothing, and alternatives would double the
+# time.
+_MOST_ALTERNATIVES = 3
+_MOST_CONTROLS_FOR_ALTERNATIVES = 12_000
+# The shared kernel's, in log likelihood: an alternative found on a few outcomes flatters those
+# outcomes.
 _HEAD_START = 2.0
 
 
@@ -39,8 +42,11 @@ class SharedKernel:
     """`found` has a length-scale for every design column, in the data's units."""
 
     def __init__(self, points: "_Points", found: Search, gp: GP) -> None:
-        self.found, self._points, self._gp = found, points, gp
-        self._spaces, self._models = Cache(), Cache()
+        self.found = found
+        self._points = points
+        self._gp = gp
+        self._spaces = Cache()
+        self._models = Cache()
 
     def space(self, columns: Ints) -> Space:
         """The kernel on the columns that a cell can learn from."""
@@ -63,7 +69,7 @@ class SharedKernel:
 
 
 class SharedProcess:
-    """The first of `kernels` was searched on all the outcomes, and any rivals on a few."""
+    """The first of `kernels` was searched on all the outcomes, and any alternatives on a few."""
 
     def __init__(
         self,
@@ -75,21 +81,30 @@ class SharedProcess:
         clustered: bool,
     ) -> None:
         """`prepare` makes a block's outcomes those that the process will see."""
-        self._gp, self._clustered, points = gp, clustered, _Points(plan)
+        self._gp = gp
+        self._clustered = clustered
+        points = _Points(plan)
         groups, learnable = _groups_to_search(plan, prepare, clustered=clustered)
         spreads = [group.covariates.std(axis=0) for group in groups]
         scales = np.max([points.covariates.std(axis=0), *spreads], axis=0)
-        own = scales[learnable]
+        used_scales = scales[learnable]
         standardised = [
-            group._replace(covariates=(group.covariates - points.centre)[:, learnable] / own)
+            group._replace(
+                covariates=(group.covariates - points.centre)[:, learnable] / used_scales
+            )
             for group in groups
         ]
         # A column that none of those groups varies in keeps the search's starting value.
         start = np.where(np.isnan(fixed), scales * np.exp(-first_rates(len(fixed))), fixed)
-        self.kernels, rivals = [], _MOST_RIVALS * (points.sizes[0] <= _MOST_CONTROLS_FOR_RIVALS)
-        for found in find_lengthscales(standardised, gp, fixed[learnable] / own, rivals):
+        self.kernels = []
+        alternatives = (
+            _MOST_ALTERNATIVES if points.sizes[0] <= _MOST_CONTROLS_FOR_ALTERNATIVES else 0
+        )
+        for found in find_lengthscales(
+            standardised, gp, fixed[learnable] / used_scales, alternatives
+        ):
             lengthscales = start.copy()
-            lengthscales[learnable] = found.lengthscales * own
+            lengthscales[learnable] = found.lengthscales * used_scales
             self.kernels.append(SharedKernel(points, replace(found, lengthscales=lengthscales), gp))
 
     def divide(self, pair: Pair, columns: Columns) -> list[tuple[Ints, SharedKernel]]:
@@ -103,13 +118,14 @@ class SharedProcess:
         """Each cell's kernel, by the marginal likelihood of all its controls."""
         sample = as_sample(Controls.of(pair, columns.inputs, clustered=self._clustered), self._gp)
         data = sample.outcomes, sample.row_noise, self._gp
-        shared, *rivals = (kernel.space(columns.learnable) for kernel in self.kernels)
+        shared, *alternatives = (kernel.space(columns.learnable) for kernel in self.kernels)
         points = self.kernels[0].points(pair)[pair.controls]
         losses = [fit_noise(shared, points, *data).loss]
-        # A rival that misses a covariate would ask for ever finer features, to make up for it.
-        for rival in rivals:
+        # An alternative that misses a covariate would ask for ever finer features, to make up for
+        # it.
+        for alternative in alternatives:
             losses.append(
-                best_noise(rival.solver(points, sample.row_noise), *data).loss + _HEAD_START
+                best_noise(alternative.solver(points, sample.row_noise), *data).loss + _HEAD_START
             )
         return np.where(pair.flat_controls, 0, np.argmin(losses, axis=0))
 
@@ -121,7 +137,8 @@ class _Points:
         covariates, points = plan.covariates.distinct(plan.rows_read())
         self.number = np.zeros(points.max() + 1, dtype=int)
         self.number[points] = np.arange(len(points))
-        self.centre, self.sizes = covariates.mean(axis=0), plan.largest_pair()
+        self.centre = covariates.mean(axis=0)
+        self.sizes = plan.largest_pair()
         self.covariates = covariates - self.centre
 
 
@@ -139,7 +156,8 @@ def _groups_to_search(
             for uses in groups
         ]
         chosen = with_missed_signals(chosen, np.column_stack([s.max(axis=1) for s in strength]))
-    controls, learnable = [], []
+    controls = []
+    learnable = []
     for uses in (groups[number] for number in chosen):
         planned = plan.block(uses[0].membership)
         block = prepare(planned)

@@ -13,13 +13,13 @@ from didbayes.estimators.shared.propensity import fit_scores, held_out_scores, o
 
 
 class WeightRule(Protocol):
-    """How a kind of inference normalises the weights. Arrays are units × questions."""
+    """How a kind of inference normalises the weights. Arrays are units × estimands."""
 
     def shares(self, pair: Pair, folds: Ints) -> Floats:
         """w̄: the target's weights in the effect, and zero for the controls."""
 
-    def riesz(self, pair: Pair, shares: Floats, odds: Floats, own: Ints, train: Ints) -> Floats:
-        """g on one fold's `own` units, whose `odds` were learnt from the units `train`."""
+    def riesz(self, pair: Pair, shares: Floats, odds: Floats, members: Ints, train: Ints) -> Floats:
+        """g on one fold's `direct` units, whose `odds` were learnt from the units `train`."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Fold:
 
 @dataclass(frozen=True)
 class Weighting:
-    """`labels` gives each unit's fold, and `shares` is w̄ (units × questions).
+    """`labels` gives each unit's fold, and `shares` is w̄ (units × estimands).
 
     With `by_cluster` there is one fold, whose pilot predicts each control from outside its cluster.
-    `misspecification` is the probability that the odds are wrong: one, if nothing speaks for them.
+    `misspecification` is the probability that the odds are wrong: one, without evidence for them.
     """
 
     labels: Ints
@@ -58,31 +58,33 @@ def make_weighting(
 ) -> Weighting:
     """Fit the scores. With an `adjustment` of None they are a diagnostic, and correct nothing."""
     scores: Floats
-    shares, scores, folds = rule.shares(pair, labels), np.empty(len(pair)), []
+    shares = rule.shares(pair, labels)
+    scores = np.empty(len(pair))
+    folds = []
     misspecification = 0.0 if pair.scores is not None and adjustment is not None else 1.0
     for number in range(labels.max() + 1):
-        own = np.flatnonzero(labels == number)
-        train = own if labels.max() == 0 else np.flatnonzero(labels != number)
+        members = np.flatnonzero(labels == number)
+        train = members if labels.max() == 0 else np.flatnonzero(labels != number)
         if by_cluster and learner.choice == "logit" and adjustment is not None:
             scores, misspecification = averaged_logits(pair, learner.inputs)
         elif by_cluster:
             scores = held_out_scores(pair, learner)
         else:
-            scores[own] = fit_scores(pair, learner, train, own)
+            scores[members] = fit_scores(pair, learner, train, members)
         if adjustment is None:
-            folds.append(Fold(own, None, None))
+            folds.append(Fold(members, None, None))
             continue
-        odds = odds_of(scores[own])
-        direction = _prior_direction(pair, own, odds, adjustment) if adjustment > 0 else None
-        folds.append(Fold(own, rule.riesz(pair, shares, odds, own, train), direction))
+        odds = odds_of(scores[members])
+        direction = _prior_direction(pair, members, odds, adjustment) if adjustment > 0 else None
+        folds.append(Fold(members, rule.riesz(pair, shares, odds, members, train), direction))
     return Weighting(labels, folds, shares, scores, misspecification, by_cluster)
 
 
-def _prior_direction(pair: Pair, own: Ints, odds: Floats, adjustment: float) -> Floats | None:
+def _prior_direction(pair: Pair, members: Ints, odds: Floats, adjustment: float) -> Floats | None:
     """ςₙ γ̂(0, x)/ν: the treated share cancels against Γₙ, and the sign against λ's symmetry."""
-    is_control = ~pair.treated[own]
+    is_control = ~pair.treated[members]
     controls = is_control.sum()
     size = adjustment * np.log(controls) / np.sqrt(controls)
     direction = np.zeros(len(pair))
-    direction[own] = size * odds / np.average(odds, weights=pair.weights[own] * is_control)
+    direction[members] = size * odds / np.average(odds, weights=pair.weights[members] * is_control)
     return direction if size > 0 else None

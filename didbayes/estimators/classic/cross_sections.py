@@ -40,7 +40,8 @@ class PooledSample:
     """A cell's four groups, stacked."""
 
     def __init__(self, block: Block, method: str) -> None:
-        groups, roles = block.groups, [comparison.role for comparison in block.comparisons]
+        groups = block.groups
+        roles = [comparison.role for comparison in block.comparisons]
         sizes = [len(group) for group in groups]
         self.rows = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.clusters = np.concatenate([group.clusters for group in groups])
@@ -59,31 +60,40 @@ class PooledSample:
         self.method = method if inputs.shape[1] else "or"
 
     def fit(self, weights: Floats, start: Floats | None = None) -> PooledFit:
-        regressors, treated = self._regressors, self.treated.astype(float)
-        propensity, scores, converged = None, np.zeros_like(weights), True
+        regressors = self._regressors
+        treated = self.treated.astype(float)
+        propensity = None
+        scores = np.zeros_like(weights)
+        converged = True
         if self.method != "or":
             loss = tilting_loss(treated) if self.method == "dr_improved" else logit_loss(treated)
             propensity, converged = newton(loss, regressors, weights, start=start)
             scores = expit(propensity @ regressors.T)
         on_treated = normalised(weights * treated) @ regressors
         groups = [
-            self._fit_group(*own, weights, scores)
-            for own in zip(self.rows, self._signs, strict=True)
+            self._fit_group(*rows_and_sign, weights, scores)
+            for rows_and_sign in zip(self.rows, self._signs, strict=True)
         ]
         values = np.zeros(len(weights))
         for group in groups:
             gap = on_treated - group.mean_weights @ regressors[group.rows]
-            own = group.mean_weights @ self._outcome[group.rows] + (gap * group.coefficients).sum(
-                axis=1
-            )
-            values += group.sign * own
+            adjusted_mean = group.mean_weights @ self._outcome[group.rows] + (
+                gap * group.coefficients
+            ).sum(axis=1)
+            values += group.sign * adjusted_mean
         return PooledFit(values, propensity, scores, converged, groups)
 
     def influence(self, fit: PooledFit) -> tuple[Floats, Floats]:
         """Each unit's share of the error, and the weight that its outcome gets in its group."""
         groups = [
-            GroupFit(rows, sign, means[0], None if own is None else own[0], coefficients.T)
-            for rows, sign, means, own, coefficients, _ in fit.groups
+            GroupFit(
+                rows,
+                sign,
+                means[0],
+                None if in_regression is None else in_regression[0],
+                coefficients.T,
+            )
+            for rows, sign, means, in_regression, coefficients, _ in fit.groups
         ]
         # DRDID gives part of the base-period controls' regression effect the opposite sign to the
         # derivative's. That part vanishes if the logit is right, and is kept to give R's errors.
@@ -96,7 +106,8 @@ class PooledSample:
         return terms[:, 0], weights
 
     def _fit_group(self, rows: slice, sign: float, weights: Floats, scores: Floats) -> GroupFit:
-        own, is_treated = self._regressors[rows], self.treated[rows.start]
+        regressors = self._regressors[rows]
+        is_treated = self.treated[rows.start]
         mean_weights = regression_weights = weights[:, rows]
         if not is_treated and self.method != "or":
             tilted = weights[:, rows] * odds_of(scores[:, rows], CAP)
@@ -105,14 +116,14 @@ class PooledSample:
             if len(weights) == 1 and not mean_weights.any():
                 raise NotEstimable(NO_WEIGHT_LEFT)
         if self.method == "ipw" or (is_treated and self.method == "or"):
-            nothing = np.zeros((len(weights), own.shape[1]))
+            nothing = np.zeros((len(weights), regressors.shape[1]))
             return GroupFit(rows, sign, normalised(mean_weights), None, nothing)
-        if len(own) <= own.shape[1]:
+        if len(regressors) <= regressors.shape[1]:
             raise NotEstimable(
-                f"too few units in a group: a regression on {own.shape[1]} columns would fit them "
-                "exactly"
+                f"too few units in a group: a regression on {regressors.shape[1]} columns would "
+                "fit them exactly"
             )
         coefficients = least_squares(
-            own, regression_weights, (regression_weights * self._outcome[rows]) @ own
+            regressors, regression_weights, (regression_weights * self._outcome[rows]) @ regressors
         )
         return GroupFit(rows, sign, normalised(mean_weights), regression_weights, coefficients)

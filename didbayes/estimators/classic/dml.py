@@ -50,15 +50,17 @@ def fit_dml(
 
     scores = np.empty(len(pair))
     for fold in range(folds.max() + 1):
-        own, train = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        scores[own] = fit_scores(pair, learner(options.score_model), train, own)
+        held_out = np.flatnonzero(folds == fold)
+        train = np.flatnonzero(folds != fold)
+        scores[held_out] = fit_scores(pair, learner(options.score_model), train, held_out)
     pilot = learner("forest" if options.pilot is None else options.pilot)
     residuals = pair.outcomes - _held_out_means(pair, columns, folds, pilot)
     on_treated = pair.weights * pair.treated
     on_controls = pair.weights * ~pair.treated * odds_of(scores) * (scores < CONTROL_SCORE_LIMIT)
     if not on_controls.any():
         raise NotEstimable(NO_WEIGHT_LEFT)
-    on_treated, on_controls = on_treated / on_treated.sum(), on_controls / on_controls.sum()
+    on_treated = on_treated / on_treated.sum()
+    on_controls = on_controls / on_controls.sum()
     values = (on_treated - on_controls) @ residuals
     return PairFit(
         values=values,
@@ -80,9 +82,14 @@ def _held_out_means(pair: Pair, columns: Columns, folds: Ints, pilot: Learner) -
         process = fit_outcome_model(pair, columns, GP(), free, flat_level=True)
     fitted = np.empty_like(pair.outcomes)
     for fold in range(folds.max() + 1):
-        own, train = np.flatnonzero(folds == fold), np.flatnonzero((folds != fold) & ~pair.treated)
+        held_out = np.flatnonzero(folds == fold)
+        train = np.flatnonzero((folds != fold) & ~pair.treated)
         if process is not None:
-            fitted[own] = process.posterior(own, own[~pair.treated[own]], outside=True).mean
+            fitted[held_out] = process.posterior(
+                held_out, held_out[~pair.treated[held_out]], outside=True
+            ).mean
         else:
-            fitted[own] = np.column_stack([pilot.predict(y, train, own) for y in pair.outcomes.T])
+            fitted[held_out] = np.column_stack(
+                [pilot.predict(y, train, held_out) for y in pair.outcomes.T]
+            )
     return fitted

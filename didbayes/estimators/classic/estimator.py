@@ -58,7 +58,8 @@ class ClassicEstimator:
 
     @classmethod
     def for_data(cls, options: ClassicOptions, data: Dataset) -> "ClassicEstimator":
-        kind, clusters = INFERENCE[options.inference], int(data.clusters.max()) + 1
+        kind = INFERENCE[options.inference]
+        clusters = int(data.clusters.max()) + 1
         return cls(
             options, kind(options.draws, options.seed, clusters), pools_periods(data.spec.features)
         )
@@ -70,7 +71,8 @@ class ClassicEstimator:
         return self
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        fits, messages = [], list[str]()
+        fits = []
+        messages = list[str]()
         for block in blocks:
             try:
                 fits.append(self._fit_block(block, messages))
@@ -89,13 +91,13 @@ class ClassicEstimator:
             figures.report_pair(
                 comparison.role.name,
                 pair,
-                own,
+                pair_columns,
                 fitted.scores,
                 np.repeat(fitted.weights[:, None], len(block.cells), axis=1),
                 fitted.figures,
                 capped=fitted.figures.folds is not None,
             )
-            for comparison, pair, own, fitted in zip(
+            for comparison, pair, pair_columns, fitted in zip(
                 block.comparisons, block.pairs, columns, fit.comparisons, strict=True
             )
         ]
@@ -114,13 +116,15 @@ class ClassicEstimator:
         options = self.options
         if isinstance(block, GrowthBlock):
             return [fit_growth(block, columns[0], options.method)]
-        learnt = options.method == "dml" and any(len(own.learnable) for own in columns)
+        learnt = options.method == "dml" and any(
+            len(pair_columns.learnable) for pair_columns in columns
+        )
         folds = dml_folds(block, options) if learnt else []
         return [
-            fit_dml(pair, own, folds[number], options, messages)
-            if learnt and len(own.learnable)
-            else fit_parametric(pair, own, options.method)
-            for number, (pair, own) in enumerate(zip(block.pairs, columns, strict=True))
+            fit_dml(pair, pair_columns, folds[number], options, messages)
+            if learnt and len(pair_columns.learnable)
+            else fit_parametric(pair, pair_columns, options.method)
+            for number, (pair, pair_columns) in enumerate(zip(block.pairs, columns, strict=True))
         ]
 
 
@@ -132,7 +136,7 @@ def _add_signed(block: Block, fits: list[PairFit]) -> _CellsFit:
     if len({comparison.role.source for comparison in block.comparisons}) > 2:
         # The weights were estimated, and R's triplediff allows for that with n/(n - 1).
         clusters = count_distinct(np.concatenate([group.clusters for group in block.groups]))
-        influence = [own * np.sqrt(clusters / (clusters - 1)) for own in influence]
+        influence = [term * np.sqrt(clusters / (clusters - 1)) for term in influence]
 
     def refit(batch: Floats) -> Floats:
         return np.sum([sign * fit.refit(batch) for sign, fit in signed if fit.refit], axis=0)
@@ -165,7 +169,7 @@ def _efficient_signs(block: Block, fits: list[PairFit]) -> Floats:
     ]
     clusters = [np.unique(pair.clusters) for pair in block.pairs]
     for cell in range(len(block.cells)):
-        spread = [np.outer(term[:, cell], own) for term, own in zip(terms, used, strict=True)]
+        spread = [np.outer(term[:, cell], uses) for term, uses in zip(terms, used, strict=True)]
         influence = by_cluster(np.concatenate(clusters), np.concatenate(spread)).values
         weights = np.linalg.pinv(influence.T @ influence, hermitian=True).sum(axis=1)
         signs[:, cell] *= used @ (
@@ -181,14 +185,14 @@ def _fit_pooled(block: Block, columns: list[Columns], method: str) -> _CellsFit:
         raise NotEstimable(NO_MATCH)
     terms, weights = sample.influence(point)
     comparisons = []
-    for rows, pair, own in zip(sample.rows, block.pairs, columns, strict=False):
+    for rows, pair, pair_columns in zip(sample.rows, block.pairs, columns, strict=False):
         scores = np.append(point.scores[0, rows], point.scores[0, sample.rows[-1]])
         excluded = (
             None if method == "or" else count_excluded(pair, scores) * ~sample.treated[rows.start]
         )
-        scores = logit_scores(pair, own.standardised) if sample.method == "or" else scores
-        own_figures = Figures(converged=point.converged, controls_excluded=excluded)
-        comparisons.append(_ComparisonFit(weights[rows], scores, own_figures))
+        scores = logit_scores(pair, pair_columns.standardised) if sample.method == "or" else scores
+        of_comparison = Figures(converged=point.converged, controls_excluded=excluded)
+        comparisons.append(_ComparisonFit(weights[rows], scores, of_comparison))
 
     def refit(batch: Floats) -> Floats:
         return sample.fit(batch[:, sample.clusters] * sample.weights, point.propensity).values[
@@ -199,11 +203,15 @@ def _fit_pooled(block: Block, columns: list[Columns], method: str) -> _CellsFit:
 
 
 def _analytic(block: Block, fit: _CellsFit) -> Estimates:
-    weights = [*(np.abs(own.weights) for own in fit.comparisons), block.target.weights]
-    influences, parts = [], []
-    for group, term, own in zip(block.groups, fit.influence, weights, strict=True):
+    weights = [
+        *(np.abs(comparison.weights) for comparison in fit.comparisons),
+        block.target.weights,
+    ]
+    influences = []
+    parts = []
+    for group, term, group_weights in zip(block.groups, fit.influence, weights, strict=True):
         influences.append(by_cluster(group.clusters, term))
-        dof = satterthwaite_dof(by_cluster(group.clusters, own).values ** 2)
+        dof = satterthwaite_dof(by_cluster(group.clusters, group_weights).values ** 2)
         parts.append(VariancePart(influences[-1].squares(), np.full(len(block.cells), dof)))
     return Estimates(
         cells=block.cells,

@@ -22,7 +22,8 @@ class _Logit:
 
     def __init__(self, regressors: Floats, shares: Floats, weights: Floats) -> None:
         coefficients, self.converged = newton(logit_loss(shares), regressors, weights)
-        self.scores, self._regressors = expit(coefficients @ regressors.T), regressors
+        self.scores = expit(coefficients @ regressors.T)
+        self._regressors = regressors
         self._residuals = weights * (shares - self.scores)
         self._information = weighted_grams(regressors, weights * self.scores * (1 - self.scores))
 
@@ -35,18 +36,15 @@ class _Logit:
 def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
     """Arrays are cells × units. The variance is that of the log ratio, put in levels."""
     (pair,) = block.pairs
-    regressors, treated, adjusts = (
-        span_for(pair, columns),
-        1.0 * pair.treated,
-        len(columns.learnable),
-    )
-    outcomes, bases = (
-        pair.weights * pair.outcomes.T,
-        pair.weights * np.concatenate(block.baselines).T,
-    )
+    regressors = span_for(pair, columns)
+    treated = 1.0 * pair.treated
+    adjusts = len(columns.learnable)
+    outcomes = pair.weights * pair.outcomes.T
+    bases = pair.weights * np.concatenate(block.baselines).T
     odds: Floats
     growth: Floats
-    growth, odds = np.zeros_like(bases), np.tile(1 - treated, (len(bases), 1))
+    growth = np.zeros_like(bases)
+    odds = np.tile(1 - treated, (len(bases), 1))
     trend = selection = None
     if adjusts and method != "ipw":  # Given the sum of two Poisson counts, one of them is binomial.
         shares = ratio(outcomes, outcomes + bases)
@@ -63,13 +61,15 @@ def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
     odds *= total(treated * bases) / total(odds * bases) * (trend is None or method != "or")
     residuals = outcomes - growth * bases
     rest = ratio(total(odds * residuals), total(treated * bases))
-    expected, unexplained = treated * (growth + rest) * bases, odds * (residuals - rest * bases)
+    expected = treated * (growth + rest) * bases
+    unexplained = odds * (residuals - rest * bases)
     if ((total(expected) <= 0) & (total(treated * bases) > 0)).any():
         raise NotEstimable("the correction leaves no positive counterfactual")
     error = expected + unexplained
     error += 0.0 if trend is None else trend.influence(growth * bases * (treated - odds))
     error += 0.0 if selection is None else selection.influence(unexplained)
-    observed, mass = treated * outcomes, pair.weights @ treated
+    observed = treated * outcomes
+    mass = pair.weights @ treated
     # The treated's outcomes with the ratio taken out, where both totals are positive.
     factors = np.where(total(expected) > 0, ratio(total(expected), total(observed)), 1.0)
     later = np.where(total(observed) > 0, observed * factors, expected)
@@ -78,5 +78,5 @@ def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
         influence=block.sign * (later - error).T / mass,
         weights=weights,
         scores=np.full(len(pair), mass / len(pair)) if selection is None else selection.scores[-1],
-        figures=Figures(converged=all(own.converged for own in (trend, selection) if own)),
+        figures=Figures(converged=all(model.converged for model in (trend, selection) if model)),
     )

@@ -29,7 +29,7 @@ class ClassicInference(Inference):
 
 
 class AnalyticInference(ClassicInference):
-    """The normal law with the influence functions' covariance."""
+    """The normal distribution with the influence functions' covariance."""
 
     name = label = "analytic"
     simulated = False
@@ -45,13 +45,13 @@ class AnalyticInference(ClassicInference):
 
 
 class JackknifeInference(AnalyticInference):
-    """The same law, with the change from leaving out a cluster as its influence."""
+    """The same distribution, with the change from leaving out a cluster as its influence."""
 
     name = label = "jackknife"
 
 
 class PlaceboInference(AnalyticInference):
-    """The normal law with the estimates' covariance over made-up laws among the controls."""
+    """Normal, with the estimates' covariance over placebo policies among the controls."""
 
     name = label = "placebo"
     few_treated = "Such an interval assumes that a treated {noun} is as noisy as a control one."
@@ -66,7 +66,8 @@ class PlaceboInference(AnalyticInference):
 class BootstrapInference(ClassicInference):
     """A refit under each draw of Bayesian-bootstrap weights."""
 
-    name, label = "bayesian_bootstrap", "Bayesian bootstrap"
+    name = "bayesian_bootstrap"
+    label = "Bayesian bootstrap"
 
     def complete(self, analytic: Estimates, refit: Refit, units: int) -> Estimates:
         batches = exponential_blocks(self.draws, self.clusters, self.seed, units)
@@ -75,7 +76,8 @@ class BootstrapInference(ClassicInference):
 
     def join(self, layout: Layout) -> Joint:
         """The sizes get the weights that the cells were refitted under."""
-        centre, sizes = layout.centre(), layout.placed_sizes()
+        centre = layout.centre()
+        sizes = layout.placed_sizes()
         draws = np.tile(centre, (self.draws, 1))
         for block in layout.blocks:
             assert block.deviations is not None

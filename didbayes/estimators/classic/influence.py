@@ -36,25 +36,29 @@ def influence(
 ) -> tuple[Floats, Floats]:
     """Each unit's share of the error in each cell, and its outcome's weight in its group."""
     on_treated = normalised(weights * treated)
-    terms, total_weights = np.zeros(outcomes.shape), np.zeros(len(weights))
+    terms = np.zeros(outcomes.shape)
+    total_weights = np.zeros(len(weights))
     response = np.zeros((outcomes.shape[1], regressors.shape[1]))
     for rows, sign, mean_weights, regression_weights, coefficients, offset in groups:
-        fitted, own = regressors @ coefficients, regressors[rows]
+        fitted = regressors @ coefficients
+        group_regressors = regressors[rows]
         residuals = outcomes[rows] - fitted[rows]
         from_mean = sign * mean_weights[:, None] * (residuals - mean_weights @ residuals)
         terms += sign * on_treated[:, None] * (fitted - on_treated @ fitted)
         terms[rows] += from_mean
         total_weights[rows] = mean_weights
         if regression_weights is not None:
-            gap = on_treated @ regressors - mean_weights @ own
+            gap = on_treated @ regressors - mean_weights @ group_regressors
             both = np.array([regression_weights] * 2)
             exact, as_in_r = both * (
-                least_squares(own, both, np.array([gap, gap + offset])) @ own.T
+                least_squares(group_regressors, both, np.array([gap, gap + offset]))
+                @ group_regressors.T
             )
             total_weights[rows] += exact
             # By the improved estimator's first-order conditions, fitting its models has no effect.
-            terms[rows] += (method != "dr_improved") * sign * as_in_r[:, None] * residuals
-        response += 0.0 if treated[rows.start] else from_mean.T @ own
+            if method != "dr_improved":
+                terms[rows] += sign * as_in_r[:, None] * residuals
+        response += 0.0 if treated[rows.start] else from_mean.T @ group_regressors
     if method in ("dr", "ipw"):
         information = weighted_grams(regressors, (weights * scores * (1 - scores))[None])
         slopes = solve_each(information, response)

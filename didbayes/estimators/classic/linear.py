@@ -96,15 +96,20 @@ def fit_linear(
     method: str, pair: Pair, regressors: Floats, weights: Floats, start: Floats | None = None
 ) -> LinearFit:
     """Estimate under each row of `weights`; `start` is a guess at the propensity coefficients."""
-    treated, outcomes = pair.treated.astype(float), pair.outcomes - pair.outcomes[0]
+    treated = pair.treated.astype(float)
+    outcomes = pair.outcomes - pair.outcomes[0]
     treated_weights = normalised(weights * treated)
-    control_weights, regression_weights = np.zeros_like(weights), weights * (1 - treated)
-    propensity, scores, converged = None, control_weights, True
+    control_weights = np.zeros_like(weights)
+    regression_weights = weights * (1 - treated)
+    propensity = None
+    scores = control_weights
+    converged = True
     if method != "or":
         loss = tilting_loss(treated) if method == "dr_improved" else logit_loss(treated)
         propensity, converged = newton(loss, regressors, weights, start=start)
         scores = expit(propensity @ regressors.T)
-        tilted, usable = regression_weights * odds_of(scores, CAP), scores < CONTROL_SCORE_LIMIT
+        tilted = regression_weights * odds_of(scores, CAP)
+        usable = scores < CONTROL_SCORE_LIMIT
         control_weights = normalised(tilted * usable)
     if method == "dr_improved":
         # As in R's DRDID, the regression keeps every control, and the rest are not scaled up.
@@ -132,15 +137,16 @@ def fit_linear(
 def _influence(
     method: str, pair: Pair, regressors: Floats, fit: LinearFit
 ) -> tuple[Floats, Floats]:
-    outcomes, coefficients, own = (
-        pair.outcomes - pair.outcomes[0],
-        fit.coefficients[0],
-        pair.controls,
-    )
-    on_treated, on_controls = fit.treated_weights[0], fit.control_weights[0]
-    in_regression = None if method == "ipw" else fit.regression_weights[0, own]
+    outcomes = pair.outcomes - pair.outcomes[0]
+    coefficients = fit.coefficients[0]
+    controls = pair.controls
+    on_treated = fit.treated_weights[0]
+    on_controls = fit.control_weights[0]
+    in_regression = None if method == "ipw" else fit.regression_weights[0, controls]
     groups = [
-        GroupFit(slice(0, pair.n_control), -1.0, on_controls[own], in_regression, coefficients),
+        GroupFit(
+            slice(0, pair.n_control), -1.0, on_controls[controls], in_regression, coefficients
+        ),
         GroupFit(pair.target, 1.0, on_treated[pair.target], None, 0 * coefficients),
     ]
     sample = outcomes, regressors, pair.treated, pair.weights, fit.scores[0]

@@ -60,7 +60,7 @@ def fit_weights(controls: Floats, treated: Floats, past: int, noise: float, size
 
 @dataclass(frozen=True)
 class SyntheticEstimator:
-    """`placebos` has a row of control clusters for each made-up law.
+    """`placebos` has a row of control clusters for each placebo policy.
 
     A block's cohort takes the `columns` of them that stand under its first cell.
     """
@@ -73,18 +73,21 @@ class SyntheticEstimator:
     @classmethod
     def for_plan(cls, options: ClassicOptions, plan: Plan) -> "SyntheticEstimator":
         require_an_effect(plan, plan.skipped)
-        cohorts, clusters = [own for own in plan.memberships if own], plan.data.clusters
-        treated = [np.unique(clusters[own[0].target.units]) for own in cohorts]
+        cohorts = [memberships for memberships in plan.memberships if memberships]
+        clusters = plan.data.clusters
+        treated = [np.unique(clusters[memberships[0].target.units]) for memberships in cohorts]
         controls = np.unique(clusters[cohorts[0][0].comparisons[0].units])
-        sizes, kind = [len(own) for own in treated], _choose(options.inference, treated, controls)
-        ends, rng = np.cumsum(sizes).tolist(), np.random.default_rng([options.seed, 9])
+        sizes = [len(adopters) for adopters in treated]
+        kind = _choose(options.inference, treated, controls)
+        ends = np.cumsum(sizes).tolist()
+        rng = np.random.default_rng([options.seed, 9])
         placebos = controls[:, None]
         if kind is PlaceboInference and (ends[-1] > 1 or len(controls) > _PLACEBOS):
             placebos = np.array([rng.choice(controls, ends[-1], False) for _ in range(_PLACEBOS)])
         columns = {
             int(membership.cells[0]): slice(end - size, end)
-            for own, size, end in zip(cohorts, sizes, ends, strict=True)
-            for membership in own
+            for memberships, size, end in zip(cohorts, sizes, ends, strict=True)
+            for membership in memberships
         }
         return cls(options, kind(options.draws, options.seed, len(clusters)), placebos, columns)
 
@@ -98,10 +101,13 @@ class SyntheticEstimator:
         return CohortFit([self._fit_block(block) for block in blocks], [])
 
     def _fit_block(self, block: Block) -> BlockFit:
-        (pair,), cells = block.pairs, len(block.cells)
+        (pair,) = block.pairs
+        cells = len(block.cells)
         assert isinstance(block, HistoryBlock)
-        paths, past = np.hstack([block.history, pair.outcomes]), block.history.shape[1]
-        controls, treated = paths[pair.controls], paths[pair.target]
+        paths = np.hstack([block.history, pair.outcomes])
+        past = block.history.shape[1]
+        controls = paths[pair.controls]
+        treated = paths[pair.target]
         noise = float(np.diff(controls[:, :past]).std(ddof=1))
         settings = past, noise * (noise > block.resolution), len(treated) * cells
         weights = fit_weights(controls, treated, *settings)
@@ -130,14 +136,14 @@ class SyntheticEstimator:
         return with_past_fit(figures.fitted_block(block, estimates, [report], Figures()), block)
 
     def _parts(self, block: Block, errors: ByCluster) -> list[VariancePart]:
-        own = np.isin(errors.clusters, block.target.clusters)
-        own &= isinstance(self.inference, JackknifeInference)
+        is_treated = np.isin(errors.clusters, block.target.clusters)
+        is_treated &= isinstance(self.inference, JackknifeInference)
         return [
             VariancePart(
                 errors.subset(rows).squares(),
                 np.full(len(block.cells), max(group.cluster_count - 1.0, 1.0)),
             )
-            for rows, group in zip((own, ~own), block.groups[::-1], strict=True)
+            for rows, group in zip((is_treated, ~is_treated), block.groups[::-1], strict=True)
         ]
 
 
@@ -145,8 +151,10 @@ def _choose(
     given: str, treated: list[Ints], controls: Ints
 ) -> type[JackknifeInference] | type[PlaceboInference]:
     """`treated` has each cohort's clusters."""
-    fewest, everyone = min(map(len, treated)), np.concatenate([*treated, controls])
-    needed, against = len(everyone) - len(controls) + 2, dict[str, str]()
+    fewest = min(map(len, treated))
+    everyone = np.concatenate([*treated, controls])
+    needed = len(everyone) - len(controls) + 2
+    against = dict[str, str]()
     if fewest < 2:
         against["jackknife"] = "the jackknife needs two treated units or clusters in each cohort"
     if count_distinct(everyone) < len(everyone):
@@ -155,7 +163,9 @@ def _choose(
         against["placebo"] = (
             f"placebos need {count(needed, 'control')}, and there are {len(controls)}"
         )
-    order = ["placebo", "jackknife"][:: 1 if fewest < _CLUSTERS_FOR_JACKKNIFE else -1]
+    order = (
+        ["placebo", "jackknife"] if fewest < _CLUSTERS_FOR_JACKKNIFE else ["jackknife", "placebo"]
+    )
     for name in order if given == "analytic" else [given]:
         if name not in against:
             return PlaceboInference if name == "placebo" else JackknifeInference
@@ -172,17 +182,19 @@ def _placebo_errors(
     columns: slice,
     settings: tuple[int, float, int],
 ) -> ByCluster:
-    """The estimates under each made-up law, with the weights refitted under the same ridges."""
+    """The estimates under each placebo policy, with the weights refitted under the same ridges."""
     values = []
-    for law in placebos:
-        rest, chosen = controls[~np.isin(clusters, law)], controls[np.isin(clusters, law[columns])]
+    for adopters in placebos:
+        rest = controls[~np.isin(clusters, adopters)]
+        chosen = controls[np.isin(clusters, adopters[columns])]
         values.append(fit_weights(rest, chosen, *settings).effects(rest, chosen))
     return ByCluster(np.arange(len(values)), (values - np.mean(values, 0)) / np.sqrt(len(values)))
 
 
 def _jackknife_errors(changes: Floats, on_controls: Floats, clusters: Ints) -> ByCluster:
     """The estimates without each cluster, at fixed weights. The controls' rows come first."""
-    grouping, controls = Grouping(clusters), len(on_controls)
+    grouping = Grouping(clusters)
+    controls = len(on_controls)
 
     def means_without(weights: Floats) -> Floats:
         terms = weights[:, None] * changes

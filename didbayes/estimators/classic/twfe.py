@@ -23,7 +23,7 @@ from didbayes.threads import blas_threads
 
 @dataclass(frozen=True)
 class TwoWayFit:
-    """The coefficient's law, the units `used`, and the covariates that the effects absorb."""
+    """The coefficient's distribution, the units `used`, and the covariates that are `absorbed`."""
 
     joint: Joint
     inference: AnalyticInference
@@ -51,7 +51,8 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
         regressors *= periods[:, None]  # They shift the change, not the level.
     inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
-        outcome, weights = data.outcomes[units, columns], data.weights[rows]
+        outcome = data.outcomes[units, columns]
+        weights = data.weights[rows]
         groups, arms = _fixed_effects(data, units, periods)
         estimate, influence, absorbed = _regress(
             outcome, np.column_stack([regressors, arms]), groups, periods, weights
@@ -62,7 +63,8 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
             parts=[],
             normal=by_cluster(data.clusters[units], influence[:, None]),
         )
-        zero, post = estimates.cells, np.ones(1, dtype=bool)
+        zero = estimates.cells
+        post = np.ones(1, dtype=bool)
         joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
@@ -76,10 +78,8 @@ def _fixed_effects(data: Dataset, units: Ints, periods: Ints) -> tuple[Ints, Flo
     A survey whose groups do not recur has its cohorts' levels alone. So has one whose clusters hold
     both arms, since those are then no groups that adopt.
     """
-    cohorts, none = (
-        np.unique(data.cohorts[units], return_inverse=True)[1],
-        np.empty((len(units), 0)),
-    )
+    cohorts = np.unique(data.cohorts[units], return_inverse=True)[1]
+    none = np.empty((len(units), 0))
     if data.groups is None:
         return cohorts, none
     groups = data.groups[units]
@@ -99,8 +99,8 @@ def _sizes(data: Dataset, used: Flags) -> Sizes:
     # In one regression, every other cohort serves as a control for the largest.
     cohorts, counts = np.unique(data.cohorts[treated], return_counts=True)
     others = used & (data.cohorts != cohorts[counts.argmax()])
-    own, other = (count_distinct(data.clusters[arm]) for arm in (treated, others))
-    return Sizes(int(treated.sum()), int((used & ~treated).sum()), own, other, {})
+    treated_clusters, other = (count_distinct(data.clusters[arm]) for arm in (treated, others))
+    return Sizes(int(treated.sum()), int((used & ~treated).sum()), treated_clusters, other, {})
 
 
 def _regress(
@@ -115,7 +115,8 @@ def _regress(
     columns = columns - columns[0]
     root = np.sqrt(weights)[:, None]
     within = root * _remove_effects(columns, units, periods, weights)
-    before, after = np.linalg.norm(root * columns, axis=0), np.linalg.norm(within, axis=0)
+    before = np.linalg.norm(root * columns, axis=0)
+    after = np.linalg.norm(within, axis=0)
     left = after > 1e-9 * before
     others = within[:, 2:][:, left[2:]] / after[2:][left[2:]]
     partialled = within[:, :2] - others @ np.linalg.lstsq(others, within[:, :2], rcond=1e-9)[0]
@@ -133,7 +134,8 @@ def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats
         units, periods = periods, units  # The system is for whichever are fewer.
     grouping = Grouping(units)
     by_unit = grouping.matrix(weights)
-    position, totals = grouping.position, grouping.sum(weights)
+    position = grouping.position
+    totals = grouping.sum(weights)
 
     def demean(values: Floats) -> Floats:
         return values - (by_unit @ values / totals[:, None])[position]

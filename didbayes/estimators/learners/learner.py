@@ -39,8 +39,10 @@ class Learner:
         refit = seen & sklearn_models.holds_bagging(model)
         if bagged is not None:
             position = np.argsort(shuffled)[np.searchsorted(train, at[seen])]
-            own = bagged.oob_decision_function_[:, 1] if classifier else bagged.oob_prediction_
-            predicted[seen] = centre + scale * own[position]
+            out_of_bag = (
+                bagged.oob_decision_function_[:, 1] if classifier else bagged.oob_prediction_
+            )
+            predicted[seen] = centre + scale * out_of_bag[position]
             # A forest that resamples by weight has its heaviest rows in every bag.
             bags = bagged.estimators_samples_
             in_bag = np.bincount(np.concatenate([np.unique(b) for b in bags]), minlength=len(train))
@@ -66,12 +68,16 @@ class Learner:
         folds = (np.argsort(np.lexsort((lottery, strata))) % _HELD_OUT_FOLDS)[position]
         predicted = np.empty(len(at))
         for fold in np.unique(folds):
-            own = at[folds == fold]
-            rest = np.setdiff1d(train, own)
+            held_out = at[folds == fold]
+            rest = np.setdiff1d(train, held_out)
             if len(rest) < 2 or np.ptp(target[rest]) == 0:
-                predicted[folds == fold] = target[rest].mean() if len(rest) else target[own].mean()
+                predicted[folds == fold] = (
+                    target[rest].mean() if len(rest) else target[held_out].mean()
+                )
             else:
-                predicted[folds == fold] = self.predict(target, rest, own, classifier=classifier)
+                predicted[folds == fold] = self.predict(
+                    target, rest, held_out, classifier=classifier
+                )
         return predicted
 
     def _new_model(self, classifier: bool) -> Any:
@@ -87,11 +93,14 @@ class Learner:
         from sklearn import config_context
 
         named = isinstance(self.choice, str)
-        centre, scale = 0.0, 1.0
+        centre = 0.0
+        scale = 1.0
         if named and not classifier:
-            centre, scale = target[train].mean(), target[train].std() or 1.0
+            centre = target[train].mean()
+            scale = target[train].std() or 1.0
         labels = target[train].astype(int) if classifier else (target[train] - centre) / scale
-        weights, extra = self.weights[train], {}
+        weights = self.weights[train]
+        extra = {}
         if np.ptp(weights):
             extra[str(sklearn_models.weight_argument(model))] = weights / weights.mean()
         routed = config_context(enable_metadata_routing=sklearn_models.routes_weights(model))

@@ -31,7 +31,8 @@ def seeded_copy(model: Any, seed: int) -> Any:
     """An unfitted copy, in which every estimator and splitter without a seed has this one."""
     from sklearn.base import clone
 
-    model, seed = clone(model), seed % 2**32
+    model = clone(model)
+    seed = seed % 2**32
     settings = model.get_params()
     unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
     for value in settings.values():

@@ -15,7 +15,8 @@ from didbayes.support.checks import require_support
 
 
 def check_plan(plan: Plan, options: Options) -> None:
-    data, cells = plan.data, len(plan.cohorts)
+    data = plan.data
+    cells = len(plan.cohorts)
     require_an_effect(plan, plan.skipped)
     if options.draws * cells > limits.DRAWS_TIMES_CELLS:
         raise DataError(
@@ -34,7 +35,8 @@ def check_plan(plan: Plan, options: Options) -> None:
 
 def require_an_effect(plan: Plan, skipped: Iterable[Skipped]) -> None:
     """At least one post-treatment cell must be left."""
-    post, reasons = plan.post, Counter[str]()
+    post = plan.post
+    reasons = Counter[str]()
     for part in skipped:
         reasons[part.reason] += int(post[part.cells].sum())
     if reasons.total() < post.sum():

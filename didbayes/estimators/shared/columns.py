@@ -43,19 +43,22 @@ class Columns:
 
 def varies(values: Floats) -> Flags:
     """For each column, whether it varies by more than rounding."""
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     return high - low > 1e-14 * np.maximum(high, -low)
 
 
 def sort_columns(pair: Pair) -> Columns:
     """Sort out the pair's covariates."""
     if pair.covariates.shape[1] == 0:
-        none, empty = np.zeros(0, dtype=int), pair.covariates
+        none = np.zeros(0, dtype=int)
+        empty = pair.covariates
         return Columns(none, none, none, none, none, none, empty, np.zeros(0), empty)
     # NumPy reduces a few long columns many times faster when each is contiguous.
     covariates = np.asfortranarray(pair.covariates)
     controls = covariates[: pair.n_control]
-    in_pair, in_controls = varies(covariates), varies(controls)
+    in_pair = varies(covariates)
+    in_controls = varies(controls)
     candidates = np.flatnonzero(in_pair)
     standardised = standardise(covariates[:, candidates])
     correlation = np.abs(standardised.T @ standardised) / len(covariates)
@@ -80,7 +83,8 @@ def sort_columns(pair: Pair) -> Columns:
 
 
 def _beyond_range(pair: Pair, inputs: Floats) -> Flags:
-    controls, treated = inputs[: pair.n_control], inputs[pair.n_control :]
+    controls = inputs[: pair.n_control]
+    treated = inputs[pair.n_control :]
     excess = np.maximum(treated - controls.max(axis=0), controls.min(axis=0) - treated)
     if not (excess > 0.5).any():
         return np.zeros(inputs.shape[1], dtype=bool)

@@ -41,11 +41,15 @@ class PairReport(NamedTuple):
 
     def only(self, positions: Ints) -> "PairReport":
         """For some of the cells."""
-        figures, overlap = vars(self.figures).items(), self.overlap
+        figures = vars(self.figures).items()
+        overlap = self.overlap
         by_cell = {
-            name: columns_of(own, positions) for name, own in figures if isinstance(own, np.ndarray)
+            name: columns_of(value, positions)
+            for name, value in figures
+            if isinstance(value, np.ndarray)
         }
-        means, slopes = overlap.weighted_mean[positions], overlap.slopes[positions]
+        means = overlap.weighted_mean[positions]
+        slopes = overlap.slopes[positions]
         return PairReport(
             replace(self.figures, **by_cell),
             replace(overlap, weighted_mean=means, slopes=slopes),
@@ -107,7 +111,8 @@ def fitted_block(
     lengthscales: Floats | None = None,
 ) -> BlockFit:
     """Put the comparisons' reports together with the `figures` of the block as a whole."""
-    target, merged = block.target, dict[str, Any]()
+    target = block.target
+    merged = dict[str, Any]()
     for part in (figures, *(report.figures for report in reports)):
         for name, value in vars(part).items():
             if value is not None and name not in merged:
@@ -116,7 +121,7 @@ def fitted_block(
                 merged[name] = _WORST[name](merged[name], value)
     cluster_sizes = by_cluster(target.clusters, target.weights).values
     weights = [
-        s * compact_weights(own.weights) for s, own in zip(block.signs, reports, strict=True)
+        s * compact_weights(report.weights) for s, report in zip(block.signs, reports, strict=True)
     ]
     return BlockFit(
         cells=block.cells,
@@ -148,7 +153,8 @@ def skipped_block(block: Block, reason: str) -> BlockFit:
 
 def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
     """R² of the controls' outcomes, given held-out residuals."""
-    outcomes, weights = pair.outcomes[pair.controls], pair.weights[pair.controls]
+    outcomes = pair.outcomes[pair.controls]
+    weights = pair.weights[pair.controls]
     centred = outcomes - weights @ outcomes / weights.sum()
     share = 1 - ratio(weights @ control_residuals**2, weights @ centred**2)
     return np.where(pair.flat_controls, np.nan, share)

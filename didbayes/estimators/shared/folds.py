@@ -7,7 +7,8 @@ from didbayes.cells.block import Block
 
 AUTO_FOLDS = 5
 # With fewer, a fold's few controls cost more precision than cross-fitting gains.
-_LEAST_UNITS, _LEAST_CLUSTERS = 100, 20
+_LEAST_UNITS = 100
+_LEAST_CLUSTERS = 20
 
 
 def automatic_fold_count(block: Block) -> int:
@@ -29,7 +30,7 @@ def assign_folds(block: Block, folds: int | str, seed: int) -> list[Ints]:
     else:
         labels = _deal(block, count, seed)
     *comparisons, target = np.split(labels, np.cumsum([len(group) for group in groups[:-1]]))
-    return [np.concatenate([own, target]) for own in comparisons]
+    return [np.concatenate([controls, target]) for controls in comparisons]
 
 
 def _deal(block: Block, count: int, seed: int) -> Ints:
@@ -38,7 +39,8 @@ def _deal(block: Block, count: int, seed: int) -> Ints:
     clusters, first, position = np.unique(in_order, return_index=True, return_inverse=True)
     # Clusters that hold the same groups are dealt in one run. In Gray's order, mixed clusters
     # come between the pure ones, so with two groups each one's clusters are a single run too.
-    kind, parity = np.zeros(len(clusters)), np.zeros(len(clusters), dtype=bool)
+    kind = np.zeros(len(clusters))
+    parity = np.zeros(len(clusters), dtype=bool)
     for group in groups[::-1]:
         parity ^= np.isin(clusters, group.clusters)
         kind = 2 * kind + parity

@@ -70,7 +70,8 @@ def newton(
         return (weights * value).sum(axis=1) + trial**2 @ penalty / 2, slope, bend
 
     value, slope, bend = evaluate(coefficients)
-    prior, flat = np.diag(penalty), 1e-11 * weights.sum(axis=1).min()
+    prior = np.diag(penalty)
+    flat = 1e-11 * weights.sum(axis=1).min()
     for _ in range(60):
         gradient = (weights * slope) @ regressors + penalty * coefficients
         step = solve_each(weighted_grams(regressors, weights * bend) + prior, gradient)
@@ -87,5 +88,6 @@ def newton(
             if not worse.any():
                 break
             step[worse] /= 2
-        coefficients, value = coefficients - step, trial_value
+        coefficients = coefficients - step
+        value = trial_value
     return coefficients, False

@@ -9,7 +9,8 @@ from didbayes.cells.trends.synthetic import HistoryBlock
 from didbayes.estimators.shared.records import BlockFit
 from didbayes.estimators.shared.simplex import distance_to_mixtures
 
-_MOST_CONTROLS, _ISOLATED = 200, 0.95
+_MOST_CONTROLS = 200
+_ISOLATED = 0.95
 
 
 def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:

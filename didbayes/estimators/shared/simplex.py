@@ -50,14 +50,16 @@ def dense_mixture(gaps: Floats, ridge: float) -> Floats:
     residual = np.zeros(len(gaps))
     value, weights = dual(residual)
     for _ in range(_NEWTON_STEPS):
-        gradient, active = gaps @ weights - residual, gaps[:, weights > 0]
+        gradient = gaps @ weights - residual
+        active = gaps[:, weights > 0]
         active = active - active.mean(axis=1, keepdims=True)
         step = np.linalg.solve(np.eye(len(gaps)) + active @ active.T, gradient)
         if step @ gradient <= 1e-15 * abs(value):
             break
         while (trial := dual(residual + step))[0] < value - 1e-13 * abs(value):
             step /= 2
-        residual, (value, weights) = residual + step, trial
+        residual = residual + step
+        (value, weights) = trial
     return weights
 
 

@@ -26,7 +26,9 @@ def trim_plan(plan: Plan, options: Options, workers: Workers) -> tuple[Plan, lis
 
 def _kept(options: Options, highest: float, block: Block) -> tuple[list[Flags], list[str]]:
     """A target unit goes if its score against any comparison is too high."""
-    kept, kept_target, messages = [], np.ones(len(block.target), dtype=bool), list[str]()
+    kept = []
+    kept_target = np.ones(len(block.target), dtype=bool)
+    messages = list[str]()
     unscaled = options.method == "dml" and not isinstance(options.score_model, str)
     for pair in block.pairs:
         with blas_threads(), np.errstate(all="ignore"):

@@ -31,7 +31,8 @@ def levels(
     ax: "Axes | None",
 ) -> "Axes":
     """A point for each level."""
-    ax, x = new_axes(ax), np.arange(float(len(labels)))
+    ax = new_axes(ax)
+    x = np.arange(float(len(labels)))
     figures = np.column_stack([joint.estimates, joint.interval(alpha), joint.band(alpha)])
     draw_points(ax, x, figures, AFTER, "Estimate")
     interval_keys(ax, about, alpha)
@@ -51,12 +52,12 @@ def curve(
     ax: "Axes | None",
 ) -> "Axes":
     """The curve, over a histogram of the `treated` units' values within its range."""
-    ax, order, colour = new_axes(ax), np.argsort(at), AFTER["color"]
-    band, interval, level = (
-        joint.band(alpha)[order],
-        joint.interval(alpha)[order],
-        percent(1 - alpha),
-    )
+    ax = new_axes(ax)
+    order = np.argsort(at)
+    colour = AFTER["color"]
+    band = joint.band(alpha)[order]
+    interval = joint.interval(alpha)[order]
+    level = percent(1 - alpha)
     ax.plot(at[order], joint.estimates[order], color=colour, label="Estimate")
     ax.fill_between(
         at[order], *interval.T, color=colour, alpha=0.25, lw=0, label=f"{level} credible interval"
@@ -78,7 +79,8 @@ def curve(
         transform=ax.get_xaxis_transform(),
         label="Treated units",
     )
-    low, high = min(band.min(), 0.0), max(band.max(), 0.0)
+    low = min(band.min(), 0.0)
+    high = max(band.max(), 0.0)
     if high > low:
         ax.set_ylim(low - 0.16 * (high - low), high + 0.04 * (high - low))
     return _finish(ax, overall, name, about)

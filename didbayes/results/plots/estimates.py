@@ -30,11 +30,13 @@ if TYPE_CHECKING:
 
 
 def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | None") -> "Axes":
-    """The law of one effect, with its interval shaded."""
+    """The distribution of one effect, with its interval shaded."""
     from scipy.stats import gaussian_kde, norm
 
     ax = new_axes(ax)
-    estimate, sd, (low, high) = joint.estimates[0], joint.sd()[0], joint.interval(alpha)[0]
+    estimate = joint.estimates[0]
+    sd = joint.sd()[0]
+    (low, high) = joint.interval(alpha)[0]
     if sd > 0:
         left, right = joint.interval(min(alpha, 0.001))[0]
         grid = np.union1d(np.linspace(left, right, 300), [low, high])
@@ -96,10 +98,8 @@ def cells(
         for number, cohort in enumerate(distinct):
             shifted = times + spacing * (number - (len(distinct) - 1) / 2)
             style = {"color": f"C{number % 10}", "marker": MARKERS[number % len(MARKERS)]}
-            before, after = (
-                (cohorts == cohort) & (times < cohort),
-                (cohorts == cohort) & (times >= cohort),
-            )
+            before = (cohorts == cohort) & (times < cohort)
+            after = (cohorts == cohort) & (times >= cohort)
             draw_points(
                 ax, shifted[before], figures[before, :3], style | {"markerfacecolor": "white"}, None
             )
@@ -110,11 +110,11 @@ def cells(
         return ax
     with cohort_panels(len(distinct), about, label, share=True) as (panels, ticks):
         for panel, cohort in zip(panels, distinct, strict=True):
-            own = cohorts == cohort
+            in_cohort = cohorts == cohort
             has_reference = cohort in about.references and about.has_leads
             reference = [about.references[cohort]] if has_reference else []
-            after = times[own] >= cohort
-            draw_path(panel, times[own], figures[own], after, reference, about, alpha)
+            after = times[in_cohort] >= cohort
+            draw_path(panel, times[in_cohort], figures[in_cohort], after, reference, about, alpha)
             label_ticks(panel, periods, about, ticks)
             panel.set_title(cohort_title(cohort, about), loc="left", fontsize="medium")
     return panels[0]
@@ -151,19 +151,19 @@ def forest(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
     ax = new_axes(ax, size=(6.4, 1.2 + 0.3 * len(rows)))
     position = -(np.arange(len(rows)) + 0.6 * pd.factorize(rows["term"])[0])
     for bayesian, style in ((True, AFTER), (False, BEFORE)):
-        own = (rows["bayesian"] == bayesian).to_numpy()
+        of_kind = (rows["bayesian"] == bayesian).to_numpy()
         ax.hlines(
-            position[own],
-            rows["conf_low"][own],
-            rows["conf_high"][own],
+            position[of_kind],
+            rows["conf_low"][of_kind],
+            rows["conf_high"][of_kind],
             color=style["color"],
             lw=1.6,
         )
-        if own.any():
+        if of_kind.any():
             kind = "credible" if bayesian else "confidence"
             ax.plot(
-                rows["estimate"][own],
-                position[own],
+                rows["estimate"][of_kind],
+                position[of_kind],
                 ls="",
                 label=f"{rows['level'].iloc[0]} {kind} interval",
                 **style,
@@ -178,15 +178,16 @@ def forest(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
 
 def event_studies(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
     """Each model's path in `rows`, side by side on one axis of event times."""
-    ax, models = new_axes(ax), rows.groupby("model", observed=True)
+    ax = new_axes(ax)
+    models = rows.groupby("model", observed=True)
     times = np.unique(rows["event_time"].to_numpy(dtype=float))
     step = np.diff(times).min() if len(times) > 1 else 1.0
-    for number, (name, own) in enumerate(models):
+    for number, (name, model_rows) in enumerate(models):
         shift = step * min(0.2, 0.7 / len(models)) * (number - (len(models) - 1) / 2)
         style = {"color": f"C{number % 10}", "marker": MARKERS[number % len(MARKERS)]}
-        figures = own[["estimate", "conf_low", "conf_high"]].to_numpy()
+        figures = model_rows[["estimate", "conf_low", "conf_high"]].to_numpy()
         draw_points(
-            ax, own["event_time"].to_numpy(dtype=float) + shift, figures, style, plain(name)
+            ax, model_rows["event_time"].to_numpy(dtype=float) + shift, figures, style, plain(name)
         )
     if times[0] < 0 <= times[-1]:
         ax.axvline(-step / 2, color="0.4", lw=0.8, ls=":")
@@ -201,8 +202,10 @@ def event_studies(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes"
 
 def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Each covariate's standardised difference, before and after weighting."""
-    ax, position = new_axes(ax, size=(6.4, 1.3 + 0.3 * len(table))), -np.arange(len(table))
-    before, after = table["std_diff_before"], table["std_diff_after"]
+    ax = new_axes(ax, size=(6.4, 1.3 + 0.3 * len(table)))
+    position = -np.arange(len(table))
+    before = table["std_diff_before"]
+    after = table["std_diff_after"]
     ax.axvline(0, color="0.4", lw=0.8)
     ax.hlines(position, before, after, color="0.8", lw=1)
     ax.plot(before, position, ls="", label="Before weighting", **BEFORE)

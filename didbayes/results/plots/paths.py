@@ -26,7 +26,7 @@ def draw_paths(table: pd.DataFrame, about: About, alpha: float, ax: "Axes | None
     """`table` is that of `paths()`. Several cohorts get a panel each."""
     position = {label: at for at, label in about.labels.items()}
     table = table.assign(at=[position[time] for time in table["time"]])
-    cohorts = [(position[name], own) for name, own in table.groupby("cohort", sort=False)]
+    cohorts = [(position[name], rows) for name, rows in table.groupby("cohort", sort=False)]
     label = plain(f"Mean of {about.outcome}")
     if len(cohorts) == 1:
         ax = new_axes(ax)
@@ -37,14 +37,16 @@ def draw_paths(table: pd.DataFrame, about: About, alpha: float, ax: "Axes | None
     if ax is not None:
         raise ValueError("Each cohort needs its own axes: pass cohort= too, or leave ax= out.")
     with cohort_panels(len(cohorts), about, label, share=False) as (panels, ticks):
-        for panel, (cohort, own) in zip(panels, cohorts, strict=True):
-            _draw(panel, own, about, alpha, ticks)
+        for panel, (cohort, rows) in zip(panels, cohorts, strict=True):
+            _draw(panel, rows, about, alpha, ticks)
             panel.set_title(cohort_title(cohort, about), loc="left", fontsize="medium")
     return panels[0]
 
 
 def _draw(ax: "Axes", path: pd.DataFrame, about: About, alpha: float, ticks: int) -> None:
-    at, colour, fitted = path["at"].to_numpy(), BEFORE["color"], path["kind"] == "fitted"
+    at = path["at"].to_numpy()
+    colour = BEFORE["color"]
+    fitted = path["kind"] == "fitted"
     marker = "o" if len(at) <= 40 else ""
     ax.plot(at, path["observed"], color=AFTER["color"], marker=marker, ms=3, label="Treated")
     if fitted.any():
@@ -52,11 +54,9 @@ def _draw(ax: "Axes", path: pd.DataFrame, about: About, alpha: float, ticks: int
             at, path["counterfactual"].where(fitted), ":", color=colour, label="Fit to the past"
         )
     ax.plot(at, path["counterfactual"].mask(fitted), "--", color=colour, label="Counterfactual")
-    name, low, high = (
-        f"{percent(1 - alpha)} {about.interval_name} interval",
-        path["conf_low"],
-        path["conf_high"],
-    )
+    name = f"{percent(1 - alpha)} {about.interval_name} interval"
+    low = path["conf_low"]
+    high = path["conf_high"]
     if low.count() > 1:
         ax.fill_between(at, low, high, color=colour, alpha=0.18, lw=0, label=name)
     else:

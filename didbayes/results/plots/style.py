@@ -37,7 +37,8 @@ def new_axes(
 ) -> "Axes":
     """New axes in the house style; the user's own are left as they are."""
     if ax is None:
-        ax, style = pyplot().subplots(figsize=size, layout="constrained")[1], True
+        ax = pyplot().subplots(figsize=size, layout="constrained")[1]
+        style = True
     assert ax is not None
     if style:
         ax.spines[["top", "right"]].set_visible(False)

@@ -18,8 +18,10 @@ from didbayes.results.plots.style import AFTER, legend_above, new_axes, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNTREATED, _MISSING = "#dfe6ee", "#f0c896"
-_MOST_LABELS, _MOST_ROWS = 55, 4_000
+_UNTREATED = "#dfe6ee"
+_MISSING = "#f0c896"
+_MOST_LABELS = 55
+_MOST_ROWS = 4_000
 
 
 def draw_treatment(chart: TreatmentMap, about: About, ax: "Axes | None") -> "Axes":
@@ -27,17 +29,20 @@ def draw_treatment(chart: TreatmentMap, about: About, ax: "Axes | None") -> "Axe
     require_room(int(chart.units.max()) + 1, len(np.unique(chart.times)))
     values, periods = lay_out(chart.values, chart.units, chart.times)
     present = np.flatnonzero(~np.isnan(values).all(axis=1))
-    values, named = values[present], chart.labels if len(present) <= _MOST_LABELS else None
+    values = values[present]
+    named = chart.labels if len(present) <= _MOST_LABELS else None
     ax = new_axes(ax, (7.0, max(4.5, 1.5 + 0.13 * len(present) * (named is not None))))
     from matplotlib.colors import LinearSegmentedColormap
 
-    known, changes = ~np.isnan(values), changes_in(values)
+    known = ~np.isnan(values)
+    changes = changes_in(values)
     first = values[np.arange(len(values)), known.argmax(axis=1)]
     change = np.where(changes.any(axis=1), changes.argmax(axis=1), values.shape[1])
     paths = np.nan_to_num(carried_forward(values), nan=-np.inf)
     order = np.lexsort((*known.T[::-1], *-paths.T[::-1], change, -first))
     colours = LinearSegmentedColormap.from_list("treatment", [_UNTREATED, AFTER["color"]])
-    low, high = min(float(np.nanmin(values)), 0.0), float(np.nanmax(values))
+    low = min(float(np.nanmin(values)), 0.0)
+    high = float(np.nanmax(values))
     # A few extreme doses would leave all the others one colour.
     top = float(np.quantile(values[values > low], 0.98, method="higher")) if high > low else high
     image = ax.imshow(

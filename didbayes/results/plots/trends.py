@@ -36,10 +36,13 @@ def relaxed(
     ax: "Axes | None",
 ) -> "Axes":
     """The leads, the violation that they suggest, and the effects without and with it."""
-    ax, leads = new_axes(ax), len(keys) - len(effects.estimates)
-    later, shift = keys[leads:], 0.12 * np.diff(np.union1d(keys, [reference])).min()
+    ax = new_axes(ax)
+    leads = len(keys) - len(effects.estimates)
+    later = keys[leads:]
+    shift = 0.12 * np.diff(np.union1d(keys, [reference])).min()
     fan = np.quantile(np.pad(violation, ((0, 0), (1, 0))), [alpha / 2, 0.5, 1 - alpha / 2], axis=0)
-    path, label = np.append(reference, later), f"Violation, with {percent(1 - alpha)} fan"
+    path = np.append(reference, later)
+    label = f"Violation, with {percent(1 - alpha)} fan"
     ax.fill_between(path, fan[0], fan[2], color=BEFORE["color"], alpha=0.15, lw=0)
     ax.plot(path, fan[1], color=BEFORE["color"], ls="--", lw=1, label=label)
     figures = np.column_stack([usual.estimates, usual.interval(alpha)])
@@ -64,7 +67,8 @@ def bounds(
     ax: "Axes | None",
 ) -> "Axes":
     """The columns of `table` are the bounds and their two limits."""
-    ax, (x, low, high) = new_axes(ax), table.T
+    ax = new_axes(ax)
+    (x, low, high) = table.T
     left = x.min() - (np.ptp(x) or 1.0) / max(len(x) - 1, 4)
     figures = np.column_stack([usual.estimates, usual.interval(alpha)])
     draw_points(ax, np.array([left]), figures, _USUAL, "Under parallel trends")

@@ -58,13 +58,16 @@ def describe_fit(
 ) -> About:
     """`events` are the facts and notes of a treatment that rises and falls."""
     data, features, options, inference, used, account, progress = context
-    spec, bayesian = data.spec, "bayes" in features
+    spec = data.spec
+    bayesian = "bayes" in features
     short, long = (_BAYES if bayesian else _CLASSIC)[options.method]
     if "synthetic" in features and not bayesian:
-        short, long = "SDID", "synthetic difference-in-differences (Arkhangelsky and others)"
+        short = "SDID"
+        long = "synthetic difference-in-differences (Arkhangelsky and others)"
     event_facts, event_notes = events or ([], [])
     control_facts = _controls(data) if diagnostics.by_cohort and not events else []
-    figures, gaps = diagnostics.figures, np.diff(data.periods)
+    figures = diagnostics.figures
+    gaps = np.diff(data.periods)
     facts = [
         ("Design", _design(data, diagnostics)),
         *_estimand(context),
@@ -143,7 +146,8 @@ def _cluster_sizes(context: Context) -> Any:
 
 
 def _range(values: pd.Series) -> str:
-    low, high = int(values.min()), int(values.max())
+    low = int(values.min())
+    high = int(values.max())
     return f"{low:,}" if low == high else f"{low:,} to {high:,}, by cell"
 
 
@@ -156,17 +160,20 @@ def _design(data: Dataset, diagnostics: Diagnostics) -> str:
     elif data.is_staggered:
         design += f": {count(len(data.treated_cohorts()), 'cohort')}, {len(data.periods)} periods"
     if diagnostics.by_cohort:
-        estimated, planned = len(diagnostics.estimated), len(diagnostics.table)
+        estimated = len(diagnostics.estimated)
+        planned = len(diagnostics.table)
         design += f", {count(estimated, 'cell')}"
         design += f" ({planned - estimated} more skipped)" if planned > estimated else ""
     return design
 
 
 def _estimand(context: Context) -> list[Fact]:
-    data, features = context.data, context.features
+    data = context.data
+    features = context.features
     facts = []
     if not context.has_one_comparison and "twfe" not in features:
-        who, when = "the treated", ""
+        who = "the treated"
+        when = ""
         if "triple" in features:
             who = f"the treated group's eligible units ({data.spec.eligible})"
         if pools_periods(features):
@@ -253,8 +260,11 @@ def _controls(data: Dataset) -> list[Fact]:
 
 
 def _sizes(context: Context) -> list[Fact]:
-    data, spec, used = context.data, context.data.spec, context.used
-    units, treated = int(used.sum()), int((used & np.isfinite(data.cohorts)).sum())
+    data = context.data
+    spec = context.data.spec
+    used = context.used
+    units = int(used.sum())
+    treated = int((used & np.isfinite(data.cohorts)).sum())
     role = "treated" if context.has_one_comparison else "in treated groups"
     role, others = ("switch", "never do") if "switching" in spec.features else (role, "controls")
     facts = [("Units", f"{units:,} ({treated:,} {role}, {units - treated:,} {others})")]
@@ -265,7 +275,8 @@ def _sizes(context: Context) -> list[Fact]:
 
 
 def _settings(context: Context, figures: Any) -> list[Fact]:
-    options, facts = context.options, []
+    options = context.options
+    facts = []
     if context.data.spec.weights is not None:
         facts.append(("Weights", str(context.data.spec.weights)))
     if figures.folds is not None and (figures.folds.max() > 1 or options.folds != "auto"):
@@ -278,7 +289,9 @@ def _settings(context: Context, figures: Any) -> list[Fact]:
 
 
 def _notes(context: Context, figures: Any) -> list[str]:
-    data, options, notes = context.data, context.options, []
+    data = context.data
+    options = context.options
+    notes = []
     if data.over_time.outcome_lags:
         note = (
             "A lag of the outcome replaces parallel trends by another assumption: that treatment "
@@ -323,7 +336,7 @@ def _notes(context: Context, figures: Any) -> list[str]:
         )
     columns = len(data.column_names) - len(absorbed)
     if figures.covariates_used is not None and (most := figures.covariates_used.max()) < columns:
-        constant = np.array([not varies(own[~np.isnan(own)]) for own in data.covariates.T])
+        constant = np.array([not varies(column[~np.isnan(column)]) for column in data.covariates.T])
         constant[[*absorbed, *data.over_time.factors]] = False
         names = listing(np.array(data.column_names)[constant])
         notes.append(

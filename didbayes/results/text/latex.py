@@ -24,7 +24,9 @@ _FIGURE = re.compile(rf"[(\[]?{_NUMBER}(?:, {_NUMBER})?[)\]]?(\**)")
 _NEXT = "\n\\par\\smallskip\\noindent\n"
 # In small type, the article class has room for this many characters in a line, two of them
 # between columns. A tabular cannot break, so it is kept to half a page.
-_LINE, _LABEL, _ROWS = 78, 32, 24
+_LINE = 78
+_LABEL = 32
+_ROWS = 24
 
 
 def table(grid: Grid, notes: list[str]) -> str:
@@ -41,7 +43,7 @@ def report(title: str, grids: list[Grid], notes: list[str]) -> str:
     for grid in grids:
         for number, piece in enumerate(p for columns in _narrow(grid) for p in _short(columns)):
             if grid.caption:
-                caption = escape(grid.caption) + ", continued" * bool(number)
+                caption = escape(grid.caption) + (", continued" if number else "")
                 parts.append(rf"\medskip\noindent\emph{{{caption}}}\par\nopagebreak")
             parts.append(
                 f"\\smallskip\\noindent\n{_tabular(piece, _columns(piece), _stacked)}\\par"
@@ -86,12 +88,12 @@ def _narrow(grid: Grid) -> Iterator[Grid]:
     first, *widths = _widths(grid)
     runs: list[list[int]] = [[]]
     for column, width in enumerate(widths, 1):
-        taken = min(first, _LABEL) + 2 + sum(widths[own - 1] + 2 for own in runs[-1])
+        taken = min(first, _LABEL) + 2 + sum(widths[number - 1] + 2 for number in runs[-1])
         if runs[-1] and taken + width + 2 > _LINE:
             runs.append([])
         runs[-1].append(column)
     for run in runs:
-        sections = [[[row[k] for k in (0, *run)] for row in own] for own in grid.sections]
+        sections = [[[row[k] for k in (0, *run)] for row in section] for section in grid.sections]
         yield replace(grid, sections=sections, header=[grid.header[k] for k in (0, *run)])
 
 
@@ -102,8 +104,8 @@ def _short(grid: Grid) -> Iterator[Grid]:
         return
     pieces = -(-len(rows) // _ROWS)
     for piece in range(pieces):
-        own = rows[piece * len(rows) // pieces : (piece + 1) * len(rows) // pieces]
-        yield replace(grid, sections=[own])
+        piece_rows = rows[piece * len(rows) // pieces : (piece + 1) * len(rows) // pieces]
+        yield replace(grid, sections=[piece_rows])
 
 
 def _figure(text: str) -> str:

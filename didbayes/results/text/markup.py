@@ -17,7 +17,9 @@ class Document:
     """A title, tables and notes, which print in a terminal and render in a notebook."""
 
     def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
-        self._title, self._grids, self._notes = title, grids, notes
+        self._title = title
+        self._grids = grids
+        self._notes = notes
 
     def as_text(self) -> str:
         """Plain text, as printed."""

@@ -18,9 +18,11 @@ from didbayes.support.features import FeatureSet
 _FEW_CLUSTERS = 10
 _FEW_TREATED_WHEN_ROBUST = 5
 _FEW_EFFECTIVE_CONTROLS = 10
-_WIDE_GAP, _NOTABLE_SHIFT = 0.25, 0.5
+_WIDE_GAP = 0.25
+_NOTABLE_SHIFT = 0.5
 _LARGE_TARGET = 30
-_RARE, _FEW_EXTREMES = 25, 4
+_RARE = 25
+_FEW_EXTREMES = 4
 _EXTREME_SHARE = 1e-3
 
 
@@ -64,7 +66,8 @@ def _skipped(table: pd.DataFrame) -> Iterator[str]:
 
 
 def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) -> Iterator[str]:
-    cells, robust = diagnostics.estimated, inference.borrows_noise
+    cells = diagnostics.estimated
+    robust = inference.borrows_noise
     least = _FEW_TREATED_WHEN_ROBUST if robust else _FEW_CLUSTERS
     effective = figures.effective_treated
     effective = cells["treated_clusters"] if effective is None else effective
@@ -90,7 +93,8 @@ def _few_clusters(diagnostics: Diagnostics, figures: Any, inference: Inference) 
 
 
 def _covariates(diagnostics: Diagnostics) -> Iterator[str]:
-    names, cells = np.array(diagnostics.columns, dtype=object), len(diagnostics.estimated)
+    names = np.array(diagnostics.columns, dtype=object)
+    cells = len(diagnostics.estimated)
 
     def tally(kind: str) -> np.ndarray:
         """In how many cells each column is of this kind."""

@@ -40,7 +40,7 @@ def plan_notices(plan: Plan, cells: Cells) -> Iterator[str]:
         undefined = int(np.sum(~scale.is_defined(cells.effects().estimates)))
         if undefined:
             yield (
-                f"The treated have no events in {count(undefined, 'cell')}, or in the base period "
-                "for them. Those cells' own intervals are unreliable. Report averages, or use "
+                f"The treated's outcomes are all zero in {count(undefined, 'cell')}, or in their "
+                "base period. Those cells' own intervals are unreliable. Report averages, or use "
                 "coarser periods."
             )

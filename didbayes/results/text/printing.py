@@ -67,5 +67,10 @@ def summarise(
     return Document(
         title,
         [facts, *grids],
-        [*notes, *legend * (about.bayesian and tail_probabilities), *about.notes, *warnings],
+        [
+            *notes,
+            *(legend if about.bayesian and tail_probabilities else []),
+            *about.notes,
+            *warnings,
+        ],
     )

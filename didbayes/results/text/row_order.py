@@ -37,8 +37,8 @@ def merged_terms(points: pd.DataFrame) -> list[str]:
     for terms in families.values():
         by_part = zip(*(keys[term] for term in terms), strict=True)
         rank = dict(zip(terms, zip(*map(_sortable, by_part), strict=True), strict=True))
-        own_orders = ([rank[term] for term in own if term in rank] for own in columns)
-        agrees = all(own == sorted(own) for own in own_orders)
+        orders = ([rank[term] for term in column if term in rank] for column in columns)
+        agrees = all(order == sorted(order) for order in orders)
         ordered += sorted(terms, key=rank.__getitem__) if agrees else terms
     return sorted(ordered, key=lambda term: term != "ATT")
 

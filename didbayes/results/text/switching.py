@@ -16,7 +16,9 @@ def describe_events(
     plan: Plan, timing: Switching, fitted: FittedCells, notices: list[str]
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """Facts and notes. What the user must be told is added to `notices`."""
-    post, used, unused = plan.post, dict[int, set[int]](), Counter(timing.unused)
+    post = plan.post
+    used = dict[int, set[int]]()
+    unused = Counter(timing.unused)
     for block in (block for block in fitted.estimated if post[block.cells].any()):
         used.setdefault(int(plan.stratum_of[block.cells[0]]), set()).update(
             block.target_units.tolist()
@@ -41,15 +43,14 @@ def describe_events(
         )
     carryover = plan.data.spec.carryover
     if carryover == "any":
-        events, history = (
-            "each unit's first change of treatment",
-            "first treatment, and no change since",
-        )
+        events = "each unit's first change of treatment"
+        history = "first treatment, and no change since"
     else:
         events = "every change of treatment"
         history = f"treatment in the {count(carryover + 1, 'period')} before the event"
-    never = ", and that never change" * (plan.data.spec.control_group == "never_treated")
-    changes, (up, down) = count(timing.changes, "change"), (by_sign[1], by_sign[-1])
+    never = ", and that never change" if "never_treated" in plan.data.spec.features else ""
+    changes = count(timing.changes, "change")
+    (up, down) = (by_sign[1], by_sign[-1])
     facts = [
         ("Events", f"{events} (carryover={carryover!r})"),
         ("", f"{up + down:,} used ({up:,} up, {down:,} down), of {changes}"),

@@ -99,7 +99,7 @@ def test_cells_with_rival_length_scales_get_what_they_would_get_if_given_them(op
 
 
 def test_there_are_no_rivals_with_many_controls(monkeypatch):
-    monkeypatch.setattr("didbayes.estimators.bayes.sharing._MOST_CONTROLS_FOR_RIVALS", 100)
+    monkeypatch.setattr("didbayes.estimators.bayes.sharing._MOST_CONTROLS_FOR_ALTERNATIVES", 100)
     fit = fit_design(simulate.staggered(400, shifting=True), draws=100)
     assert len(lengthscales_of(fit).round(6).drop_duplicates()) == 1
 

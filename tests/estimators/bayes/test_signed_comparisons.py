@@ -27,7 +27,7 @@ def group(number, size):
         covariates=x,
         points=1000 * number + np.arange(size),
         weights=rng.uniform(0.5, 2, size),
-        questions=np.ones((size, 1)),
+        estimands=np.ones((size, 1)),
         past=np.full(size, np.nan),
         clusters=clusters,
         scores=1 / (1 + np.exp(-0.5 * x[:, 0])),

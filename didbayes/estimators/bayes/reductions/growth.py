@@ -23,7 +23,7 @@ from didbayes.variance.rows import centre_by_function
 # A growth factor, the base's share of a size, and a corrected counterfactual are kept above this
 # fraction of their usual values, since a process on contrasts does not know that they are positive.
 _FLOOR = 0.05
-# The size of a target that has no events at all, whose effect and variance are then zero.
+# The size of a target whose outcomes are all zero, whose effect and variance are then zero.
 _NO_SIZE = 1e-9
 
 
@@ -40,10 +40,10 @@ class _Contrasts(NamedTuple):
 
 
 class GrowthReduction(Reduction):
-    """`block` has the contrasts and sizes of method.md, equation 23, for the units with events.
+    """`block` has the contrasts and sizes of method.md, equation 23, for the *active* units.
 
-    Given a pilot fit to them, the contrasts are moved so that their residuals are those of its
-    growth factors (equation 24).
+    Those are the units with a positive outcome. Given a pilot fit, the contrasts are moved so that
+    their residuals are those of its growth factors (equation 24).
     """
 
     def __init__(self, planned: Block, pilot: Pilot | None = None) -> None:
@@ -54,8 +54,8 @@ class GrowthReduction(Reduction):
         self._usual_growth /= controls.weights @ planned.baselines[0]
         self._active = []
         for group, baselines in zip(planned.groups, planned.baselines, strict=True):
-            has_events = (group.outcomes + baselines).sum(axis=1) > 0
-            self._active.append(has_events | ~has_events.any())
+            is_positive = (group.outcomes + baselines).sum(axis=1) > 0
+            self._active.append(is_positive | ~is_positive.any())
         self._groups = [
             g.subset(rows) for g, rows in zip(planned.groups, self._active, strict=True)
         ]
@@ -66,7 +66,8 @@ class GrowthReduction(Reduction):
 
     def restore(self, fit: BlockFit) -> BlockFit:
         """From the effects on contrasts to those on the mean over all of the target's units."""
-        estimates, planned = fit.estimates, self._planned
+        estimates = fit.estimates
+        planned = self._planned
         assert isinstance(estimates, RobustEstimates)
         target = planned.target
         cells = planned.cells.searchsorted(fit.cells)
@@ -92,16 +93,18 @@ class GrowthReduction(Reduction):
     def _reduce(self, pilot_mean: Floats) -> None:
         """Make `block`, given the mean contrast at each of its rows."""
         means = np.split(pilot_mean, [len(self._groups[0])])
-        self._contrasts, groups = list[_Contrasts](), []
+        self._contrasts = list[_Contrasts]()
+        groups = []
         for group, baselines, mean in zip(self._groups, self._baselines, means, strict=True):
             base_share = np.maximum(1 - mean.mean(axis=1, keepdims=True), _FLOOR) / 2
             expected = np.maximum(1 + mean / base_share, _FLOOR) * baselines
             if group is self._groups[1]:
-                contrasts = self._net_of_effects(expected, group.questions[:, :1])
+                contrasts = self._net_of_effects(expected, group.estimands[:, :1])
             else:
                 contrasts = self._compare(group.outcomes / self._usual_growth, expected, baselines)
             self._contrasts.append(contrasts)
-            outcomes, weights = mean + contrasts.residuals, group.weights * contrasts.sizes
+            outcomes = mean + contrasts.residuals
+            weights = group.weights * contrasts.sizes
             groups.append(replace(group, outcomes=outcomes, weights=weights))
         self.block = replace(self._planned.plain().with_groups(groups), resolution=1e-13)
 
@@ -110,7 +113,8 @@ class GrowthReduction(Reduction):
         target = self._groups[1]
         later = target.outcomes / self._usual_growth
         weighted = (target.weights[:, None] * basis).T
-        later_total, expected_total = weighted @ later, weighted @ expected
+        later_total = weighted @ later
+        expected_total = weighted @ expected
         factors = np.where(expected_total > 0, ratio(expected_total, later_total), 1.0)
         later = later * (basis @ factors) + expected * (basis @ (later_total == 0))
         return self._compare(later, expected, self._baselines[1])
@@ -130,26 +134,28 @@ class GrowthReduction(Reduction):
 
     def _moments_in_levels(self, moments: Moments, cells: Ints) -> Moments:
         """Each function of by= has a counterfactual, and a ratio to take out, of its own."""
-        whole, target, pooled = self._planned.target, self._groups[1], self._contrasts[1]
+        whole = self._planned.target
+        target = self._groups[1]
+        pooled = self._contrasts[1]
         assert whole.variation is not None and moments.unit_effects is not None
-        rows, treated = moments.rows, moments.rows.treated
-        basis = target.questions[:, 1:]
+        rows = moments.rows
+        treated = moments.rows.treated
+        basis = target.estimands[:, 1:]
         apart = self._net_of_effects(pooled.expected, basis)
-        shares = ratio(target.weights[:, None] * basis, whole.weights @ whole.questions[:, 1:])
+        shares = ratio(target.weights[:, None] * basis, whole.weights @ whole.estimands[:, 1:])
         mean_sizes = (apart.sizes @ shares)[:, None]
 
         # The fit's effect on a contrast is its mean residual, less what the pilot has missed.
         missed = rows.smoother[treated].T @ pooled.residuals[:, cells] - moments.means
         expected = shares.T @ pooled.expected[:, cells]
-        growth, sign = self._usual_growth[cells], self._planned.sign
+        growth = self._usual_growth[cells]
+        sign = self._planned.sign
         counterfactual = growth * expected * _bounded_factor(mean_sizes * missed, expected)
         observed = shares.T @ target.outcomes[:, cells]
 
-        weights, smoother, residuals = (
-            rows.weights.copy(),
-            rows.smoother.copy(),
-            rows.residuals.copy(),
-        )
+        weights = rows.weights.copy()
+        smoother = rows.smoother.copy()
+        residuals = rows.residuals.copy()
         weights[treated] *= apart.sizes / pooled.sizes
         gaps = moments.unit_effects + (apart.residuals - pooled.residuals)[:, cells]
         smoother[treated], residuals[treated] = centre_by_function(gaps, weights[treated], basis)

@@ -17,7 +17,8 @@ from didbayes.variance.components import fit_components
 from didbayes.variance.working import power_of_past
 
 # In periods: how long a shock to the level lasts, and how long one to the growth rate.
-_LEVEL_MEMORY, _GROWTH_MEMORY = (1.5, 6.0), (1.5, 10.0)
+_LEVEL_MEMORY = (1.5, 6.0)
+_GROWTH_MEMORY = (1.5, 10.0)
 # The controls' typical noise is worth this many of a unit's own steps.
 _TYPICAL_STEPS = 4.0
 _MOST_FEATURES = 10
@@ -36,7 +37,7 @@ class HistoryReduction(Reduction):
         pair = planned.pair(0)
         self.block, surprises = _given_history(planned, pair)
         # One for the effect on all the treated, and one for each function of by=.
-        self._stretch = np.sqrt([_design_effect(pair, q, surprises) for q in pair.questions.T])
+        self._stretch = np.sqrt([_design_effect(pair, q, surprises) for q in pair.estimands.T])
 
     def restore(self, fit: BlockFit) -> BlockFit:
         """Units that adopt on like histories have like futures, which their spread cannot show."""
@@ -56,7 +57,8 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     """
     owners = Grouping(pair.clusters if pair.whole_clusters else pair.units)
     known = block.history.shape[1] - 1
-    masses, controls = owners.sum(pair.weights), owners.sum(1.0 * pair.treated) == 0
+    masses = owners.sum(pair.weights)
+    controls = owners.sum(1.0 * pair.treated) == 0
     steps = np.diff(np.hstack([block.history, pair.outcomes]))
     steps -= steps[0]
     steps *= np.abs(steps) > 2 * block.resolution
@@ -82,7 +84,8 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     unit_surprises = (steps - centre)[:, :known] @ whiten.T
     outcomes = pair.outcomes - unit_surprises @ response
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
-    clusters, precision = Grouping(pair.clusters), precision[owners.position]
+    clusters = Grouping(pair.clusters)
+    precision = precision[owners.position]
     past = clusters.sum(pair.weights[:, None] * unit_surprises) ** 2
     past = (past.mean(axis=1) / clusters.sum(pair.weights) ** 2)[clusters.position]
     precision /= np.average(precision[pair.controls], weights=pair.control_weights)
@@ -103,15 +106,13 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     return replace(block.plain().with_groups(groups), forecasts=forecasts), unit_surprises
 
 
-def _design_effect(pair: Pair, question: Floats, surprises: Floats) -> float:
+def _design_effect(pair: Pair, estimand: Floats, surprises: Floats) -> float:
     """By how much the arms' means strayed more than independent clusters' would (equation 22)."""
-    weights = pair.weights * question
+    weights = pair.weights * estimand
     masses = np.bincount(pair.treated, weights)[1 * pair.treated]
     coefficients = np.where(pair.treated, 1.0, -1.0) * ratio(weights, masses)
-    terms, steps = (
-        Grouping(pair.clusters).sum(coefficients[:, None] * surprises),
-        surprises.shape[1],
-    )
+    terms = Grouping(pair.clusters).sum(coefficients[:, None] * surprises)
+    steps = surprises.shape[1]
     seen = ratio(np.sum(terms.sum(axis=0) ** 2), np.sum(terms**2))
     return max(float(_TYPICAL_STEPS + steps * seen) / (_TYPICAL_STEPS + steps), 1.0)
 
@@ -144,11 +145,13 @@ def _precision(surprises: Floats, controls: Flags) -> Floats:
 
 def _features(steps: Floats, weights: Floats) -> Floats:
     """The demeaned paths' principal components, with a total variance of one (equation 21)."""
-    paths, shares = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))), weights / weights.sum()
+    paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    shares = weights / weights.sum()
     paths -= paths.mean(axis=1, keepdims=True)
     paths -= shares @ paths
     variances, directions = np.linalg.eigh((paths.T * shares) @ paths)
-    variances, directions = variances[::-1][:_MOST_FEATURES], directions[:, ::-1]
+    variances = variances[::-1][:_MOST_FEATURES]
+    directions = directions[:, ::-1]
     variances = variances[: max(np.sum(variances > 1e-9 * variances[0]), 1)].clip(0.0)
     # Weak components are mostly noise, and so count for less than their size.
     scales = ratio(variances**0.25, np.sqrt(np.sum(variances**1.5)))

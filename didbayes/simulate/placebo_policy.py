@@ -1,4 +1,4 @@
-"""A made-up law on a real panel or survey: only who adopts, and when, is simulated."""
+"""A placebo policy on a real panel or survey: only who adopts, and when, is simulated."""
 
 import sys
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ from didbayes.errors import DataError, count, is_number
 from didbayes.simulate.frames import as_frame
 
 _COEFFICIENTS = [1.0, -0.6, 0.5, 0.4, -0.3]
-_STARTS, _LEAST_UNITS = 4, 8
+_STARTS = 4
+_LEAST_UNITS = 8
 
 
 class _Sample(NamedTuple):
@@ -47,7 +48,7 @@ def placebo(
     seed: int = 0,
     panel: bool = True,
 ) -> pd.DataFrame:
-    """Put a made-up law on a real panel or survey, to check an interval on your own data.
+    """Put a placebo policy on a real panel or survey, to check an interval on your own data.
 
     The units that are seen in every period are kept, with the covariates and weights of the first.
     A survey keeps all its complete rows, and its groups (`unit`, or else `cluster`) are the units.
@@ -81,15 +82,18 @@ def placebo(
     --------
     >>> from didbayes import simulate
     >>> real = simulate.staggered(effect=1.0).eval("on = (cohort > 0) & (time >= cohort)")
-    >>> law = simulate.placebo("y ~ x1", real, time="time", unit="unit", exclude="on")
-    >>> sorted(law["cohort"].unique().tolist())
+    >>> policy = simulate.placebo("y ~ x1", real, time="time", unit="unit", exclude="on")
+    >>> sorted(policy["cohort"].unique().tolist())
     [0, 4, 5, 6]
     """
     if not is_number(effect):
         raise ValueError(f"effect={effect!r} must be a finite number.")
-    table, names = Table(data), visible_names(sys._getframe(1))
+    table = Table(data)
+    names = visible_names(sys._getframe(1))
     if (unit := cluster if unit is None else unit) is None:
-        raise DataError("A placebo law needs unit= or cluster=, the column of those who adopt it.")
+        raise DataError(
+            "A placebo policy needs unit= or cluster=, the column of those who adopt it."
+        )
     mass = (
         np.ones(table.rows)
         if weights is None
@@ -98,15 +102,14 @@ def placebo(
     groups, _ = read_ids(table.column(unit if cluster is None else cluster, "cluster"), [])
     kept = ~_excluded(table, exclude) & (groups >= 0)
     sample = _read_sample(table, formula, names, time, unit, kept, mass, panel=panel)
-    groups, times, periods = (
-        pd.factorize(groups[sample.sources])[0],
-        sample.times,
-        int(sample.times.max()),
-    )
+    groups = pd.factorize(groups[sample.sources])[0]
+    times = sample.times
+    periods = int(sample.times.max())
     at_random = adoption == "covariates" and (cluster is not None or not panel)
     index = _adoption_index(table, sample, "random" if at_random else adoption)
     index = standardise(np.bincount(groups, index) / np.bincount(groups))
-    rng, earliest = np.random.default_rng(seed), periods // 2 + 1
+    rng = np.random.default_rng(seed)
+    earliest = periods // 2 + 1
     adopts = rng.random(len(index)) < expit(-0.3 + 0.8 * index)
     starts = rng.integers(earliest, min(earliest + _STARTS - 1, periods) + 1, len(index))
     cohorts = (adopts * starts)[groups]
@@ -143,28 +146,25 @@ def _read_sample(
     *,
     panel: bool,
 ) -> _Sample:
-    parsed, evaluator = (
-        parse_formula(formula, table.names, table.rows, names),
-        Evaluator(table, names, []),
-    )
+    parsed = parse_formula(formula, table.names, table.rows, names)
+    evaluator = Evaluator(table, names, [])
     if term := next((term.name for term in parsed.covariates if term.shifted), None):
-        raise DataError(f"{term} cannot apply to a placebo law, whose covariates stay fixed.")
-    units, times = (
-        read_ids(table.column(unit, "unit"), [])[0],
-        read_clock(table.column(time, "time")).positions,
-    )
+        raise DataError(f"{term} cannot apply to a placebo policy, whose covariates stay fixed.")
+    units = read_ids(table.column(unit, "unit"), [])[0]
+    times = read_clock(table.column(time, "time")).positions
     outcome = evaluator.outcome(parsed.outcome, kept)
     kept = kept & (units >= 0) & ~np.isnan(times) & ~np.isnan(outcome)
     periods, position = np.unique(times[kept], return_inverse=True)
     if len(periods) < 2:
         raise DataError(
-            f"A placebo law needs two periods, but {count(len(periods), 'period')} is left."
+            f"A placebo policy needs two periods, but {count(len(periods), 'period')} is left."
         )
     covariates = evaluator.covariates(parsed.covariates, kept)[0]
     complete = ~np.isnan(covariates).any(axis=1) & (weights > 0)
     if panel:
         rows, left_out = _balanced_rows(units, kept, position, complete, f"{unit!r} and {time!r}")
-        sources, rows = np.repeat(rows[:, 0], len(periods)), rows.ravel()
+        sources = np.repeat(rows[:, 0], len(periods))
+        rows = rows.ravel()
     else:
         sources = rows = np.flatnonzero(kept & complete)
         left_out = table.rows - len(rows)
@@ -186,7 +186,7 @@ def _balanced_rows(
     if whole.sum() < _LEAST_UNITS:
         raise DataError(
             f"Only {whole.sum()} of {len(whole):,} units are seen in every period with their first "
-            f"period's covariates; a placebo law needs {_LEAST_UNITS}. Use fewer periods."
+            f"period's covariates; a placebo policy needs {_LEAST_UNITS}. Use fewer periods."
         )
     return rows[whole], int((~whole).sum())
 
