@@ -24,7 +24,8 @@ def with_clusters_as_levels(block: Block) -> Block:
         centred = group.covariates - np.full(len(group), 1 / len(group)) @ group.covariates
         total += np.einsum("ik,ik->k", centred, centred)
         between += 1 / np.bincount(clusters.position) @ clusters.sum(centred) ** 2
-    if not np.any(between > total / 2):
+    varying = np.ptp(np.concatenate([group.covariates for group in block.groups]), axis=0) > 0
+    if not np.any(varying & (between > total / 2)):
         return block
     return block.with_groups([replace(group, levels=group.clusters) for group in block.groups])
 

@@ -187,7 +187,7 @@ class Plan:
         variation = None
         if (basis := self.basis) is not None:
             variation = basis.positions(basis.variation.values[rows])
-            matched = self._is_matched(members, membership.target, basis)
+            matched = self._is_matched(members, membership.target, basis, with_levels=with_levels)
             functions = basis.at(variation) if matched else np.ones((len(units), basis.size))
             estimands = np.column_stack([estimands, functions])
         past = self._past_variance(self.stratum(membership.cells[0]).reference)
@@ -206,17 +206,21 @@ class Plan:
             variation=variation,
         )
 
-    def _is_matched(self, members: Members, target: Members, basis: Basis) -> bool:
+    def _is_matched(
+        self, members: Members, target: Members, basis: Basis, *, with_levels: bool
+    ) -> bool:
         """Whether each value of the target is compared with the same value in this group.
 
-        If not, all of the group serves each value, as controls serve each dose.
+        If not, all of the group serves each value: controls have no dose, nor as a rule the name
+        of a treated cluster.
         """
-        if members is target or not basis.variation.treated_only:
+        variation = basis.variation
+        if members is target or not variation.treated_only:
             return True
-        values = basis.variation.values
-        rows = self.data.rows
-        wanted, available = (values[rows[m.units, m.column]] for m in (target, members))
-        return members.role.source is None and bool(np.isin(wanted, available).all())
+        wanted, found = (
+            variation.values[self.data.rows[m.units, m.column]] for m in (target, members)
+        )
+        return with_levels and variation.is_id and bool(np.isin(wanted, found).all())
 
     def _past_variance(self, reference: int) -> Floats:
         if reference not in self._past_variances:

@@ -15,6 +15,7 @@ from didbayes.data.parse import ParsedData
 from didbayes.data.periods.clock import period_name
 from didbayes.data.row_index import RowIndex
 from didbayes.data.treatment_paths import TreatmentMap, number_paths, require_room
+from didbayes.data.units import nests
 
 _ROUNDING = 16 * np.finfo(float).eps
 
@@ -101,7 +102,18 @@ def arrange(parsed: ParsedData) -> Dataset:
 
 
 def _features_found(parsed: ParsedData) -> list[str]:
-    return ["two_periods"] if parsed.index.shape is Shape.TWO_PERIODS else []
+    found = ["two_periods"] if parsed.index.shape is Shape.TWO_PERIODS else []
+    if (ids := _ids_of_by(parsed)) is not None:
+        found.append("by_unit" if nests(ids, parsed.index.units) else "by_cluster")
+    return found
+
+
+def _ids_of_by(parsed: ParsedData) -> Ints | None:
+    """Each row's level of by=, or -1, if that names the units or the clusters."""
+    variation = parsed.variation
+    if variation is None or not variation.is_id:
+        return None
+    return np.where(parsed.index.account.kept, variation.values, -1).astype(int)
 
 
 def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
@@ -113,7 +125,6 @@ def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
         arms = np.where(np.isinf(arms), np.inf, number_paths(parsed.paths)[parsed.index.units])
     is_robust = "bayes" in features and "model_inference" not in features
     kept = parsed.index.account.kept
-    variation = parsed.variation
     found = find_group_effects(
         parsed.covariates,
         parsed.column_terms,
@@ -123,12 +134,14 @@ def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
         parsed.clusters,
         within=is_robust,
     )
-    if found is None and variation is not None and variation.is_id:
-        # Where each cluster has controls of its own, its effect is measured against them.
-        levels = np.where(kept, variation.values, -1).astype(int)
-        if all_have_controls(levels, arms):
-            return Absorbed([f"C({variation.name})"], np.zeros(0, dtype=int), levels)
-    return found
+    ids = _ids_of_by(parsed)
+    if found is not None or ids is None or nests(ids, parsed.index.units):
+        return found
+    # A cluster that has untreated rows in its cells is measured against those.
+    if features & {"survey", "triple"} or all_have_controls(ids, arms):
+        assert parsed.variation is not None
+        return Absorbed([f"C({parsed.variation.name})"], np.zeros(0, dtype=int), ids)
+    return None
 
 
 def _panel_rows(index: RowIndex, periods: Floats) -> Ints:

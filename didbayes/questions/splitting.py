@@ -235,8 +235,7 @@ def _variance(block: Moments, gain: Floats) -> Variance:
         (coefficients[controls] ** 2).sum(axis=0), (on_moments[controls] ** 2).sum(axis=0)
     )
     rows = replace(rows, coefficients=coefficients[..., None])
-    variance = estimate_variance(rows, block.model, growth[:, None] * block.imbalance)
-    return replace(variance, floored=block.floored)
+    return estimate_variance(rows, block.model, growth[:, None] * block.imbalance)
 
 
 def _given_averages(

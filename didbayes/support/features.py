@@ -140,6 +140,7 @@ ESTIMATORS = [
         remove="use inference='robust'",
         exempt={
             "weights_equal_duplication": "The paper's algorithm weighs clusters equally.",
+            "control_weights_give_the_estimate": "The paper's algorithm plugs in the level.",
             "sd_matches_bootstrap": "The paper's algorithm takes the controls as independent.",
         },
     ),

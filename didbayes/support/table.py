@@ -68,6 +68,7 @@ _DESIGNS = [
         ["survey"],
         "in repeated cross-sections nobody is seen twice",
     ),
+    *_conflicts(["synthetic"], ["two_periods"], "it needs a past of three periods or more"),
     *_conflicts(["survey"], ["synthetic"], "in repeated cross-sections no unit has a history"),
     *_conflicts(["survey", "triple"], ["switching", "proportional"], _NOT_DERIVED),
     *_conflicts(["triple", "switching"], ["synthetic"], _NOT_DERIVED),
@@ -115,6 +116,12 @@ _LEARNING = [
         ["gp"],
         ["covariates", "by", "synthetic"],
         "with a formula without covariates there is nothing to learn",
+    ),
+    *_conflicts(
+        [*_LEARNERS, "gp"],
+        ["by_unit", "by_cluster"],
+        "names are no covariate, so with no others there is nothing to learn",
+        unless=("covariates", "synthetic"),
     ),
 ]
 

@@ -22,9 +22,8 @@ class Moments:
         of a whole average is its noise. None if the residuals of `rows` are to be used instead.
     observed
         Functions × cells: the target's mean outcome, if effects can be given as shares of it.
-    stretch, floored
-        A factor on each function's s.d., and whether the treated's variance is at least the
-        working model's.
+    stretch
+        A factor on each function's s.d.
     """
 
     cells: Ints
@@ -39,4 +38,3 @@ class Moments:
     model: WorkingModel
     observed: Floats | None = None
     stretch: Floats | float = 1.0
-    floored: bool = False

@@ -27,8 +27,9 @@ class Rows:
         The rows whose noise the treatment may have changed.
     past
         How noisy each row's cluster used to be, or NaN.
-    cluster_effects
-        Whether the residuals are net of an effect for each cluster, and so hide its mean.
+    halves
+        Zero or one, as if at random, and the same for a unit in every block. It is given only where
+        an effect for each cluster has taken up the mean of its one untreated group.
     """
 
     coefficients: Floats
@@ -40,7 +41,7 @@ class Rows:
     groups: Ints
     treated: Flags
     past: Floats
-    cluster_effects: bool = False
+    halves: Ints | None = None
 
     @cached_property
     def by_cluster(self) -> Grouping:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, ratio
+from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.joint.estimates import ByCluster
 from didbayes.variance.components import Components, fit_components
 from didbayes.variance.rows import Rows
@@ -112,7 +112,8 @@ class WorkingModel:
         variances = covariance.variances(rows, contrast)[:, 0]
         sums = rows.influence(contrast[:, None]).subset(donors)
         later = sums.values[:, forecasts] if forecasts.any() else sums.values
-        by_past = _by_past(rows, variances, donors, later)
+        # The past is that of a cluster's mean, which says little of the noise within it.
+        by_past = _by_past(rows, variances, donors, later) if rows.halves is None else ones
         covariance = replace(covariance, by_past=by_past)
         variances = variances * by_past
         expected = 1 - covariance.hidden(rows, contrast)[donors, 0] / variances[donors]
@@ -139,28 +140,23 @@ def _noise_samples(rows: Rows, *, independent: bool) -> tuple[Floats, Flags]:
     signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
     contrast = signs * rows.weights / rows.parts.totals(rows.weights)
     donors = ~rows.treated_clusters
-    if rows.cluster_effects and len(rows.group_slices) == 2:
-        # A cluster's effect has taken up the mean of its controls, so only contrasts are left.
-        for within in (
-            _between_halves(rows),
-            contrast * rows.treated_clusters[rows.by_cluster.position],
-        ):
-            donors = np.bincount(rows.by_cluster.position, within != 0) > 0
-            if np.count_nonzero(donors) > 1:
-                break
-        return within[:, None], donors
+    if rows.halves is not None:
+        # The mean of a cluster's controls is lost, so two halves of them are compared. Failing
+        # that, the treated clusters' own contrasts serve, although they include unequal effects.
+        within = _between_halves(rows, rows.halves)
+        donors = np.bincount(rows.by_cluster.position, within != 0) > 0
+        if np.count_nonzero(donors) > 1:
+            return within[:, None], donors
+        return contrast[:, None], rows.treated_clusters
     if not independent:
         contrast = contrast * untreated
         donors = np.bincount(rows.by_cluster.position, contrast != 0) > 0
     return contrast[:, None], donors
 
 
-def _between_halves(rows: Rows) -> Floats:
-    """In each cluster, the weighted mean of every other untreated row less that of the rest."""
+def _between_halves(rows: Rows, half: Ints) -> Floats:
+    """In each cluster, the weighted mean of half the untreated rows less that of the rest."""
     clusters = rows.by_cluster.position
-    order = np.lexsort((clusters, rows.treated))
-    half = np.empty(len(order), dtype=int)
-    half[order] = np.arange(len(order)) % 2
     weights = rows.weights * ~rows.treated
     totals = np.bincount(2 * clusters + half, weights, 2 * len(rows.treated_clusters)).reshape(
         -1, 2

@@ -20,6 +20,8 @@ DEFAULT_CALL = {
     "draws": 1000,
     "progress": False,
 }
+# Synthetic DiD needs every period of a unit, and a gap in differences leaves no such unit.
+NO_UNIT_LEFT = {"classic", "synthetic", "differenced", "absent_period"}
 FUNCTIONS = ["bayes", "classic"]
 QUICK_SAMPLE, TRIPLES = 13, 26
 
@@ -85,7 +87,8 @@ def combine(*names):
         if not completed.issuperset(names):
             break
         features = completed
-    return features if features.issuperset(names) else None
+    is_possible = features.issuperset(names) and not features.issuperset(NO_UNIT_LEFT)
+    return features if is_possible else None
 
 
 def pairs():

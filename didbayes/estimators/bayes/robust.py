@@ -144,6 +144,9 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
         for weights, group in zip(block.weights, block.groups, strict=True)
     ]
     groups = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
+    halves = None
+    if block.target.levels is not None and len(block.comparisons) == 1:
+        halves = np.concatenate([group.units for group in block.groups]) % 2
     return Rows(
         coefficients=coefficients,
         residuals=np.concatenate(centred),
@@ -154,5 +157,5 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
         groups=groups,
         treated=groups == groups[-1],
         past=np.concatenate([group.past for group in block.groups]),
-        cluster_effects=block.target.levels is not None,
+        halves=halves,
     )

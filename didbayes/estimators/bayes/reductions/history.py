@@ -45,7 +45,7 @@ class HistoryReduction(Reduction):
         assert isinstance(estimates, RobustEstimates)
         variance = replace(estimates.variance.times(self._stretch[0]), floored=True)
         estimates = replace(estimates, variance=variance, parts=variance.parts())
-        moments = fit.moments and replace(fit.moments, stretch=self._stretch[1:], floored=True)
+        moments = fit.moments and replace(fit.moments, stretch=self._stretch[1:])
         return with_past_fit(replace(fit, estimates=estimates, moments=moments), self._planned)
 
 
