@@ -133,10 +133,11 @@ def did_bayes(
         "proportional" takes both arms' means to grow by the same factor, which suits counts and
         other outcomes that cannot be negative; see ``relative()``.
     exposure : str, optional
-        With "proportional", a positive column such as population; it is then rates that grow alike.
+        With "proportional", a positive column such as population; each unit's own rate then grows.
     by : str, optional
         A column along which the effect may vary; see ``heterogeneity()``. It is read before
-        treatment, and joins the covariates. ``"C(name)"`` takes numbers as codes.
+        treatment, and joins the covariates. ``"C(name)"`` takes numbers as codes. The unit or the
+        cluster gives each treated one's own effect.
     dose : str, optional
         A column with each treated unit's dose; see ``dose_response()``.
     gp : GP, optional

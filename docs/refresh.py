@@ -24,9 +24,12 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from PIL import Image
 
+from didbayes.support.manual import support_tables
+
 DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:\n```text\n.*?```\n)?", re.DOTALL)
+SUPPORT_MARKER = "<!-- The rest is written by refresh.py, from didbayes/support. -->"
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.(\d+))?(?:e[-+]\d+)?(?<!,)")
 
 
@@ -71,7 +74,9 @@ def execute(page, folder):
         warnings.simplefilter("ignore")  # A summary repeats them.
         os.chdir(folder)
         try:
-            return BLOCK.sub(with_output, page.read_text(encoding="utf-8"))
+            text = BLOCK.sub(with_output, page.read_text(encoding="utf-8"))
+            before, marker, _ = text.partition(SUPPORT_MARKER)
+            return f"{before}{marker}\n\n{support_tables()}\n" if marker else text
         finally:
             os.chdir(previous)
             pyplot.close("all")

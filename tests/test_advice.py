@@ -88,7 +88,7 @@ CASES = [
         FEW | {"dose": "d", "d=": DOSE},
         {"d=": DOSE.groupby(pd.qcut(DOSE, 3), observed=True).transform("mean")},
     ),
-    ("a column of numbers", {"by": "C(id)"}, {"by": "id"}),
+    ("a column of numbers", {"by": "C(k)", "k=": ID // 2}, {"by": "k"}),
     ("as never treated", {"dose": "d", "d=": 1 * (G == 3)}, {"g=": G * (G == 3)}),
     ("need inference='robust'", {"by": "x", "inference": "model"}, {"inference": "robust"}),
     ("folds='auto'", {"formula": "y ~ x", "folds": 50}, {"folds": "auto"}),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import LONG, long_panel, quietly
-from mpdta import MPDTA
+from mpdta import MPDTA, counties
 
 from didbayes import DidBayesWarning, did_bayes, did_classic
 
@@ -68,7 +68,7 @@ def test_one_countrys_interval_follows_its_own_past(shared):
 
 
 @pytest.mark.parametrize("formula", ["lemp ~ 1", "lemp ~ lpop"])
-def test_no_cell_of_mpdta_is_far_less_precise_than_in_r(shared, formula):
+def test_no_cell_of_mpdta_is_far_less_precise_than_in_r(formula):
     columns = {"cohort": "first_treat", "time": "year", "unit": "countyreal"}
-    ours, r = (f(formula, shared("mpdta.csv"), **columns) for f in (did_bayes, did_classic))
+    ours, r = (f(formula, counties(), **columns) for f in (did_bayes, did_classic))
     assert (ours.bse / r.bse).between(0.9, 1.35).all()

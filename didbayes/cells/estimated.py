@@ -100,6 +100,8 @@ def index_cells(
     last_treatments = [plan.timing.strata[number].history[-1:] for number in strata]
     pools = np.array([last_treatments.index(last) for last in last_treatments])
 
+    kinds = np.array([plan.timing.noise_kinds(plan.timing.strata[number]) for number in strata])
+
     observed = None
     if _outcome_is_in_levels(data):
         means = [
@@ -116,7 +118,7 @@ def index_cells(
         cohort_index=cohort_index,
         size_index=np.array(size_numbers)[block_of],
         pools=pools[cohort_index],
-        noise_kinds=plan.timing.noise_kinds(plan.times, plan.bases, plan.post)[estimated],
+        noise_kinds=kinds[cohort_index, plan.times[estimated]],
         doses=None if doses is None else np.concatenate(doses)[order],
         targets=[targets[block].units for block in block_of],
         observed=observed,

@@ -46,6 +46,24 @@ def is_supported(features: Iterable[str]) -> bool:
     return find_refusal(frozenset(features)) is None
 
 
+def combine(*names: str) -> FeatureSet | None:
+    """The features, and any question, with whatever they need; None if they exclude each other."""
+    questions = frozenset(names) - FEATURES.keys()
+    features = frozenset(["bayes"])
+    for name in names:
+        features = features if name in questions else with_feature(features, name)
+    for _ in FEATURES:
+        refusal = find_refusal(features | questions)
+        if refusal is None or not refusal.unless:
+            break
+        completed = with_feature(features, refusal.unless[0])
+        if not (completed | questions).issuperset(names):
+            break
+        features = completed
+    features |= questions
+    return features if features.issuperset(names) else None
+
+
 def require_support(features: Iterable[str], question: str | None = None) -> None:
     """Raise an `UnsupportedError` if the features, or a question to their result, are refused."""
     asked = frozenset(features) | ({question} if question else set())

@@ -271,6 +271,11 @@ _QUESTIONS = [
         "it needs the event study itself, of all the events and not already divided",
     ),
     *_needs(["heterogeneity()"], ["by"], "the fit must be made by did_bayes with it"),
+    *_needs(
+        ["slope", "event_study()", "equality_test()"],
+        _VARYING,
+        "it belongs to the effects by subgroup or dose",
+    ),
     *_needs(["dose_response()"], ["dose"], "the fit must be made by did_bayes with it"),
     *_conflicts(
         ["heterogeneity()", "dose_response()", "control_weights()"],

@@ -36,7 +36,7 @@ class Variance:
     controls_dof: Floats
     remainder: ByCluster
     model_dof: float
-    model_worth: float
+    model_worth: Floats
     skewness: Floats
     floored: bool = False
 
@@ -97,6 +97,8 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
         clusters, pattern = modelled_loadings(rows, model, coefficients)
         remainder = ByCluster(clusters, pattern + ~pattern.any(axis=0)).rescaled(left)[0]
     in_treated = coefficients * treated[rows.by_cluster.position, None]
+    # If every cluster has treated rows, the model serves only an estimate from a single cluster.
+    trusted = model.independent | ((direct_dof < 1) & (rows.halves is not None))
     return Variance(
         direct=direct,
         direct_dof=direct_dof,
@@ -105,7 +107,7 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
         controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
         remainder=remainder,
         model_dof=model.dof,
-        model_worth=min(_MODEL_DOF, model.dof) if model.independent else 1e-6,
+        model_worth=np.where(trusted, min(_MODEL_DOF, model.dof), 1e-6),
         skewness=np.tile(model.skewness, coefficients.shape[1]),
     )
 

@@ -187,7 +187,7 @@ def test_designs_that_refuse_them():
         did_bayes("y ~ lag(z)", two_waves(), **STATES)
     with pytest.raises(DataError, match="column of its own"):
         did_bayes("y ~ change(z)", two_waves(), treat="D")
-    with pytest.raises(DataError, match="placebo law"):
+    with pytest.raises(DataError, match="placebo policy"):
         simulate.placebo("y ~ lag(x):z", panel(), time="t", unit="id")
     with pytest.raises(DataError, match="no base period"):
         did_classic("y ~ change(x)", panel(), method="twfe", **LONG)

@@ -204,7 +204,6 @@ def test_covariates_relaxing_and_bounds(options):
     [
         {"cohort": "g"},
         {"eligible": "on"},
-        {"by": "x"},
         {"dose": "w"},
         {"panel": False},
         {"anticipation": 1},

@@ -8,8 +8,9 @@ import numpy as np
 from frames import as_given, make_frame
 
 import didbayes
-from didbayes.support.checks import find_refusal, is_supported
-from didbayes.support.features import DESIGNS, ESTIMATORS, FEATURES, OPTIONS, with_feature
+from didbayes.support import checks
+from didbayes.support.checks import is_supported
+from didbayes.support.features import DESIGNS, ESTIMATORS, FEATURES, OPTIONS
 
 NAMES = [feature.name for feature in [*ESTIMATORS, *DESIGNS, *OPTIONS]]
 DESIGN_NAMES = [feature.name for feature in DESIGNS]
@@ -75,20 +76,9 @@ class Case:
 
 
 def combine(*names):
-    """The features together with whatever they need, or None if they exclude each other."""
-    features = frozenset(["bayes"])
-    for name in names:
-        features = with_feature(features, name)
-    for _ in range(len(NAMES)):
-        refusal = find_refusal(features)
-        if refusal is None or not refusal.unless:
-            break
-        completed = with_feature(features, refusal.unless[0])
-        if not completed.issuperset(names):
-            break
-        features = completed
-    is_possible = features.issuperset(names) and not features.issuperset(NO_UNIT_LEFT)
-    return features if is_possible else None
+    """As the table of support combines them, where the frame can give an estimate."""
+    features = checks.combine(*names)
+    return None if features is None or features.issuperset(NO_UNIT_LEFT) else features
 
 
 def pairs():

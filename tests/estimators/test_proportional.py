@@ -35,15 +35,14 @@ def fit(data=DATA, formula="y ~ 1", function=did_bayes, **options):
 
 
 @both
-@pytest.mark.parametrize("exposure", [None, "people"])
 @pytest.mark.parametrize(("time", "base"), [(4, 2), (1, 2)])
-def test_a_cell_is_the_two_by_two_poisson_regression(function, exposure, time, base):
+def test_a_cell_is_the_two_by_two_poisson_regression(function, time, base):
     cell = DATA[DATA["g"].isin([0, 3]) & DATA["t"].isin([time, base])]
     cell = cell.assign(d=1 * (cell["g"] > 0), later=1 * (cell["t"] == time))
-    model = smf.poisson("y ~ d * later", cell, exposure=exposure and cell[exposure])
+    model = smf.poisson("y ~ d * later", cell)
     errors = {"groups": cell["id"], "use_correction": False}
     peer = model.fit(disp=0, cov_type="cluster", cov_kwds=errors)
-    ours = fit(function=function, exposure=exposure, draws=5000).relative().tidy().set_index("term")
+    ours = fit(function=function, draws=5000).relative().tidy().set_index("term")
     estimate, sd = ours.loc[f"ATT(3, {time})", ["estimate", "std_error"]]
     assert np.log1p(estimate) == pytest.approx(peer.params["d:later"], abs=1e-8)
     tolerance = 1e-6 if function is did_classic else 0.25
@@ -64,7 +63,7 @@ def test_the_outcomes_units_do_not_matter(function, options):
 
 
 @both
-def test_weights_are_copies_and_units_without_events_still_count(function):
+def test_weights_are_copies_and_units_with_only_zeros_still_count(function):
     copies = DATA.loc[DATA.index.repeat(DATA["w"])]
     copies = copies.assign(id=3 * copies["id"] + copies.groupby(level=0).cumcount())
     weighted = fit(function=function, weights="w")
@@ -138,16 +137,7 @@ def test_treated_without_later_events_have_lost_them_all():
     [
         ({"y": DATA["y"] - 1}, {}, "never negative"),
         ({"people": DATA["people"] * (DATA["id"] > 0)}, {"exposure": "people"}, "not positive"),
-        (
-            {"y": DATA["y"] * ((DATA["g"] > 0) | (DATA["t"] != 2))},
-            {},
-            "all the controls in its base",
-        ),
-        (
-            {"y": DATA["y"] * ((DATA["g"] != 3) | (DATA["t"] != 2))},
-            {},
-            "all the treated in its base",
-        ),
+        ({"y": DATA["y"] * (DATA["g"] > 0)}, {}, "controls' outcomes are all zero in the base"),
         ({}, {"panel": False}, "panel=False cannot apply"),
         ({}, {"differenced": True}, "differenced=True cannot apply"),
         ({}, {"exposure": "people", "trends": "parallel"}, "needs trends='proportional'"),
@@ -159,8 +149,6 @@ def test_bad_input_is_refused(function, columns, options, cause):
 
 
 def test_the_advice_of_those_errors_works():
-    data = DATA.assign(y=DATA["y"] * ((DATA["g"] != 3) | (DATA["t"] != 2)))
-    np.testing.assert_allclose(fit(data[data["g"] != 3]).params, fit().params[4:])
     missing = fit(DATA.assign(people=DATA["people"].where(DATA["id"] > 0)), exposure="people")
     np.testing.assert_allclose(missing.params, fit(DATA[DATA["id"] > 0], exposure="people").params)
 
@@ -177,3 +165,49 @@ def test_the_advice_of_those_errors_works():
 def test_the_summary_points_here_from_a_log_of_one_more(outcome, more, noted):
     result = did_bayes(f"{outcome} ~ 1", DATA.assign(y=DATA["y"] + more), **LONG)
     assert ("trends='proportional'" in result.summary().as_text()) == noted
+
+
+@both
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ C(one)"])
+def test_with_an_exposure_each_units_own_rate_grows(function, formula):
+    wide = DATA.pivot(index="id", columns="t", values=["y", "people", "g"])
+    baseline = wide["y", 2] * wide["people", 4] / wide["people", 2]
+    treated, controls = wide["g", 1] == 3, wide["g", 1] == 0
+    growth = wide["y", 4][controls].sum() / baseline[controls].sum()
+    ours = fit(DATA.assign(one=1), formula, function, exposure="people")
+    assert ours.params["ATT(3, 4)"] == pytest.approx(
+        (wide["y", 4] - growth * baseline)[treated].mean()
+    )
+
+
+@both
+def test_an_empty_base_among_the_treated_gives_a_counterfactual_of_zero(function):
+    """Skipping such cells would keep only the bases that are high by chance."""
+    data = DATA.assign(y=DATA["y"] * ((DATA["g"] != 3) | (DATA["t"] != 2)))
+    result = fit(data, function=function)
+    assert result.params["ATT(3, 4)"] == pytest.approx(data.query("g == 3 and t == 4")["y"].mean())
+    np.testing.assert_allclose(result.params[4:], fit(function=function).params[4:])
+    assert any("all zero in 4 cells, or in their base period" in text for text in result.warnings)
+    with pytest.raises(DataError, match=r"ATT\(3, 1\).*Ask it of an average"):
+        result.relative()
+    assert np.isfinite(result.aggregate().relative().conf_int()).all().all()
+
+
+@both
+def test_an_empty_base_among_the_controls_skips_its_cells(function):
+    result = fit(DATA.assign(y=DATA["y"] * ((DATA["g"] > 0) | (DATA["t"] != 2))), function=function)
+    assert not any(term.startswith("ATT(3, ") for term in result.params.index)
+    assert result.params["ATT(5, 5)"] == pytest.approx(fit(function=function).params["ATT(5, 5)"])
+
+
+def test_swings_in_an_earlier_exposure_are_not_noise():
+    """The rates are the same in both frames. The controls' noise differs, so the past matters."""
+    rng, data = np.random.default_rng(0), counts(50, 12, (11,))
+    data["g"] = 11 * (data["id"] == 0)
+    rate = np.exp(np.geomspace(0.01, 0.1, 50)[(data["id"] + 25) % 50] * rng.normal(size=len(data)))
+    swing = np.exp(0.3 * ((data["id"] > 0) & (data["t"] < 10)) * rng.normal(size=len(data)))
+    steady, swinging = (
+        fit(data.assign(y=rate * people, people=people), exposure="people", draws=5000).aggregate()
+        for people in (1.0, swing)
+    )
+    assert swinging.bse.item() == pytest.approx(steady.bse.item(), rel=0.05)

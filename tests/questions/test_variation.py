@@ -226,9 +226,9 @@ def test_a_level_in_few_clusters_warns_and_borrows_noise():
     lone = data.loc[data["cohort"] > 0, "unit"].iloc[0]
     data["rare"] = (data["unit"] == lone) | ((data["cohort"] == 0) & (data["unit"] % 2 == 0))
     with pytest.warns(DidBayesWarning, match=r"rare = (1|True) \(1 cluster\)"):
-        fit = did_bayes("y ~ 1", data, by="rare", **PANEL)
+        fit = did_bayes("y ~ 1", data, by="rare", draws=100_000, **PANEL)
     noise = data[data["cohort"] == 0].groupby("unit")["y"].diff().std()
-    assert noise < fit.heterogeneity().bse.iloc[1] < 1.4 * noise
+    assert fit.heterogeneity().bse.iloc[1] == pytest.approx(noise, rel=0.03)
 
 
 DOSED = simulate.varying_effect(n=200, along="dose", periods=3)

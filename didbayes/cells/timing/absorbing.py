@@ -41,8 +41,8 @@ class Absorbing(Timing):
     def clean_steps(self, reference: int) -> Flags:
         return self._data.periods[reference] + self._anticipation < self._data.cohorts[:, None]
 
-    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
-        return 1 * post
+    def noise_kinds(self, stratum: Stratum) -> Ints:
+        return 1 * (self._data.periods >= stratum.cohort)
 
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """A cohort has one size, whichever of its units a cell lacks."""

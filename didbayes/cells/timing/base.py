@@ -81,8 +81,8 @@ class Timing(ABC):
         """Units × steps up to a period (or one column for all) that no treatment can affect."""
 
     @abstractmethod
-    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
-        """A number that cells share if effects that vary add about as much noise to each."""
+    def noise_kinds(self, stratum: Stratum) -> Ints:
+        """For each period, a number that cells share if effects that vary add as much noise."""
 
     @abstractmethod
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:

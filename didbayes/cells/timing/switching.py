@@ -87,9 +87,12 @@ class Switching(Timing):
         starts = 0 * ends if self._memory is None else np.maximum(ends - 1 - self._memory, 0)
         return self._changes_so_far[:, ends] == self._changes_so_far[:, starts]
 
-    def noise_kinds(self, times: Ints, bases: Ints, post: Flags) -> Ints:
-        """The units' paths part as time goes on, so each event time has its own noise."""
-        return (times - bases) * post
+    def noise_kinds(self, stratum: Stratum) -> Ints:
+        """Once the events' paths of treatment have parted, each event time has its own noise."""
+        steps = np.maximum(np.arange(self._levels.shape[1]) - stratum.reference, 0)
+        differ = np.ptp(self._levels[self.events(stratum)], axis=0) > 0
+        have_parted = np.cumsum(differ & (steps > 0)) > 0
+        return np.where(have_parted, 1 + steps, np.sign(steps))
 
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """A cell weighs as much as its own events, since events drop out as time goes on."""
