@@ -1,7 +1,6 @@
 """The entry points."""
 
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from didbayes.data.nesting import settle_cluster
 from didbayes.data.parse import parse
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
-from didbayes.errors import DidBayesWarning, check_choice
+from didbayes.errors import check_choice, warn
 from didbayes.estimators.shared.options import GIVEN, BayesOptions, ClassicOptions
 from didbayes.gp.settings import GP
 from didbayes.parallel import Workers
@@ -108,9 +107,10 @@ def did_bayes(
     control_group : {"never_treated", "not_yet_treated"}, optional
         Which units a cohort is compared with. By default the never treated, but with `carryover`
         those whose treatment has not yet changed.
-    base_period : {"universal", "varying"}
-        Compare pre-treatment periods with the last one before treatment, or each with the one
-        before it.
+    base_period : {"universal", "varying", "pooled"}
+        "universal" compares every period with the last one before treatment. "varying" compares
+        each pre-treatment period with the one before it. "pooled" compares the effects with the
+        mean of all the periods before treatment, and each lead with the mean of those before it.
     anticipation : int
         Periods before treatment in which units may already react.
     never_treated : scalar, optional
@@ -362,5 +362,5 @@ def _fit(
         dataset = arrange(parse(table, spec, names, _per_row(propensity), _per_row(folds)))
         fit = pipeline.run(dataset, options, workers)
     for message in fit.warnings:
-        warnings.warn(message, DidBayesWarning, stacklevel=3)
+        warn(message)
     return fit

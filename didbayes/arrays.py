@@ -122,24 +122,12 @@ def standardise(values: Floats) -> Floats:
     return ratio(centred, np.sqrt((centred * centred).sum(axis=0) / len(values)))
 
 
-def covariance_root(covariance: Floats) -> Floats:
-    """A matrix B with B'B = `covariance`, which may be singular.
-
-    The symmetric root of the correlation matrix is unique, so draws made with it do not depend on
-    the signs that LAPACK gives to eigenvectors.
-    """
-    if not np.isfinite(covariance).all():
-        return np.full_like(covariance, np.nan)  # The caller reports the overflow.
-    if covariance.size == 1:
-        return np.sqrt(covariance)
-    varying = np.flatnonzero(np.diag(covariance))
-    block = np.ix_(varying, varying)
-    sd = np.sqrt(np.diag(covariance)[varying])
-    values, vectors = np.linalg.eigh(covariance[block] / np.outer(sd, sd))
-    values[values < 1e-12 * values.max(initial=0.0)] = 0.0
-    root = np.zeros_like(covariance)
-    root[block] = (vectors * np.sqrt(values)) @ vectors.T * sd
-    return root
+def rounding_error(values: Floats) -> float:
+    """The relative error that a few operations leave, in the precision that the values show."""
+    known = values[np.abs(values) < np.finfo(np.float32).max]
+    # Whole numbers and halves are exact in any precision, and so show nothing.
+    is_single = np.array_equal(known, known.astype(np.float32)) and (known * 64 % 1).any()
+    return 4 * float(np.finfo(np.float32 if is_single else float).eps)
 
 
 def number_rows(values: Floats, *, sort: bool = True) -> Ints:

@@ -1,6 +1,8 @@
 """The package's error and warning, and the wording they share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from itertools import islice
 from numbers import Integral, Real
@@ -17,6 +19,16 @@ class DataError(ValueError):
 
 class DidBayesWarning(UserWarning):
     """A result was computed, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DidBayesWarning` that points at the user's own line."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("didbayes."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, DidBayesWarning, stacklevel=level)
 
 
 def show(value: Any) -> str:

@@ -1,9 +1,9 @@
 """Fit a covariance as a non-negative mixture of given patterns."""
 
 import numpy as np
-from scipy.optimize import nnls
 
-from didbayes.arrays import Floats, covariance_root
+from didbayes.arrays import Floats
+from didbayes.solvers import covariance_root, nonnegative_least_squares
 
 _SCORING_STEPS = 5
 
@@ -20,5 +20,6 @@ def fit_patterns(patterns: Floats, covariance: Floats) -> Floats:
         transposed = scaled.transpose(0, 2, 1).reshape(len(parts), -1)
         root = covariance_root(scaled.reshape(len(parts), -1) @ transposed.T)
         pull = transposed @ (precision @ covariance).ravel()
-        shares = nnls(root, np.linalg.lstsq(root.T, pull, rcond=None)[0])[0] + 1e-9
+        shares = nonnegative_least_squares(root, np.linalg.lstsq(root.T, pull, rcond=None)[0])
+        shares += 1e-9
     return shares * sizes

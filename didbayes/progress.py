@@ -85,6 +85,9 @@ def _ticking_bar(task: str, delay: float, *, hidden: bool) -> Iterator[Any]:
         return
     style = {"bar_format": _UNCOUNTED, "leave": False, "miniters": 0, "smoothing": 0}
     with tqdm(desc=f"didbayes, {task}", delay=delay, **style) as bar:
+        if bar.disable:  # By the environment variable TQDM_DISABLE.
+            yield None
+            return
         done = threading.Event()
 
         def keep_time() -> None:

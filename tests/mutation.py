@@ -34,7 +34,7 @@ from cases import Case, combine
 for names in %r:
     case = Case(combine(*names.split()))
     frame = case.frame(states=18)
-    frame["y"] += frame["exposed"] * (2 + frame["x"] + frame["year"] %% 3)
+    frame["y"] += frame["exposed"] * (2 + frame["x"].round().astype(int) + frame["year"] %% 3)
     found = answers(case.fit(frame, draws=200)).values()
     parts = [np.r_[a.params, a.bse] if hasattr(a, "bse") else np.ravel(a) for a in found]
     print(json.dumps(np.concatenate(parts).tolist()))
@@ -88,6 +88,13 @@ def run(copy, arguments, seconds):
         return subprocess.run([sys.executable, *arguments], timeout=seconds, **options)
     except subprocess.TimeoutExpired:
         return None
+
+
+def require_passing(copy, arguments):
+    """A test that fails anyway would seem to catch every bug."""
+    done = run(copy, ["-m", "pytest", "-q", *arguments], None)
+    if done.returncode:
+        sys.exit(f"The tests fail without any bug:\n{done.stdout[-2000:]}")
 
 
 def sample_numbers(copy):
@@ -162,10 +169,13 @@ def main():
         shutil.copytree(ROOT, copy, ignore=ignored)
     if not (copy / ".coverage").exists():
         coverage = ["--cov=didbayes", "--cov-context=test", "--cov-report="]
-        run(copy, ["-m", "pytest", "-q", "-k", "not test_examples_run", *coverage], None)
+        require_passing(copy, ["-k", "not test_examples_run", *coverage])
     if arguments.again:
         shutil.copytree(ROOT / "tests", copy / "tests", dirs_exist_ok=True)
+        require_passing(copy, arguments.again)
     database, expected = sqlite3.connect(copy / ".coverage"), sample_numbers(copy)
+    if expected is None:
+        sys.exit("The sample fits fail without any bug.")
     results = json.loads(log.read_text()) if log.exists() else {}
     bugs = list(all_bugs(copy))
     random.Random(arguments.seed).shuffle(bugs)

@@ -6,6 +6,7 @@ import numpy as np
 
 from didbayes.arrays import Floats, Grouping, apply, ratio, standardise
 from didbayes.cells.block import Block
+from didbayes.solvers import symmetric_eigen
 
 
 def with_clusters_as_levels(block: Block) -> Block:
@@ -71,7 +72,7 @@ class GroupEffects:
         # A covariate that barely varies within levels gets no slope, where it would get a wild one.
         ridge = np.diag(np.append(np.ones(covariates.shape[1]), np.zeros(len(groups))))
         weighted = weights[:, None] * within
-        values, vectors = np.linalg.eigh(within.T @ weighted + ridge)
+        values, vectors = symmetric_eigen(within.T @ weighted + ridge)
         self._slopes = (vectors * ratio(values > 1e-10 * len(number), values)) @ (
             weighted @ vectors
         ).T

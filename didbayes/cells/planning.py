@@ -79,14 +79,14 @@ class _Planner:
         for base in np.unique(self._bases[all_cells]):
             cells = all_cells[self._bases[all_cells] == base]
             times = self._times[cells]
-            history = self._trends.periods_needed(base)
-            parts = self._timing.memberships(stratum, times, base, history, self._screen)
+            with_past = self._trends.has_enough_past(base)
+            parts = self._timing.memberships(stratum, times, base, with_past, self._screen)
             if data.over_time.factors:
                 parts = (single for part in parts for single in part.one_by_one(times))
             for part in parts:
                 # Cells with different bases can share a block if they read the same data.
                 digests = tuple(members.digest(data) for members in part.groups)
-                key = (digests, base if history else None)
+                key = (digests, None if with_past is None else base)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
         return list(merged.values())

@@ -122,7 +122,14 @@ class Dataset(ABC):
     def changes_of(self, units: Ints, base: int, later: int | None) -> Floats:
         """Units × the variables inside change(): their changes from one period to the other."""
         levels = self.over_time.levels
-        return levels[self.rows[units, later]] - levels[self.rows[units, base]]
+        changes = levels[self.rows[units, later]] - levels[self.rows[units, base]]
+        rounding = np.array(self.over_time.rounding)
+        if len(units) and (np.ptp(changes, axis=0) <= rounding).any():
+            # Perhaps all have one change, such as a month of age, and differ by rounding alone.
+            rows = self.rows[(self.rows[:, base] >= 0) & (self.rows[:, later] >= 0)]
+            lowest = np.fmin.reduce(levels[rows[:, later]] - levels[rows[:, base]], initial=np.inf)
+            changes = np.where(np.abs(changes - lowest) <= rounding, lowest, changes)
+        return changes
 
     def complete_rows(self) -> Flags:
         """By row of the user's frame: whether it has its covariates, weight and score."""
@@ -166,15 +173,13 @@ class PanelData(Dataset):
         sums = by_cluster.sum(mass * np.nan_to_num(steps))
         return np.where(totals > 0, ratio(sums, totals), np.nan)
 
-    def observed_with(self, base: int, times: Ints, first_periods: int = 0) -> Flags:
-        """Units × cells: who has both a cell's periods, and all of so many first periods."""
+    def observed_with(self, base: int, times: Ints, among: Flags | None = None) -> Flags:
+        """Units × cells: who has both of a cell's periods, `among` these units or else all."""
         seen = self.rows >= 0
         observed = seen.take(times, axis=1)
-        observed &= (seen[:, base] & ~any_in_row(~seen[:, :first_periods]))[:, None]
+        observed &= (seen[:, base] if among is None else seen[:, base] & among)[:, None]
         if self.spells is not None:
             observed &= self.spells[:, [base]] == self.spells[:, times]
-            unbroken = self.spells[:, :first_periods] == self.spells[:, :1]
-            observed &= unbroken.all(axis=1, keepdims=True)
         return observed
 
 

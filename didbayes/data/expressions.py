@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from didbayes.data.values import as_python_reads
 from didbayes.errors import DataError, nearest
 
 NUMBER = "number"
@@ -35,7 +36,7 @@ class Expression:
 
     def __init__(self, text: str, names: list[Any], rows: int, context: Mapping[str, Any]) -> None:
         self.text = text
-        self._context = context
+        self.context = context
         self._quoted: dict[str, str] = {}
         self._tree = ast.parse(
             re.sub(r"Q\('[^']*'\)|`([^`]*)`", self._alias, text), mode="eval"
@@ -87,6 +88,8 @@ class Expression:
         computed = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
         if computed and isinstance(parent, ast.Attribute):
             yield "_as_is_"  # Older formulaic can call a method on a call, but not on (a / b).
+        if node in self._reads and getattr(parent, "attr", None) == "dt":
+            yield "_as_dates_"
         operator = getattr(parent, "op", None)
         arithmetic = isinstance(operator, ast.Add | ast.Sub | ast.USub | ast.Div | ast.Pow)
         summed = _called(parent) in ("add", "subtract") and node in _arguments(parent)
@@ -112,7 +115,7 @@ class Expression:
                 return STORED
             parent = self._parents.get(parent, parent)
         function = getattr(getattr(parent, "func", None), "id", None)
-        if is_text and function in self._context and function not in TRANSFORMS:
+        if is_text and function in self.context and function not in TRANSFORMS:
             return STORED  # The caller's own function.
         compared = isinstance(parent, ast.Compare) or _called(parent) in _MATCHING
         if not is_text:
@@ -132,7 +135,7 @@ class Expression:
             return isinstance(node.value, str) and self._parents[node] not in self._reads
         if not isinstance(node, ast.Name) or node in self._reads:
             return False
-        value = self._context.get(node.id)
+        value = self.context.get(node.id)
         if isinstance(value, pd.Series):
             return any(isinstance(item, str) for item in (*value.index[:1], *value.iloc[:1]))
         if isinstance(value, np.ndarray):
@@ -156,8 +159,9 @@ class Expression:
         return alias
 
     def _find_columns(self, names: list[Any], rows: int) -> Iterator[tuple[ast.AST, str]]:
-        context = self._context
+        context = self.context
         nodes = self._nodes
+        normalised = {as_python_reads(name): name for name in names if isinstance(name, str)}
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         for node in nodes:
@@ -166,6 +170,7 @@ class Expression:
             if not isinstance(node, ast.Name) or node.id in bound:
                 continue
             name = self._quoted.get(node.id, node.id)
+            name = name if name in names else normalised.get(name, name)
             parent = self._parents.get(node)
             called = isinstance(parent, ast.Call) and parent.func is node
             owner = isinstance(parent, ast.Attribute)

@@ -14,7 +14,7 @@ from formulaic.parser import types as syntax
 from didbayes.data.expressions import Expression
 from didbayes.data.operators import FormulaSide
 from didbayes.data.shifts import read_call
-from didbayes.data.values import quoted
+from didbayes.data.values import as_python_reads, quoted
 from didbayes.errors import DataError
 
 
@@ -59,8 +59,12 @@ class ParsedFormula:
 def visible_names(frame: FrameType) -> dict[str, Any]:
     """What the caller can see, for the formula to use."""
     names = {**frame.f_globals, **frame.f_locals}
-    # A constant that happens to be called C must not hide the formula's C().
-    return {k: v for k, v in names.items() if k not in ("C", "I", "Q") or callable(v)}
+    # A constant or a class that happens to be called C must not hide the formula's C().
+    return {
+        name: value
+        for name, value in names.items()
+        if name not in ("C", "I", "Q") or (callable(value) and not isinstance(value, type))
+    }
 
 
 def parse_formula(
@@ -70,7 +74,7 @@ def parse_formula(
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text like 'y ~ x1 + x2', not {type(formula).__name__}.")
     try:
-        parsed: Any = formulaic.Formula(_with_safe_keywords(formula))
+        parsed: Any = formulaic.Formula(_with_safe_names(formula))
     except Exception as error:
         if re.search(r"(?<![\w`)\]])\.(?![\w`])", formula):
             raise DataError("Name the covariates in the formula; '.' is not supported.") from None
@@ -120,13 +124,15 @@ def column_term(name: Any, table_names: list[Any], rows: int, *, factor: bool) -
     return Term(text, spec, [], [Expression(text, table_names, rows, {})])
 
 
-def _with_safe_keywords(formula: str) -> str:
-    """Inside a call, formulaic cannot parse a quoted Python keyword such as `yield`."""
+def _with_safe_names(formula: str) -> str:
+    """Inside a call, formulaic cannot parse a quoted name such as `yield` or `km²`."""
 
     def safe(match: re.Match[str]) -> str:
         before = formula[: match.start()]
         inside = sum(map(before.count, "({")) > sum(map(before.count, ")}"))
-        return f"Q({match[1]!r})" if inside and keyword.iskeyword(match[1]) else match[0]
+        name = match[1]
+        is_unsafe = keyword.iskeyword(name) or as_python_reads(name) != name
+        return f"Q({name!r})" if inside and is_unsafe else match[0]
 
     return re.sub(r"`([^`]*)`", safe, formula)
 

@@ -1,7 +1,6 @@
 """Evaluate the terms of a formula on the rows of a table."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import formulaic
@@ -31,9 +30,8 @@ _MANY_LEVELS = 30
 class Evaluator:
     """Turns terms into float columns, with NaN wherever a value is missing or infinite."""
 
-    def __init__(self, table: Table, context: Mapping[str, Any], notices: list[str]) -> None:
+    def __init__(self, table: Table, notices: list[str]) -> None:
         self._table = table
-        self._context = context
         self._notices = notices
 
     def outcome(self, term: Term, rows: Flags) -> Floats:
@@ -112,11 +110,12 @@ class Evaluator:
             for factor in term.spec.factors
             if factor.eval_method.value != "literal"
         ]
+        callers_names = term.expressions[0].context if term.expressions else {}
         try:
             with recorded_warnings():  # What matters shows as missing values.
                 matrix: Any = formulaic.Formula([syntax.Term(factors)]).get_model_matrix(
                     frame.reset_index(drop=True),
-                    context={**self._context, **checks.helpers()},
+                    context={**callers_names, **checks.helpers()},
                     ensure_full_rank=False,
                 )
             numbers = term.scale * np.asarray(matrix, dtype=float)

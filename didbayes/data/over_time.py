@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from didbayes import limits
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, rounding_error
 from didbayes.data.formula import ParsedFormula, Shifted, Term
 from didbayes.data.matrices import Evaluator
 from didbayes.data.row_index import RowIndex
@@ -24,15 +24,21 @@ class OverTime:
         By row of the user's frame, each variable inside change(); and its name.
     factors
         For each design column that has changes, the variables by whose changes it is multiplied.
+    rounding
+        For each of those variables, the error that rounding can leave in a change.
     longest_lag, outcome_lags
         The largest k in any lag(x, k), and each k in a lag of the outcome.
+    periods
+        Those in which the outcome's lags are counted, whether or not they have an outcome.
     """
 
     levels: Floats
     names: list[str] = field(default_factory=list)
     factors: dict[int, list[int]] = field(default_factory=dict)
+    rounding: list[float] = field(default_factory=list)
     longest_lag: int = 0
     outcome_lags: set[int] = field(default_factory=set)
+    periods: Floats = field(default_factory=lambda: np.empty(0))
 
 
 class _Column(NamedTuple):
@@ -108,11 +114,15 @@ def _shifted(
         first = len(over_time.names)
         over_time.levels = np.hstack([over_time.levels, values])
         over_time.names += names
+        over_time.rounding += [
+            rounding_error(column) * np.nanmax(np.abs(column), initial=0.0) for column in values.T
+        ]
         ones = np.where(np.isnan(values), np.nan, 1.0)
         return [_Column(label, ones[:, k], [first + k]) for k, label in enumerate(labels)]
     over_time.longest_lag = max(over_time.longest_lag, shifted.lag)
     if _lags_outcome(shifted, outcome):
         over_time.outcome_lags.add(shifted.lag)
+        over_time.periods = np.unique(index.times[placed])
     earlier = _earlier_rows(index, placed, shifted.lag - 1)
     values = np.where(earlier[:, None] >= 0, values[earlier], np.nan)
     return [_Column(label, values[:, k], []) for k, label in enumerate(labels)]

@@ -109,6 +109,7 @@ def parse(
     notices = list(formula.notices)
     by = None if spec.by is None else find_by(table, spec.by)
     _check_roles(formula, spec, [] if by is None else [by.column])
+    notices += _time_among_covariates(formula, spec)
     read_index = read_wide if spec.time is None else read_long
     index = read_index(table, spec, notices)
     account = index.account
@@ -118,7 +119,7 @@ def parse(
     weights = _read_weights(table, spec, notices)
     variation = None if spec.dose is None else read_dose(table, spec, index, notices)
 
-    evaluator = Evaluator(table, context, notices)
+    evaluator = Evaluator(table, notices)
     outcome = evaluator.outcome(formula.outcome, account.kept)
     _drop_missing_outcomes(outcome, formula.outcome.name, index, spec, notices)
     exposure = read_exposure(table, spec, outcome, formula.outcome.name, account, notices)
@@ -214,6 +215,22 @@ def _check_roles(formula: ParsedFormula, spec: Spec, by: list[Any]) -> None:
         )
 
 
+def _time_among_covariates(formula: ParsedFormula, spec: Spec) -> list[str]:
+    """In a regression such a term is a trend, and users expect it to be one here."""
+    terms = [
+        term.name
+        for term in formula.covariates
+        if spec.time in term.bare or any(e.columns == [spec.time] for e in term.expressions)
+    ]
+    if not terms or "twfe" in spec.features:
+        return []
+    return [
+        f"No trend is fitted for {examples(terms)}: a covariate is read in one period, in which "
+        f"{spec.time!r} is the same for all. Where an event study has leads, its "
+        "relax_parallel_trends() lets trends differ."
+    ]
+
+
 def _check_values(
     outcome: Floats, covariates: Floats, names: list[str], index: RowIndex, spec: Spec
 ) -> None:
@@ -292,6 +309,14 @@ def _read_folds(
     return codes
 
 
+def _lacks_first_period_only(missing: Flags, first: Flags, index: RowIndex) -> bool:
+    """An outcome that later periods lack too is seen less often, and is no difference."""
+    if not missing[first].all():
+        return False
+    kept = index.account.kept
+    return bool(np.isin(index.times[kept & ~first], index.times[kept & ~missing]).all())
+
+
 def _drop_missing_outcomes(
     outcome: Floats, name: str, index: RowIndex, spec: Spec, notices: list[str]
 ) -> None:
@@ -310,7 +335,7 @@ def _drop_missing_outcomes(
             )
         return
     advice = ""
-    if spec.time is not None and spec.panel and missing[first].all():
+    if spec.time is not None and spec.panel and _lacks_first_period_only(missing, first, index):
         can_sum = is_supported(spec.features | {"differenced"})
         remedy = "pass differenced=True" if can_sum else "give the levels"
         advice = f"It is missing in all of the first period: if it is a change, {remedy}."

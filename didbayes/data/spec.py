@@ -39,7 +39,7 @@ class Spec:
 
     def __post_init__(self) -> None:
         check_choice("control_group", self.control_group, ["never_treated", "not_yet_treated"])
-        check_choice("base_period", self.base_period, ["universal", "varying"])
+        check_choice("base_period", self.base_period, ["universal", "varying", "pooled"])
         check_integer("anticipation", self.anticipation, 0)
         for name in ("differenced", "panel"):
             if not isinstance(getattr(self, name), bool | np.bool_):

@@ -1,5 +1,6 @@
 """Read-only access to the columns of a pandas, polars or Arrow frame."""
 
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -75,7 +76,7 @@ class Table:
                 break
             if self.names.count(name) == 1 and isinstance(name, str | int):
                 values = self.column(name)[empty]
-                empty[empty] = values.isna() | (values.astype(str).str.strip() == "")
+                empty[empty] = values.isna().to_numpy() | [_is_blank(value) for value in values]
         return empty
 
     def has_panel_index(self) -> bool:
@@ -126,12 +127,26 @@ class Table:
         return pd.Series(values, name=option)
 
 
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
 def _from_narwhals(series: Any) -> pd.Series:
+    native = series.to_native()
     if series.dtype == nw.Enum:
-        levels = series.cat.get_categories().to_list()
+        levels = list(native.dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), categories=levels, ordered=True))
-    # Integers with nulls would become floats, which lose ids above 2⁵³.
-    if series.dtype.is_float() or (series.dtype.is_integer() and series.null_count() == 0):
+    if getattr(getattr(native, "type", None), "ordered", False):  # An Arrow dictionary.
+        return pd.Series(native.to_pandas().array)
+    if series.dtype.is_float():
         return pd.Series(series.to_numpy())
+    if series.dtype.is_integer():
+        if series.null_count() == 0 and series.dtype not in (nw.Int128, nw.UInt128):
+            return pd.Series(series.to_numpy())
+        # As floats they would lose ids above 2⁵³. Those above 2⁶³ stay Python's integers.
+        with suppress(OverflowError):
+            known = series.fill_null(0).to_list()
+            gaps = series.is_null().to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(np.array(known, dtype=np.int64), gaps))
     values = pd.Series(series.to_list(), dtype=object)
     return values.astype("category") if series.dtype == nw.Categorical else values

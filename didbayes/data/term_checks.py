@@ -32,6 +32,7 @@ class TermChecks:
     def helpers(self) -> dict[str, Any]:
         return {
             "_as_number_": _as_number,
+            "_as_dates_": _as_dates,
             "_note_gaps_": self._note_gaps,
             "_as_is_": lambda values: values,
             "_check_size_": self._check_size,
@@ -102,6 +103,14 @@ class TermChecks:
                 "it out. Unit fixed effects need no dummies."
             )
             raise self.refusal
+
+
+def _as_dates(column: pd.Series) -> pd.Series:
+    """`.dt` needs pandas' own types, and polars and Arrow give Python's."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("date", "datetime"):
+        return pd.to_datetime(column)
+    return pd.to_timedelta(column) if kind == "timedelta" else column
 
 
 def _as_number(value: Any) -> Any:

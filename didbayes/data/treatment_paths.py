@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes import limits
-from didbayes.arrays import Flags, Floats, Ints, number_rows, ratio
+from didbayes.arrays import Flags, Floats, Ints, number_rows, ratio, rounding_error
 from didbayes.data.values import distinct_values, parse_flag, read_numbers, read_treatment
 from didbayes.errors import DataError, count
 
@@ -34,6 +34,11 @@ def read_amounts(column: pd.Series, notices: list[str]) -> Floats:
     is_flag = flags <= {0, 1} and column.nunique() <= 2
     amounts = read_treatment(column) if is_flag else read_numbers(column, notices)
     largest = np.nanmax(np.abs(amounts), initial=0.0) or 1.0
+    codes, distinct = pd.factorize(amounts, sort=True)
+    if (error := rounding_error(distinct)) > 10.0**-_DIGITS:
+        is_new = np.diff(distinct, prepend=-np.inf) > error * np.abs(distinct)
+        as_written = distinct[is_new].astype(np.float32).astype(str).astype(float)
+        amounts = np.where(codes >= 0, as_written[is_new.cumsum() - 1][codes], np.nan)
     return amounts.round(_DIGITS - int(np.log10(largest)))
 
 

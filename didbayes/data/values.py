@@ -6,6 +6,7 @@ Work on text is done once per distinct value. No function here writes to its inp
 import datetime
 import keyword
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection
 from decimal import Decimal
@@ -200,7 +201,13 @@ def quoted(name: Any) -> str:
     """A column's name as it must be written inside a call in a formula."""
     if not isinstance(name, str) or "`" in name:
         return f"Q({name!r})"
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    is_plain = name.isidentifier() and not keyword.iskeyword(name)
+    return name if is_plain and as_python_reads(name) == name else f"`{name}`"
+
+
+def as_python_reads(name: str) -> str:
+    """Python normalises the names in its code, so that the micro sign becomes a mu."""
+    return unicodedata.normalize("NFKC", name)
 
 
 def _numbers_unless_text(

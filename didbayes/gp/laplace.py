@@ -11,6 +11,7 @@ from didbayes.gp.laplace_mode import Mode, Observations, fit_hyperparameters
 from didbayes.gp.leave_out import by_size
 from didbayes.gp.model import Description, Linearisation
 from didbayes.gp.settings import GP
+from didbayes.solvers import symmetric_eigen
 
 # Flat for practical purposes on the link's scale, yet proper for a fold whose outcomes are all 0.
 _LEVEL_VARIANCE = 100.0
@@ -151,7 +152,7 @@ class LaplacePosterior:
 
     @cached_property
     def _root(self) -> Floats:
-        values, vectors = np.linalg.eigh(self.latent_covariance)
+        values, vectors = symmetric_eigen(self.latent_covariance)
         kept = values > 1e-10 * values[-1]
         # A fixed sign for each eigenvector keeps the draws the same across LAPACK builds.
         signs = np.sign(np.arange(1, len(values) + 1) @ vectors[:, kept])

@@ -70,10 +70,16 @@ class Spectrum:
     The inverse is P' diag(gains) P, with P the same for every λ.
     """
 
-    def __init__(self, matrix: Floats) -> None:
+    def __init__(self, make_matrix: Callable[[], Floats]) -> None:
+        matrix = make_matrix()
         driver = "evd" if len(matrix) > 1 else "ev"  # SciPy 1.11 fails on a 1 × 1 matrix.
         ordered = matrix if matrix.flags.f_contiguous else matrix.T
-        values, self.vectors = eigh(ordered, driver=driver, overwrite_a=True, check_finite=False)
+        try:
+            values, self.vectors = eigh(
+                ordered, driver=driver, overwrite_a=True, check_finite=False
+            )
+        except np.linalg.LinAlgError:  # As in `symmetric_eigen`, but the matrix was overwritten.
+            values, self.vectors = eigh(make_matrix(), driver="ev", check_finite=False)
         self.values = np.maximum(values, 0.0)
 
     def gains(self, shifts: Floats) -> Floats:
@@ -128,7 +134,7 @@ class Factorisation:
 
     def spectrum(self) -> Spectrum:
         if self._spectrum is None:
-            self._spectrum = Spectrum(self._make_matrix())
+            self._spectrum = Spectrum(self._make_matrix)
         return self._spectrum
 
     def system(self, shifts: Floats, *, triangular: bool = False) -> System:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from didbayes.arrays import Floats
+from didbayes.solvers import symmetric_eigen
 
 MOST_EVALUATIONS = 80
 # Keeps a parameter that the data say nothing about from running to its bound.
@@ -129,7 +130,7 @@ def _newton_step(
     gradient: Floats, curvature: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, float]:
     """The minimum of the quadratic model within a box, and the fall that it predicts."""
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = symmetric_eigen(curvature)
     roots = np.sqrt(np.maximum(values, 0.0) + _DAMPING)
     factor = roots[:, None] * vectors.T
     step = lsq_linear(factor, -(vectors.T @ gradient) / roots, (low, high), method="bvls").x

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from didbayes.arrays import Floats, Ints, as_slice, chunks, covariance_root
+from didbayes.arrays import Floats, Ints, as_slice, chunks
 from didbayes.joint.distribution import Joint, times
 from didbayes.joint.estimates import ByCluster
+from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000

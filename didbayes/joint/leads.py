@@ -9,6 +9,7 @@ from scipy import sparse
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError, count
 from didbayes.joint.cells import Cells
+from didbayes.solvers import symmetric_eigen
 
 # With fewer degrees of freedom for each, heavy tails leave a check short of its size, and
 # estimated slopes cost over a twentieth of the variance apiece.
@@ -103,6 +104,6 @@ def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:
 
 def _whitening(covariance: Floats) -> Floats:
     sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    values, vectors = np.linalg.eigh(ratio(covariance, np.outer(sd, sd)))
+    values, vectors = symmetric_eigen(ratio(covariance, np.outer(sd, sd)))
     kept = values > 1e-9 * max(values[-1], 1.0)
     return ratio(vectors[:, kept] / np.sqrt(values[kept]), sd[:, None])

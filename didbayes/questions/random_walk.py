@@ -8,6 +8,7 @@ from scipy.special import softmax
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError
 from didbayes.joint.distribution import Joint
+from didbayes.solvers import symmetric_eigen
 
 # In multiples of the priors' scale, which is half the sampling s.d. of the best-known lead's step.
 _GRID = np.geomspace(0.03, 3000, 24)
@@ -59,7 +60,7 @@ def relax(
     sds, log_prior = _grid(scale, None if drift is None else 0.0, step_sd)
     # In these coordinates the leads are independent but for the drift, whatever the steps' s.d.
     to_steps = to_slopes * np.sqrt(lengths[before])
-    noise, vectors = np.linalg.eigh(to_steps.T @ covariance[leads] @ to_steps)
+    noise, vectors = symmetric_eigen(to_steps.T @ covariance[leads] @ to_steps)
     rotation = to_steps @ vectors
     centred = joint.estimates - (drift or 0.0) * steps
     line = steps[before] @ rotation

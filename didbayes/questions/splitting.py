@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from didbayes.arrays import Floats, Ints, covariance_root, number_rows, ratio
+from didbayes.arrays import Floats, Ints, number_rows, ratio
 from didbayes.cells.basis import Basis
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
@@ -18,6 +18,7 @@ from didbayes.joint.estimates import ByCluster, add_up
 from didbayes.joint.factors import Factor, FactorDistribution, Placed, cluster_factor
 from didbayes.joint.scale import Scale
 from didbayes.questions.smoothing import CurveSmoother, choose_smoother
+from didbayes.solvers import covariance_root, symmetric_eigen
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, Source, student_tails
 from didbayes.variance.rule import Variance, estimate_variance, modelled_loadings
@@ -249,7 +250,7 @@ def _given_averages(
     """
     across = to_averages.T @ covariance
     implied = across @ to_averages
-    excess, directions = np.linalg.eigh(of_averages - implied)
+    excess, directions = symmetric_eigen(of_averages - implied)
     total = implied + (directions * np.maximum(excess, 0.0)) @ directions.T
     slopes = np.linalg.lstsq(total, across, rcond=1e-10)[0]
     rest = covariance - slopes.T @ of_averages @ slopes

@@ -72,6 +72,11 @@ class About:
         return "relative" in self.features
 
     @property
+    def logged(self) -> bool:
+        """Whether `relative()` has taken the outcome for a logarithm."""
+        return "logged" in self.features
+
+    @property
     def per_dose(self) -> bool:
         return "per_dose" in self.features
 
@@ -90,6 +95,8 @@ class About:
 
     @property
     def effect_label(self) -> str:
+        if self.logged:
+            return f"exp(effect on {self.outcome}) - 1"
         if self.relative:
             return f"Effect on {self.outcome} / counterfactual"
         label = f"Effect on {self.outcome}"

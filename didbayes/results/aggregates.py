@@ -1,6 +1,5 @@
 """An event study, or another average of the cells."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from didbayes.arrays import Floats, Ints
 from didbayes.data.periods.clock import period_name, plain_number
-from didbayes.errors import DataError, DidBayesWarning, count, examples, show
+from didbayes.errors import DataError, count, examples, show, warn
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
@@ -122,12 +121,10 @@ class Aggregate(Effects):
         path = self._around_reference("to_honest_did()")
         before = path.lead_count
         if before > 1 and path.dof < _DOF_PER_EXPORTED_LEAD * before:
-            warnings.warn(
+            warn(
                 f"The covariance of {count(before, 'lead')} rests on about {path.dof:.0f} degrees "
                 "of freedom, so intervals that are optimised over it will be too short. Keep fewer "
-                "leads with min_e=, or use sensitivity(), which allows for this.",
-                DidBayesWarning,
-                stacklevel=2,
+                "leads with min_e=, or use sensitivity(), which allows for this."
             )
         joint = self._joint if self._scale is None else self._scale.assumed(self._joint)
         estimates = joint.estimates.copy()
@@ -240,7 +237,7 @@ class Aggregate(Effects):
     plot.__doc__ = Effects.plot.__doc__
 
     def _as_relative(self, joint: Joint, about: About) -> "Aggregate":
-        overall = self._overall and self._overall.relative()
+        overall = self._overall and self._overall.relative(about.logged)
         return replace(self, _joint=joint, _about=about, _overall=overall)
 
     def _grids(self, alpha: float) -> list[Grid]:

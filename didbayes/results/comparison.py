@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# The settings of a plain call. A table names any other, even if all its columns share it.
+_GOES_WITHOUT_SAYING = ("Panel", "Parallel", "In levels", "Never treated", "No", "0")
+
+
 class Comparison(Document):
     """A regression table, as `compare` returns it."""
 
@@ -42,7 +46,7 @@ class Comparison(Document):
     def tidy(self) -> pd.DataFrame:
         """The table's numbers, with one row per result and term."""
         return self._points[
-            ["model", "term", "estimate", "std_error", "conf_low", "conf_high"]
+            ["model", "term", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
         ].copy()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -146,7 +150,7 @@ def compare(
         for row in part.itertuples():
             write = formats[row.model]
             upper[row.model] = write(row.estimate) + "*" * sum(
-                row.pvalue < level for level in levels
+                row.p_value < level for level in levels
             )
             interval = f"[{write(row.conf_low)}, {write(row.conf_high)}]"
             lower[row.model] = f"({write(row.std_error)})" if uncertainty == "sd" else interval
@@ -162,14 +166,18 @@ def compare(
             [name, *(about.settings[name] for about in abouts)]
             for name in abouts[0].settings
             if len({about.settings[name] for about in abouts}) > 1
+            or abouts[0].settings[name] not in _GOES_WITHOUT_SAYING
         ),
         ["Covariates", *covariates],
         ["Units", *(f"{about.units:,}" for about in abouts)],
         ["Clusters", *(f"{about.clusters:,}" for about in abouts)],
     ]
     explained = _explain({about.bayesian for about in abouts}, uncertainty, alpha, levels)
-    if any(about.relative for about in abouts):
+    if any(about.logged for about in abouts):
+        explained.append("The relative effect on a logarithm is exp(effect) - 1.")
+    if any(about.relative and not about.logged for about in abouts):
         explained.append("A relative effect is a ratio of totals, less one: -0.05 is 5% lower.")
+    explained += _uncertain_stars(points, columns, levels)
     user_notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
     points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
@@ -184,6 +192,24 @@ def compare(
         points,
         outcomes.pop() if len(outcomes) == 1 else "",
     )
+
+
+def _uncertain_stars(points: pd.DataFrame, columns: dict[str, Effects], levels: Any) -> list[str]:
+    """A note if a tail probability is within two simulation errors of a level for stars."""
+    doubtful = []
+    for model, rows in points.groupby("model", sort=False):
+        joint = columns[model]._joint
+        for level in [] if joint.normal else levels:
+            error = (level * (2 - level) / joint.count) ** 0.5
+            if (abs(rows["p_value"] - level) < 2 * error).any():
+                doubtful.append(model)
+                break
+    if not doubtful:
+        return []
+    return [
+        f"In {', '.join(doubtful)}, a tail probability is within simulation error of a level for "
+        "stars. More draws= would settle it."
+    ]
 
 
 def _named(results: Any) -> dict[str, Effects]:
@@ -216,9 +242,9 @@ def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
     parts = [result]
     if isinstance(result, Fit) and "ATT" not in result.params:
         parts.insert(0, result.aggregate("simple"))
-    tables = [part.tidy(alpha).assign(pvalue=part.pvalues.to_numpy()) for part in parts]
+    tables = [part.tidy(alpha) for part in parts]
     table = pd.concat([part.assign(key=term_keys(part)) for part in tables])
-    figures = table[["term", "key", "estimate", "std_error", "conf_low", "conf_high", "pvalue"]]
+    figures = table[["term", "key", "estimate", "std_error", "conf_low", "conf_high", "p_value"]]
     events = table["event_time"] if getattr(result, "kind", None) == "event" else float("nan")
     about = result._about
     return figures.assign(

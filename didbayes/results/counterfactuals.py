@@ -121,7 +121,10 @@ class Counterfactuals:
                 rows[len(means) - 1] = means[-1]
                 kinds[len(means) - 1] = "reference"
         estimated = cells.periods.searchsorted(cells.times[in_cohort])
-        rows[estimated] = figures[in_cohort]
+        # A lead with a base of its own has that base's weights, but a path needs one set of them.
+        is_rebased = cells.bases[in_cohort] != cells.bases[in_cohort].max()
+        shifts = np.nan_to_num(rows[estimated, 0] - figures[in_cohort, 0]) * is_rebased
+        rows[estimated] = figures[in_cohort] + shifts[:, None]
         kinds[estimated] = "estimated"
         table = pd.DataFrame(rows, columns=["observed", "counterfactual", "conf_low", "conf_high"])
         table.insert(0, "cohort", [about.labels[cohort]] * len(rows))

@@ -119,6 +119,6 @@ class DiagnosedEffects(Effects):
             raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
         overlaps = diagnostics.overlaps_of(term)
         worst = max(
-            overlaps, key=lambda overlap: np.flatnonzero(overlap.score_counts.any(axis=0))[-1]
+            overlaps, key=lambda overlap: np.flatnonzero(overlap.score_shares.any(axis=0))[-1]
         )
-        return plots.overlap(worst.score_counts, term, worst.name, ax)
+        return plots.overlap(worst.score_shares, worst.arm_sizes, term, worst.name, ax)

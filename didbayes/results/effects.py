@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from didbayes.arrays import Floats
-from didbayes.errors import DataError, is_number, listing, nearest
+from didbayes.errors import is_number, nearest
 from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
+from didbayes.results import shares
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
 from didbayes.results.text.grid import Grid
@@ -164,11 +165,17 @@ class Effects:
         return Effects(joint, pd.DataFrame(index=[name]), about, "Contrast", [f"{name} = {parts}"])
 
     @shows_progress
-    def relative(self: Result) -> Result:
+    def relative(self: Result, log: bool | None = None) -> Result:
         """The effects as shares of the counterfactual mean: -0.05 is 5% lower.
 
         Each is the treated's observed total over their counterfactual total, less one, and not a
         mean of the units' own percentages.
+
+        Parameters
+        ----------
+        log : bool, optional
+            Whether the outcome is a natural logarithm, so that each share is exp(effect) - 1. By
+            default it is one only if the formula takes it, as in ``np.log(y) ~ x``.
 
         Returns
         -------
@@ -178,25 +185,27 @@ class Effects:
         Raises
         ------
         DataError
-            Unless the outcome's level is known, and its means are clearly positive.
+            Unless the outcome is a logarithm, or its level is known and its means are clearly
+            positive.
         """
         about = self._about
-        scale = self._scale
-        about.require_support("relative()")
-        assert scale is not None
-        if (doubtful := ~scale.has_share(self._joint)).any():
-            raise DataError(
-                f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
-                f"without treatment. Those of {listing(self._index.index[doubtful], 3)} are not. "
-                "Ask it of an average, or leave those terms out."
-            )
-        note = (
-            "Each effect is a ratio of totals, less one: the treated's observed outcome over their "
-            "counterfactual, so -0.05 is 5% lower. It is not a mean of the units' percentages."
-        )
+        if log is not None and not isinstance(log, bool | np.bool_):
+            raise ValueError(f"log={log!r} must be True, False or None.")
+        if shares.is_logarithm(about.outcome) if log is None else log:
+            about.require_support("relative(log=True)")
+            about = about.with_feature("logged")
+            scale = shares.logged_scale(len(self._terms))
+            note = shares.OF_LOGARITHM
+        else:
+            about.require_support("relative()")
+            assert self._scale is not None
+            scale = self._scale
+            shares.require_positive_means(scale, self._joint, self._index.index, about.outcome)
+            note = shares.describe_ratio(scale, self._joint)
         settings = about.settings | {"Effect": "Relative"}
         about = about.with_feature("relative", settings=settings, notes=[note, *about.notes])
-        return self._as_relative(scale.shown(scale.assumed(self._joint), relative=True), about)
+        joint = scale.shown(scale.assumed(self._joint), relative=True)
+        return replace(self._as_relative(joint, about), _scale=scale)
 
     @shows_progress
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -210,9 +219,9 @@ class Effects:
         Returns
         -------
         DataFrame
-            With ``term``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``, and where
-            they apply ``cohort``, ``time``, ``event_time``, ``at``, ``n_treated`` and
-            ``n_control``.
+            With ``term``, ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``; where they
+            apply, ``cohort``, ``time``, ``event_time``, ``at``, ``n_treated`` and ``n_control``;
+            and last `pvalues`, as ``p_value``.
         """
         limits = self.conf_int(alpha)
         figures = {
@@ -221,11 +230,8 @@ class Effects:
             "conf_low": limits[0],
             "conf_high": limits[1],
         }
-        return (
-            pd.concat([pd.DataFrame(figures), self._index], axis=1)
-            .rename_axis("term")
-            .reset_index()
-        )
+        table = pd.concat([pd.DataFrame(figures), self._index], axis=1)
+        return table.assign(p_value=self.pvalues).rename_axis("term").reset_index()
 
     @shows_progress
     def summary(self, alpha: float = 0.05) -> Document:
@@ -299,7 +305,7 @@ class Effects:
         caption = self._caption
         if self._about.relative:
             caption = f"{caption or 'Effect'}, relative to the counterfactual"
-        return effect_grid(self.tidy(alpha), self.pvalues, self._about, alpha, caption, limits)
+        return effect_grid(self.tidy(alpha), self._about, alpha, caption, limits)
 
     def _grids(self, alpha: float) -> list[Grid]:
         return [self._grid(alpha)]

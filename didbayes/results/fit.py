@@ -1,6 +1,5 @@
 """The result of `did_bayes` and `did_classic`."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didbayes.errors import DataError, DidBayesWarning, check_choice
+from didbayes.errors import DataError, check_choice, warn
 from didbayes.joint.aggregate import KINDS, Averages, average_cells
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
@@ -24,6 +23,7 @@ from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
 from didbayes.results.plots.paths import draw_paths
 from didbayes.results.text.grid import Grid
+from didbayes.results.text.switching import window_notices
 from didbayes.results.varying import Varying, split_average
 
 if TYPE_CHECKING:
@@ -68,7 +68,8 @@ class Fit(DiagnosedEffects):
             Its ``overall`` is the summary effect.
         """
         if self._in_levels is not None:
-            return self._in_levels.aggregate(kind, min_e, max_e, balance_e, direction).relative()
+            in_levels = self._in_levels.aggregate(kind, min_e, max_e, balance_e, direction)
+            return in_levels.relative(self._about.logged)
         limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e, "direction": direction}
         window = ", ".join(f"{name}={value}" for name, value in limits.items() if value is not None)
         check_choice("kind", kind, [*KINDS, "dynamic", "group"])
@@ -81,7 +82,13 @@ class Fit(DiagnosedEffects):
             return label_averages(whole, self._about, None, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e, direction)
         shown = shown_references(averages, self._cells, self._about, min_e)
-        return label_averages(averages, self._about, self._cells, shown, window)
+        about = self._about
+        if window and "switching" in about.features:
+            doubts = window_notices(averages, self._cells, about, balanced=balance_e is not None)
+            about = replace(about, warnings=(*about.warnings, *doubts))
+            for doubt in doubts:
+                warn(doubt)
+        return label_averages(averages, about, self._cells, shown, window)
 
     @shows_progress
     def pretrend_test(self) -> PretrendTest:
@@ -113,7 +120,7 @@ class Fit(DiagnosedEffects):
         method = "condition_on_pretrends()"
         about = self._about
         if self._in_levels is not None:
-            return self._in_levels.condition_on_pretrends().relative()
+            return self._in_levels.condition_on_pretrends().relative(about.logged)
         about.require_support(method)
         assert self._cells is not None
         check = self.pretrend_test()
@@ -126,7 +133,7 @@ class Fit(DiagnosedEffects):
                 f"The leads contradict parallel trends (p = {check.pvalue:.3f}), so conditioning "
                 f"on them may add bias. Report {instead} of the event study instead."
             )
-            warnings.warn(doubts[0], DidBayesWarning, stacklevel=2)
+            warn(doubts[0])
         about = about.with_feature(
             "conditioned",
             inference_label=f"{about.inference_label}, given the leads",

@@ -67,9 +67,9 @@ class RelaxedEventStudy(Effects):
             self,
             _joint=joint,
             _about=about,
-            _overall=self._overall.relative(),
-            _usual=self._usual.relative(),
-            _usual_overall=self._usual_overall.relative(),
+            _overall=self._overall.relative(about.logged),
+            _usual=self._usual.relative(about.logged),
+            _usual_overall=self._usual_overall.relative(about.logged),
         )
 
     def _refuse(self, method: str) -> NoReturn:

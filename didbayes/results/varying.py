@@ -198,7 +198,7 @@ class Varying(Effects):
     plot.__doc__ = Effects.plot.__doc__
 
     def _as_relative(self, joint: Joint, about: About) -> "Varying":
-        whole = self._whole.relative()
+        whole = self._whole.relative(about.logged)
         return replace(self, _joint=joint, _about=about, _whole=whole, _slope=None, _line=None)
 
     @property

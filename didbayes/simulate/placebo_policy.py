@@ -147,7 +147,7 @@ def _read_sample(
     panel: bool,
 ) -> _Sample:
     parsed = parse_formula(formula, table.names, table.rows, names)
-    evaluator = Evaluator(table, names, [])
+    evaluator = Evaluator(table, [])
     if term := next((term.name for term in parsed.covariates if term.shifted), None):
         raise DataError(f"{term} cannot apply to a placebo policy, whose covariates stay fixed.")
     units = read_ids(table.column(unit, "unit"), [])[0]

@@ -301,6 +301,12 @@ OPTIONS = [
     _choice("not_yet_treated", "control_group", "not_yet_treated"),
     _choice("never_treated", "control_group", "never_treated"),
     _choice("varying_base", "base_period", "varying"),
+    _choice(
+        "pooled_base",
+        "base_period",
+        "pooled",
+        exempt={"control_weights_give_the_estimate": "Each unit's change is from its own mean."},
+    ),
     Feature(
         "anticipation",
         "anticipation=",
@@ -412,6 +418,7 @@ FINDINGS = [
             ("relaxed", "relax_parallel_trends()"),
         ]
     ),
+    Feature("logged", "an outcome that relative() took for a logarithm"),
     Feature("subgroup", "effects by subgroup or dose", remove="ask it of all the treated"),
 ]
 

@@ -48,6 +48,7 @@ QUESTIONS = [
     Question("relative()", "fit.relative()", Answer.SHARE),
     Question("relative()", "fit.aggregate().relative()", Answer.SHARE),
     Question("relative()", "fit.heterogeneity().relative()", Answer.SHARE),
+    Question("relative(log=True)", f"{_EVENT}.relative(log=True)", Answer.DISPLAY),
     Question("per_dose()", f"{_EVENT}.per_dose()", Answer.PER_DOSE),
     Question("heterogeneity()", "fit.heterogeneity()", Answer.EFFECT),
     Question("dose_response()", "fit.dose_response()", Answer.EFFECT),

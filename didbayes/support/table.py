@@ -45,7 +45,7 @@ def _needs(subjects: Iterable[str], one_of: Iterable[str], reason: str) -> list[
 
 _TRENDS = ["synthetic", "proportional"]
 _VARYING = ["by", "dose"]
-_CELL_OPTIONS = ["not_yet_treated", "varying_base", "anticipation"]
+_CELL_OPTIONS = ["not_yet_treated", "varying_base", "pooled_base", "anticipation"]
 _LEARNERS = ["propensity", "logit", "pilot", "folds", "trim"]
 _SHIFTS = ["shifted", "lagged_outcome"]
 _ONE_EFFECT = ["one_row", "two_periods", "twfe"]
@@ -81,10 +81,13 @@ _DESIGNS = [
     *_conflicts(["dose"], ["switching"], "the treatment is then the dose itself"),
     *_conflicts(["cohort"], ["switching"], "a unit can then have several events"),
     *_conflicts(
-        ["anticipation", "varying_base"],
+        ["anticipation", "varying_base", "pooled_base"],
         ["switching"],
         "each event is compared with the period just before it",
     ),
+    *_conflicts(["pooled_base"], ["synthetic"], "that weighs the earlier periods itself"),
+    *_conflicts(["pooled_base"], ["survey"], _NOT_DERIVED),
+    *_conflicts(["pooled_base"], ["shifted"], "a change or a lag is measured from one base period"),
     *_conflicts(["differenced"], ["proportional"], "a growth factor is a ratio of levels"),
     *_conflicts(["lagged_outcome"], ["synthetic"], "that uses all the lags of the outcome already"),
     *_needs(["exposure"], ["proportional"], "it turns growth in totals into growth in rates"),
@@ -251,8 +254,8 @@ _QUESTIONS = [
     ),
     *_conflicts(
         ["condition_on_pretrends()", *_TREND_QUESTIONS],
-        ["varying_base"],
-        "with a varying base the leads have no common reference period",
+        ["varying_base", "pooled_base"],
+        "with a varying base, or a pooled one, the leads have no common reference period",
     ),
     *_conflicts(
         ["sensitivity()", "to_honest_did()"],
@@ -288,7 +291,14 @@ _QUESTIONS = [
         "it works on the effects in levels",
     ),
     *_conflicts(["event_study()"], ["by_curve", "dose_curve"], "it needs levels"),
-    *_conflicts(["relative()"], ["relative"], "the effects are relative already"),
+    *_conflicts(
+        ["relative()", "relative(log=True)"], ["relative"], "the effects are relative already"
+    ),
+    *_conflicts(
+        ["relative(log=True)"],
+        ["proportional", "family"],
+        "that takes an outcome in levels, and not its logarithm",
+    ),
     *_conflicts(
         ["relative()"],
         ["twfe", "differenced", "contrast", "per_dose"],

@@ -1,5 +1,6 @@
 """Join the variances of several blocks: their shared normals, and one Student scale."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,11 @@ class Pooled:
         self._sources = sources
         self._direct = []
         self._borrowed = []
+        self._cohorts_of: dict[tuple[int, ...], set[int]] = {}
         for source, noisier in zip(sources, noise_ratios(sources), strict=True):
             variance = source.variance
+            for key in variance.borrowers:
+                self._cohorts_of.setdefault(key, set()).add(source.cohort)
             share = variance.direct_share(noisier)
             self._direct.append(variance.direct.times(np.sqrt(share)))
             self._borrowed.append(variance.borrowed.times(np.sqrt((1 - share) * noisier)))
@@ -48,12 +52,14 @@ class Pooled:
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
         shared = list(others)
-        borrowed = dict[int, list[Placed]]()
+        borrowed = dict[Hashable, list[Placed]]()
         for source, direct, modelled in zip(
             self._sources, self._direct, self._borrowed, strict=True
         ):
             shared += [Placed(source.columns, term) for term in (source.variance.controls, direct)]
-            borrowed.setdefault(source.cohort, []).append(Placed(source.columns, modelled))
+            for key, share in self._owners_of_noise(source).items():
+                part = modelled if share == 1 else modelled.times(np.sqrt(share))
+                borrowed.setdefault(key, []).append(Placed(source.columns, part))
             if len(source.variance.remainder.clusters):
                 borrowed.setdefault(-1, []).append(
                     Placed(source.columns, source.variance.remainder)
@@ -79,6 +85,16 @@ class Pooled:
         ]
         most = max(count_distinct(np.concatenate(clusters)) - 1, 1)
         return np.where(shares.any(axis=0), np.minimum(np.maximum(welch, least), most), most)
+
+    def _owners_of_noise(self, source: Source) -> dict[Hashable, float]:
+        """What a cluster borrows in several cohorts is one noise. The rest is the cohort's own."""
+        shares: dict[Hashable, float] = {
+            key: share
+            for key, share in source.variance.borrowers.items()
+            if share > 0 and len(self._cohorts_of[key]) > 1
+        }
+        rest = 1 - sum(shares.values())
+        return {source.cohort: rest, **shares} if rest > 1e-9 else shares
 
     def _parts(self, numbers: list[int], weights: Floats) -> tuple[Floats, Floats, Floats]:
         """For each cohort of a pool and then its controls: the variance, its dof, and the most."""

@@ -21,6 +21,8 @@ class Rows:
         Rows × outcomes. Within a group they are y - `basis` @ `smoother`' y.
     basis, smoother
         Rows × functions. For a group's mean they are ones and the rows' shares of its weight.
+    units
+        A unit has the same number in every block.
     groups
         Numbered from zero. A group's rows lie together.
     treated
@@ -37,6 +39,7 @@ class Rows:
     basis: Floats
     smoother: Floats
     weights: Floats
+    units: Ints
     clusters: Ints
     groups: Ints
     treated: Flags

@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, covariance_root, effective_count, ratio
+from didbayes.arrays import Flags, Floats, effective_count, ratio
 from didbayes.joint.estimates import ByCluster, VariancePart
+from didbayes.solvers import covariance_root
 from didbayes.variance.rows import Rows
 from didbayes.variance.working import WorkingModel
 
 # Beside the clusters' own estimate of their variance, the model's is worth this many.
 _MODEL_DOF = 2.0
+# Among more clusters than this, most of a cohort's variance is their own, and is not borrowed.
+_MOST_BORROWERS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +24,9 @@ class Variance:
     ----------
     direct, borrowed
         Two estimates for the treated clusters: theirs, on `direct_dof`, and the working model's.
+    borrowers
+        The shares of `borrowed` that belong to its few largest clusters, which other cohorts may
+        have too: by (cluster,) for its shock, and by (cluster, first unit, units) for the rest.
     controls
         The other clusters' part, with the imbalance, on `controls_dof`.
     remainder
@@ -32,6 +38,7 @@ class Variance:
     direct: ByCluster
     direct_dof: Floats
     borrowed: ByCluster
+    borrowers: dict[tuple[int, ...], float]
     controls: ByCluster
     controls_dof: Floats
     remainder: ByCluster
@@ -103,6 +110,7 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
         direct=direct,
         direct_dof=direct_dof,
         borrowed=modelled_loadings(rows, model, in_treated),
+        borrowers=_largest_borrowers(rows, model, in_treated, variances.sum(axis=1) * treated),
         controls=controls,
         controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
         remainder=remainder,
@@ -110,6 +118,24 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
         model_worth=np.where(trusted, min(_MODEL_DOF, model.dof), 1e-6),
         skewness=np.tile(model.skewness, coefficients.shape[1]),
     )
+
+
+def _largest_borrowers(
+    rows: Rows, model: WorkingModel, coefficients: Floats, variances: Floats
+) -> dict[tuple[int, ...], float]:
+    """`variances` are the clusters' own, summed over the estimands."""
+    covariance = model.covariance
+    shares = ratio(variances, variances.sum())
+    borrowers: dict[tuple[int, ...], float] = {}
+    for place in np.flatnonzero(shares * _MOST_BORROWERS > 1 - 1e-9):
+        members = rows.by_cluster.position == place
+        shock = covariance.cluster_shock * np.sum(coefficients[members].sum(axis=0) ** 2)
+        common = min(covariance.by_past[place] * shock / variances[place], 1.0)
+        cluster = int(rows.by_cluster.distinct[place])
+        units = rows.units[members & rows.treated]
+        borrowers[cluster,] = shares[place] * common
+        borrowers[cluster, int(units.min()), len(units)] = shares[place] * (1 - common)
+    return borrowers
 
 
 def modelled_loadings(rows: Rows, model: WorkingModel, coefficients: Floats) -> ByCluster:

@@ -35,7 +35,9 @@ def test_members_are_functions_of_the_draws(fit):
 
 def test_tidy_columns(fit):
     common = ["term", "estimate", "std_error", "conf_low", "conf_high"]
-    assert list(fit.tidy()) == [*common, "cohort", "time", "event_time", "n_treated", "n_control"]
+    of_cells = ["cohort", "time", "event_time", "n_treated", "n_control"]
+    assert list(fit.tidy()) == [*common, *of_cells, "p_value"]
+    np.testing.assert_array_equal(fit.tidy()["p_value"], fit.pvalues)
     assert list(fit.aggregate("event").tidy()["event_time"]) == [-4, -3, -2, 0, 1, 2, 3]
     assert list(fit.aggregate("group").tidy()["n_treated"]) == list(
         DATA.groupby("cohort")["unit"].nunique()[1:]

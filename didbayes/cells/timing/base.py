@@ -69,11 +69,11 @@ class Timing(ABC):
 
     @abstractmethod
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         """The groups of the stratum's cells with this base; their `cells` are positions in `times`.
 
-        A unit must be observed in all of the `first_periods` too.
+        If `among` is given, other units lack a past that the cells need.
         """
 
     @abstractmethod

@@ -14,6 +14,7 @@ from didbayes.cells.membership import Members, Membership, equal_columns
 from didbayes.cells.sizes import LEAST_CONTROL_CLUSTERS
 from didbayes.cells.timing.base import MassRule, Shares, Size, Stratum, Target, Timing
 from didbayes.data.dataset import SwitchingData
+from didbayes.data.over_time import period_steps
 from didbayes.data.periods.clock import plain_number
 from didbayes.data.treatment_paths import carried_forward, changes_in
 from didbayes.errors import DataError
@@ -27,6 +28,13 @@ class _Arms(NamedTuple):
     events: Ints
     stayers: Ints
     times: Ints
+
+
+def _steps_of(periods: Floats) -> Ints:
+    """Each period's place in time. Where most follow one another, a longer step skips some."""
+    steps = period_steps(periods) if len(periods) > 1 else np.zeros(1, dtype=int)
+    is_regular = 2 * np.count_nonzero(np.diff(steps) == 1) >= len(periods)
+    return steps if is_regular else np.arange(len(periods))
 
 
 class Switching(Timing):
@@ -45,6 +53,8 @@ class Switching(Timing):
         self._levels = carried_forward(data.paths)
         changes = changes_in(data.paths)
         self._changes_so_far = changes.cumsum(axis=1)
+        self._steps = _steps_of(data.periods)
+        self._has_outcome = np.array((data.rows >= 0).any(axis=0))
         never_changes = self._changes_so_far[:, -1] == 0
         self._may_serve = never_changes | (data.spec.control_group == "not_yet_treated")
         self.changes = int(changes.sum())
@@ -67,15 +77,16 @@ class Switching(Timing):
         return self._arms[stratum].events
 
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, first_periods: int, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         events, stayers, _ = self._arms[stratum]
         wanted = np.zeros((len(self._levels), len(times)), dtype=bool)
         wanted[events] = self._in_cells(events, stratum, times)
         so_far = self._changes_so_far[stayers]
-        wanted[stayers] = so_far[:, np.maximum(times, base)] == so_far[:, [base]]
+        before = self._event_period(stratum) - 1
+        wanted[stayers] = so_far[:, np.maximum(times, before)] == so_far[:, [before]]
         wanted[stayers] &= self._steady(stayers, base, times)
-        observed = self._data.observed_with(base, times, first_periods)
+        observed = self._data.observed_with(base, times, among)
         usable = screen.usable(wanted, observed, base, times)
         for cells in equal_columns(usable):
             target = Members(Role("events", 1.0, None), events[usable[events, cells[0]]], base)
@@ -122,9 +133,13 @@ class Switching(Timing):
     def _mean_doses(self, stratum: Stratum, units: Ints, weights: Floats) -> Floats:
         """Periods × 2: the mean distance from the old treatment, then and summed so far."""
         distances = np.abs(self._levels[units] - stratum.history[-1])
-        distances[:, : stratum.reference + 1] = 0.0
+        distances[:, : self._event_period(stratum)] = 0.0
         mean = np.average(distances, axis=0, weights=weights)
-        return np.column_stack([mean, mean.cumsum()])
+        in_absent_periods = np.append(0.0, mean[:-1] * (np.diff(self._steps) - 1))
+        return np.column_stack([mean, np.cumsum(mean + in_absent_periods)])
+
+    def _event_period(self, stratum: Stratum) -> int:
+        return int(self._data.periods.searchsorted(stratum.cohort))
 
     def _explain_lack_of_strata(self) -> str:
         reasons = "; ".join(
@@ -133,6 +148,8 @@ class Switching(Timing):
         advice = []
         if self.unused[UNMATCHED]:
             advice.append("Round the treatment, or cut it into a few levels.")
+        if self._steps[-1] >= len(self._steps):
+            advice.append("If no period is absent, number the periods 1, 2, 3 and so on.")
         if self._memory:
             advice.append("A lower carryover= asks for less history.")
         if not self._may_serve.all():
@@ -140,24 +157,28 @@ class Switching(Timing):
         return f"No change of the treatment has controls: {reasons}. {' '.join(advice)}"
 
     def _strata_of(self, period: int, changing: Flags) -> Iterator[tuple[Stratum, _Arms]]:
-        base = period - 1
+        before = period - 1
         memory = self._memory
+        # The outcome may be seen less often than the treatment.
+        base = max(np.flatnonzero(self._has_outcome[:period]).tolist(), default=before)
+        first_effect = period + int(self._has_outcome[period:].argmax())
         if memory is None:
-            matchable = self._changes_so_far[:, base] == 0
-            first = base
+            matchable = self._changes_so_far[:, before] == 0
+            first = before
             reason = "not the unit's first change"
         else:
             first = max(base - memory, 0)
-            matchable = self._known[:, first:period].sum(axis=1) > memory
+            matchable = self._known[:, first:period].sum(axis=1) > memory + before - base
+            matchable &= self._steps[before] - self._steps[first] == before - first
             reason = f"the {memory + 1} periods before it are not all known"
-        dated = self._known[:, base]
+        dated = self._known[:, before] & (self._steps[period] - self._steps[before] == 1)
         self.unused["a gap hides its date"] += int(
             (changing & ~dated & (matchable | (memory is not None))).sum()
         )
         self.unused[reason] += int((changing & ~matchable & (dated | (memory is None))).sum())
         units = np.flatnonzero(matchable & dated)
         kind = number_rows(self._levels[units, first:period])
-        signs = np.sign(self._levels[units, period] - self._levels[units, base])
+        signs = np.sign(self._levels[units, period] - self._levels[units, before])
         order = np.argsort(kind, kind="stable")
         # One pass over the units, however many histories they have.
         alike = np.split(order, np.flatnonzero(np.diff(kind[order])) + 1)
@@ -176,11 +197,11 @@ class Switching(Timing):
             times = np.delete(np.arange(len(self._data.periods)), base)
             seen = self._in_cells(events, stratum, times) & (self._data.rows[events][:, times] >= 0)
             # The first effect is always planned, so that a failure to estimate it is reported.
-            yield stratum, _Arms(events, stayers, times[seen.any(axis=0) | (times == period)])
+            yield stratum, _Arms(events, stayers, times[seen.any(axis=0) | (times == first_effect)])
 
     def _in_cells(self, events: Ints, stratum: Stratum, times: Ints) -> Flags:
         """An event ends once its unit has been both above and below its old treatment."""
-        after: Flags = np.arange(self._levels.shape[1]) > stratum.reference
+        after: Flags = np.arange(self._levels.shape[1]) >= self._event_period(stratum)
         crossed = after & (stratum.sign * (self._levels[events] - stratum.history[-1]) < 0)
         ended = crossed.cumsum(axis=1)[:, times] > 0
         return ~ended & self._steady(events, stratum.reference, times)

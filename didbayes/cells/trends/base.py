@@ -10,6 +10,7 @@ from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.cells.block import Block
 from didbayes.cells.membership import Membership
 from didbayes.cells.trends.links import IdentityLink, Link
+from didbayes.cells.trends.past import Past
 from didbayes.data.dataset import Dataset
 from didbayes.data.over_time import period_steps
 
@@ -28,6 +29,8 @@ class Trends(ABC):
 
     def __init__(self, data: Dataset) -> None:
         self._data = data
+        self._is_pooled = data.spec.base_period == "pooled"
+        self._pooled: dict[int, Floats] = {}
 
     @property
     def has_reference(self) -> bool:
@@ -36,11 +39,7 @@ class Trends(ABC):
 
     def bases(self, reference: int, times: Iterable[int]) -> Iterator[tuple[int, int]]:
         """Those of the `times` that have a cell, each with its base."""
-        data = self._data
-        steps = period_steps(data.periods)
-        # A lead whose outcome is among the covariates, as a lag, is zero by construction.
-        lags = steps[reference] - steps + 1 - data.spec.differenced
-        is_zero = np.isin(lags, list(data.over_time.outcome_lags))
+        is_zero = self._zero_leads(reference)
         for time in times:
             if time > reference:
                 yield time, reference
@@ -49,9 +48,9 @@ class Trends(ABC):
             elif self.has_reference and time < reference and not is_zero[time]:
                 yield time, reference
 
-    def periods_needed(self, base: int) -> int:
-        """In how many of the first periods a unit must be observed, beside a cell's own two."""
-        return 0
+    def has_enough_past(self, base: int) -> Flags | None:
+        """Which units do, if a cell needs more of them than its own two periods."""
+        return None
 
     def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
         """For each of the cells, why the assumption cannot serve it; or an empty string."""
@@ -59,7 +58,11 @@ class Trends(ABC):
 
     def outcomes(self, units: Ints, times: Ints, bases: Ints, sign: int) -> Floats:
         """Units × cells: what the estimator fits. A fall in treatment has the `sign` -1."""
-        changes = self._data.outcomes_of(units, times, bases)
+        changes: Floats
+        if self._is_pooled:
+            changes = self._data.outcomes[units][:, times] - self._pooled_bases(units, bases)
+        else:
+            changes = self._data.outcomes_of(units, times, bases)
         return changes if sign > 0 else -changes
 
     @abstractmethod
@@ -88,6 +91,29 @@ class Trends(ABC):
     @abstractmethod
     def facts(self) -> list[tuple[str, str]]:
         """What a summary says of the assumption."""
+
+    def _pooled_bases(self, units: Ints | slice, bases: Ints) -> Floats:
+        """Units × cells: one figure for each unit's whole past, up to and including the base."""
+        for base in set(bases.tolist()) - self._pooled.keys():
+            self._pooled[base] = self._pool(Past(self._data, base))
+        return np.column_stack([self._pooled[base][units] for base in bases.tolist()])
+
+    def _pool(self, past: Past) -> Floats:
+        return past.mean()
+
+    def _zero_leads(self, reference: int) -> Flags:
+        """The periods whose change up to the reference is made of lags among the covariates."""
+        data = self._data
+        over_time = data.over_time
+        if not over_time.outcome_lags:
+            return np.zeros(len(data.periods), dtype=bool)
+        steps = period_steps(over_time.periods)[over_time.periods.searchsorted(data.periods)]
+        is_covariate = np.isin(steps[reference] - steps + 1, list(over_time.outcome_lags))
+        if not data.spec.differenced:
+            return is_covariate & is_covariate[reference]
+        # A lead is then the sum of all the differences after its period.
+        lacking = np.cumsum(~is_covariate)
+        return lacking == lacking[reference]
 
     def _cluster_steps(self, reference: int, weights: Floats) -> Floats:
         return self._data.cluster_steps(reference, weights)

@@ -77,6 +77,19 @@ class IdentityLink(Link):
         return (counterfactual > _CLEARLY * sd) & (observed > 0)
 
 
+class LoggedOutcome(IdentityLink):
+    """The outcome is itself a logarithm, so a share is exp(τ) - 1, whatever its mean."""
+
+    def relative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
+        return np.expm1(assumed)
+
+    def relative_derivative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
+        return np.exp(assumed)
+
+    def has_share(self, observed: Floats, counterfactual: Floats, sd: Floats) -> Flags:
+        return np.ones(len(observed), dtype=bool)
+
+
 class LogLink(Link):
     """The assumption is on log(y/c)/s (method.md, equation 25).
 

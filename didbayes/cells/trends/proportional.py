@@ -10,6 +10,7 @@ from didbayes.cells.membership import Membership
 from didbayes.cells.sizes import obstacle
 from didbayes.cells.trends.base import Trends
 from didbayes.cells.trends.links import LogLink
+from didbayes.cells.trends.past import Past
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,20 +40,19 @@ class Proportional(Trends):
         """An empty base among the treated is no obstacle: skipping it would bias the averages."""
         data = self._data
         (controls,) = membership.comparisons
-        positive = data.outcomes[controls.units] > 0
+        is_positive = data.outcomes[controls.units][:, times] > 0
+        was_positive = self._baselines(controls.units, times, bases) > 0
         reasons = np.full(len(times), "", dtype=object)
-        reasons[~positive[:, times].any(axis=0)] = (
-            "the controls' outcomes are all zero in the period"
-        )
-        reasons[~positive[:, bases].any(axis=0)] = (
+        reasons[~is_positive.any(axis=0)] = "the controls' outcomes are all zero in the period"
+        reasons[~was_positive.any(axis=0)] = (
             "the controls' outcomes are all zero in the base period"
         )
         if not self.has_reference:  # Such a lead says nothing of the growth from its base.
-            is_empty = ~data.outcomes[membership.target.units][:, bases].any(axis=0)
+            is_empty = ~self._baselines(membership.target.units, times, bases).any(axis=0)
             is_lead = data.periods[times] < data.cohorts[membership.target.units[0]]
             reasons[is_empty & is_lead] = "the treated's outcomes are all zero in the base period"
         left = reasons == ""
-        active = positive[:, np.append(times[left], bases[left])].any(axis=1)
+        active = (is_positive | was_positive)[:, left].any(axis=1)
         active_controls = [(controls.role, data.clusters[controls.units[active]])]
         target = data.clusters[membership.target.units]
         if reason := obstacle(target, active_controls, covariates=bool(data.column_names)):
@@ -73,8 +73,18 @@ class Proportional(Trends):
             ("Trends", f"proportional: both arms' {means} grow by the same factor; see relative()")
         ]
 
-    def _baselines(self, units: Ints | slice, times: Ints, bases: Ints) -> Floats:
-        """Units × cells: each unit's outcome if its own rate had stayed as in the base period."""
+    def _baselines(self, units: Ints, times: Ints, bases: Ints) -> Floats:
+        """Units × cells: each unit's outcome if its own rate had stayed as it was."""
+        if not self._is_pooled:
+            return self._from_one_period(units, times, bases)
+        rates = self._pooled_bases(units, bases)
+        exposure = self._data.exposure
+        return rates if exposure is None else rates * exposure[self._data.rows[units][:, times]]
+
+    def _pool(self, past: Past) -> Floats:
+        return past.rate()
+
+    def _from_one_period(self, units: Ints | slice, times: Ints, bases: Ints) -> Floats:
         data = self._data
         outcomes = data.outcomes[units][:, bases]
         if (exposure := data.exposure) is None:
@@ -86,7 +96,7 @@ class Proportional(Trends):
         """(later - baseline)/(later + baseline), for the clusters' totals."""
         times = np.arange(1, reference + 1)
         later = self._data.outcomes[:, times]
-        baselines = self._baselines(slice(None), times, times - 1)
+        baselines = self._from_one_period(slice(None), times, times - 1)
         by_cluster = Grouping(self._data.clusters)
         steps = by_cluster.sum(weights * np.nan_to_num(later - baselines))
         sizes = by_cluster.sum(weights * np.nan_to_num(later + baselines))

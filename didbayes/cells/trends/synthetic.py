@@ -10,9 +10,12 @@ from didbayes.cells.block import Block
 from didbayes.cells.membership import Membership
 from didbayes.cells.sizes import LEAST_CONTROLS_WITH_COVARIATES
 from didbayes.cells.trends.base import Trends
+from didbayes.cells.trends.past import Past
 
 # The periods that a forecast needs, up to and including its base.
 LEAST_HISTORY = 3
+# A unit that is seen in less of the past has too much of its history made up.
+_LEAST_SHARE_SEEN = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +25,18 @@ class HistoryBlock(Block):
     Attributes
     ----------
     history
-        Units × periods: the outcome up to the base, less that at the base.
+        Units × periods: the outcome up to the base, less that at the base. Gaps are interpolated.
+    periods
+        The indices of those periods, which leave out any that most units lack.
+    seen_share
+        For each unit, the share of the steps in its history that are not interpolated.
     elapsed
         The times of those periods, and then of the cells.
     """
 
     history: Floats
+    periods: Ints
+    seen_share: Floats
     elapsed: Floats
 
 
@@ -52,12 +61,14 @@ class Synthetic(Trends):
             elif not self._one_step_ahead and time > origin:
                 yield time, origin
 
-    def periods_needed(self, base: int) -> int:
-        return base + 1
+    def has_enough_past(self, base: int) -> Flags:
+        past = Past(self._data, base)
+        known = past.known[:, self._common_periods(past)]
+        return np.asarray(known.mean(axis=1) >= _LEAST_SHARE_SEEN)
 
     def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
         reason = ""
-        if membership.target.column + 1 < LEAST_HISTORY:
+        if len(self._common_periods(Past(self._data, bases[0]))) < LEAST_HISTORY:
             reason = f"too short a past: trends='synthetic' needs {LEAST_HISTORY} earlier periods"
         elif len(membership.comparisons[0].units) < LEAST_CONTROLS_WITH_COVARIATES:
             reason = f"too few controls: trends='synthetic' needs {LEAST_CONTROLS_WITH_COVARIATES}"
@@ -65,10 +76,17 @@ class Synthetic(Trends):
 
     def extend(self, block: Block, times: Ints, bases: Ints, sign: int) -> HistoryBlock:
         units = np.concatenate([group.units for group in block.groups])
-        history = self._data.outcomes[units, : bases[0] + 1]
-        history -= history[:, -1:].copy()
-        elapsed = self._data.elapsed[np.r_[: bases[0] + 1, times]]
-        return HistoryBlock(**vars(block), history=history, elapsed=elapsed)
+        past = Past(self._data, bases[0])
+        periods = self._common_periods(past)
+        history = past.interpolated(units, periods)
+        known = past.known[units][:, periods]
+        return HistoryBlock(
+            **vars(block),
+            history=history - history[:, -1:],
+            periods=periods,
+            seen_share=(known[:, 1:] & known[:, :-1]).mean(axis=1),
+            elapsed=self._data.elapsed[np.append(periods, times)],
+        )
 
     def past_variance(self, reference: int, counted: Flags) -> Floats:
         """The estimator finds it from the errors of its own forecasts."""
@@ -83,6 +101,11 @@ class Synthetic(Trends):
             ("", f"the leads are forecasts {leads}"),
         ]
 
+    def _common_periods(self, past: Past) -> Ints:
+        """Those in which most of the base period's untreated units are seen."""
+        known = past.known[past.untreated & past.known[:, -1]]
+        return np.flatnonzero(2 * known.sum(axis=0) >= len(known))
+
     @property
     def _one_step_ahead(self) -> bool:
         return self._data.spec.base_period == "varying"
@@ -91,5 +114,8 @@ class Synthetic(Trends):
 class BalancedSynthetic(Synthetic):
     """Synthetic difference-in-differences uses only the units that have every period."""
 
-    def periods_needed(self, base: int) -> int:
-        return len(self._data.periods)
+    def has_enough_past(self, base: int) -> Flags:
+        return np.asarray(Past(self._data, len(self._data.periods) - 1).known.all(axis=1))
+
+    def _common_periods(self, past: Past) -> Ints:
+        return np.arange(past.known.shape[1])

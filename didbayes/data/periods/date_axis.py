@@ -37,7 +37,8 @@ def date_axis(values: list[Any]) -> Axis | None:
     if len(stamps) < max(len(values), 1):
         return None
     zone = next((moment.tzinfo for moment in stamps if moment.tzinfo), None)
-    moments = sorted({_wall_clock(moment, zone) for moment in stamps})
+    on_clock = _in_utc if zone is not None and _are_hours(stamps) else _wall_clock
+    moments = sorted({on_clock(moment, zone) for moment in stamps})
     ruler = _choose_ruler(values, moments)
     marks = np.array([ruler.measure(moment) for moment in moments])
     step = np.diff(marks).min() if len(marks) > 1 else 1.0
@@ -51,7 +52,7 @@ def date_axis(values: list[Any]) -> Axis | None:
         if frequency is not None and (period := _spelt_period(value, frequency)) is not None:
             return parse_date(period)
         if (moment := parse_date(value)) is not None:
-            moment = _wall_clock(moment, zone)
+            moment = on_clock(moment, zone)
             return moment if frequency is None else parse_date(pd.Period(moment, frequency))
         year = parse_number(value)
         if year and year.is_integer() and 1000 <= year <= 9999 and len(by_year) == len(moments):
@@ -116,6 +117,23 @@ def _wall_clock(moment: dt.datetime, zone: dt.tzinfo | None) -> dt.datetime:
     if moment.tzinfo is not None and zone is not None and moment.time() != dt.time():
         moment = moment.astimezone(zone)
     return moment.replace(tzinfo=None)
+
+
+def _are_hours(stamps: list[dt.datetime]) -> bool:
+    """Whether the periods are evenly spaced within days, so that summer time must not move them."""
+    if not all(stamp.tzinfo for stamp in stamps) or all(s.time() == dt.time() for s in stamps):
+        return False
+    seconds = np.unique([stamp.timestamp() for stamp in stamps])
+    step = np.diff(seconds).min(initial=np.inf)
+    return bool(step <= 12 * 3600) and _multiples(seconds, step)
+
+
+def _in_utc(moment: dt.datetime, zone: dt.tzinfo | None) -> dt.datetime:
+    """A moment without a zone is read on the periods' own clock."""
+    if moment.tzinfo is None:
+        local = pd.Timestamp(moment).tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        moment = local.to_pydatetime()
+    return moment.astimezone(dt.timezone.utc).replace(tzinfo=None)
 
 
 def _spelt_period(value: Any, frequency: Any) -> pd.Period | None:

@@ -144,15 +144,17 @@ def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: li
         for weights, group in zip(block.weights, block.groups, strict=True)
     ]
     groups = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
+    units = np.concatenate([group.units for group in block.groups])
     halves = None
     if block.target.levels is not None and len(block.comparisons) == 1:
-        halves = np.concatenate([group.units for group in block.groups]) % 2
+        halves = units % 2
     return Rows(
         coefficients=coefficients,
         residuals=np.concatenate(centred),
         basis=np.concatenate(bases),
         smoother=np.concatenate(smoothers),
         weights=np.concatenate(given),
+        units=units,
         clusters=np.concatenate([group.clusters for group in block.groups]),
         groups=groups,
         treated=groups == groups[-1],

@@ -9,6 +9,7 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, ratio
 from didbayes.estimators.shared.logit import solve_each, weighted_grams
+from didbayes.solvers import symmetric_eigen
 
 
 class GroupFit(NamedTuple):
@@ -74,7 +75,7 @@ def least_squares(regressors: Floats, weights: Floats, right: Floats) -> Floats:
         weighted_grams(regressors[:, 1:], weights) if means.size else np.zeros((len(total), 0, 0))
     )
     centred = grams / total[:, None, None] - means[:, :, None] * means[:, None, :]
-    values, vectors = np.linalg.eigh(centred)
+    values, vectors = symmetric_eigen(centred)
     inverse = (vectors * ratio(values > 1e-10, values)[:, None, :]) @ vectors.transpose(0, 2, 1)
     slopes = np.einsum("bkl,bl->bk", inverse, right[:, 1:] - means * right[:, :1]) / total[:, None]
     return np.column_stack([right[:, 0] / total - (means * slopes).sum(axis=1), slopes])

@@ -87,7 +87,8 @@ def report_pair(
         weighted_mean=np.broadcast_to(weighted_mean, slopes.shape),
         slopes=slopes,
         pooled_sd=pooled_sd,
-        score_counts=np.array([_histogram(scores[arm]) for arm in arms]),
+        score_shares=np.array([_histogram(scores[arm], pair.weights[arm]) for arm in arms]),
+        arm_sizes=(pair.n_control, len(pair) - pair.n_control),
         flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
     )
     extreme = int((scores > SCORE_CAP).sum())
@@ -178,6 +179,7 @@ def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return mean, shares @ (values - mean) ** 2
 
 
-def _histogram(scores: Floats) -> Ints:
+def _histogram(scores: Floats, weights: Floats) -> Floats:
     bins = len(SCORE_BINS) - 1
-    return np.bincount(np.minimum((scores * bins).astype(int), bins - 1), minlength=bins)
+    masses = np.bincount(np.minimum((scores * bins).astype(int), bins - 1), weights, bins)
+    return masses / weights.sum()

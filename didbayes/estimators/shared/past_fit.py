@@ -22,7 +22,9 @@ def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:
     if fit.control_weights is None:  # With state effects, the estimate is no weighted mean.
         return fit
     gaps = mean - fit.control_weights[0].mean(axis=1) @ controls
-    return replace(fit, past_gaps=gaps - gaps.mean())
+    by_period = np.full(block.periods[-1] + 1, np.nan)
+    by_period[block.periods] = gaps - gaps.mean()
+    return replace(fit, past_gaps=by_period)
 
 
 def _past_distance(gaps: Floats, resolution: float) -> float:

@@ -70,8 +70,8 @@ class Overlap:
         Cells × columns: the comparison's mean under the weights that it has in the estimate.
     slopes
         Cells × columns: the outcome's slope on each column alone, or zero where it is not clear.
-    score_counts
-        (Comparison, target) × `SCORE_BINS`.
+    score_shares, arm_sizes
+        (Comparison, target) × `SCORE_BINS`: the shares of each arm's weight; and its units.
     """
 
     name: str
@@ -80,7 +80,8 @@ class Overlap:
     weighted_mean: Floats
     slopes: Floats
     pooled_sd: Floats
-    score_counts: Floats
+    score_shares: Floats
+    arm_sizes: tuple[int, int]
     flags: ColumnFlags
 
 

@@ -1,9 +1,9 @@
 """The mixture of some columns that comes nearest to zero, with weights on the simplex."""
 
 import numpy as np
-from scipy.optimize import nnls
 
 from didbayes.arrays import Floats
+from didbayes.solvers import nonnegative_least_squares
 
 _NEWTON_STEPS = 200
 # Non-negative least squares takes time in the square of its columns.
@@ -20,7 +20,7 @@ def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
     if ridge:
         gaps = np.vstack([gaps, np.sqrt(ridge) * np.eye(gaps.shape[1])])
     rows = np.vstack([gaps / (np.abs(gaps).max() or 1.0), np.ones(gaps.shape[1])])
-    weights = nnls(rows, np.append(np.zeros(len(gaps)), 1.0), maxiter=30 * sum(rows.shape))[0]
+    weights = nonnegative_least_squares(rows, np.append(np.zeros(len(gaps)), 1.0))
     return weights / weights.sum()
 
 

@@ -120,23 +120,25 @@ def cells(
     return panels[0]
 
 
-def overlap(counts: Floats, term: str, comparison: str, ax: "Axes | None") -> "Axes":
+def overlap(
+    shares: Floats, sizes: tuple[int, int], term: str, comparison: str, ax: "Axes | None"
+) -> "Axes":
     """Mirrored histograms of the propensity scores."""
     ax = new_axes(ax)
-    controls, treated = counts / counts.sum(axis=1, keepdims=True)
+    controls, treated = shares
     bars: dict[str, Any] = {"x": SCORE_BINS[:-1], "width": np.diff(SCORE_BINS), "align": "edge"}
     ax.bar(
         height=treated,
         color=AFTER["color"],
         edgecolor="white",
-        label=f"Treated ({counts[1].sum():,})",
+        label=f"Treated ({sizes[1]:,})",
         **bars,
     )
     ax.bar(
         height=-controls,
         color="white",
         edgecolor=BEFORE["color"],
-        label=f"{comparison.capitalize()} ({counts[0].sum():,})",
+        label=f"{comparison.capitalize()} ({sizes[0]:,})",
         **bars,
     )
     ax.axhline(0, color="black", lw=0.8)

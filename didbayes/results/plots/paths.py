@@ -53,15 +53,22 @@ def _draw(ax: "Axes", path: pd.DataFrame, about: About, alpha: float, ticks: int
         ax.plot(
             at, path["counterfactual"].where(fitted), ":", color=colour, label="Fit to the past"
         )
-    ax.plot(at, path["counterfactual"].mask(fitted), "--", color=colour, label="Counterfactual")
-    name = f"{percent(1 - alpha)} {about.interval_name} interval"
-    low = path["conf_low"]
-    high = path["conf_high"]
-    if low.count() > 1:
-        ax.fill_between(at, low, high, color=colour, alpha=0.18, lw=0, label=name)
-    else:
-        ax.vlines(at, low, high, color=colour, alpha=0.3, lw=6, label=name)
     later = (path["event_time"] >= 0).to_numpy()
+    # Without a reference period, the leads and the effects are forecasts from different periods.
+    is_one_forecast = (path["kind"] == "reference").any()
+    pieces = [path] if is_one_forecast else [path[later], path[~later]]
+    pieces = [piece for piece in pieces if piece["conf_low"].count()]
+    name = f"{percent(1 - alpha)} {about.interval_name} interval"
+    for number, piece in enumerate(pieces):
+        line_label, band_label = ("Counterfactual", name) if number == 0 else ("", "")
+        forecast = piece["counterfactual"].mask(piece["kind"] == "fitted")
+        limits = piece["at"], piece["conf_low"], piece["conf_high"]
+        if forecast.count() > 1:
+            ax.plot(piece["at"], forecast, "--", color=colour, label=line_label)
+            ax.fill_between(*limits, color=colour, alpha=0.18, lw=0, label=band_label)
+        else:
+            ax.plot(piece["at"], forecast, "_", color=colour, label=line_label)
+            ax.vlines(*limits, color=colour, alpha=0.3, lw=6, label=band_label)
     if later.any() and not later.all():
         ax.axvline((at[~later].max() + at[later].min()) / 2, color="0.4", lw=0.8, ls=":")
     label_ticks(ax, np.unique(at), about, ticks, zero=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from didbayes.results.text.grid import Grid, one_line
+from didbayes.results.text.symbols import MATH_SYMBOLS
 
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -18,6 +19,7 @@ _ESCAPES = str.maketrans(
         "|": r"\textbar{}",
         "`": r"\textasciigrave{}",
     }
+    | {character: f"${command}$" for character, command in MATH_SYMBOLS.items()}
 )
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _FIGURE = re.compile(rf"[(\[]?{_NUMBER}(?:, {_NUMBER})?[)\]]?(\**)")

@@ -9,6 +9,9 @@ from didbayes.data.periods.clock import period_name
 from didbayes.errors import count, listing
 from didbayes.joint.cells import Cells
 from didbayes.questions.bad_controls import moved_by_treatment
+from didbayes.support.checks import advise
+
+_FEW_BASE_EVENTS = 25
 
 
 def plan_notices(plan: Plan, cells: Cells) -> Iterator[str]:
@@ -44,3 +47,23 @@ def plan_notices(plan: Plan, cells: Cells) -> Iterator[str]:
                 "base period. Those cells' own intervals are unreliable. Report averages, or use "
                 "coarser periods."
             )
+    yield from _thin_base(plan)
+
+
+def _thin_base(plan: Plan) -> Iterator[str]:
+    """A ratio to n events has an s.d. of about 1/√n from them alone, and a bias of 1/n."""
+    data = plan.data
+    features = data.spec.features
+    if plan.trends.link.is_linear or "pooled_base" in features or "switching" in features:
+        return
+    strata = plan.timing.strata
+    bases = [data.outcomes[data.cohorts == s.cohort, s.reference] for s in strata]
+    events = np.nansum(np.concatenate(bases))
+    are_counts = not np.nansum(data.outcomes % 1)
+    has_past = any(stratum.reference > 0 for stratum in strata)
+    if events < _FEW_BASE_EVENTS and are_counts and has_past:
+        advice = "base_period='pooled' uses the whole past, if trends were proportional in it too."
+        yield (
+            f"The treated have {count(int(events), 'event')} in their base periods, so the "
+            f"counterfactual is very noisy.{advise(features, 'pooled_base', advice)}"
+        )

@@ -26,7 +26,6 @@ def number_format(tidy: pd.DataFrame, decimals: int = 4) -> Callable[[float], st
 
 def effect_grid(
     tidy: pd.DataFrame,
-    pvalues: pd.Series,
     about: About,
     alpha: float,
     caption: str,
@@ -46,7 +45,7 @@ def effect_grid(
             tidy["conf_low"], tidy["conf_high"]
         ),
         "Tail prob." if about.bayesian else "p-value": [
-            "<0.001" if p < 1e-3 else f"{p:.3f}" for p in pvalues
+            "<0.001" if p < 1e-3 else f"{p:.3f}" for p in tidy["p_value"]
         ],
     }
     if band is not None:

@@ -8,8 +8,15 @@ from didbayes.cells.plan import Plan
 from didbayes.cells.timing.switching import UNMATCHED, Switching
 from didbayes.errors import count
 from didbayes.estimators.shared.fitted import FittedCells
+from didbayes.joint.aggregate import Averages
+from didbayes.joint.cells import Cells
+from didbayes.results.about import About
 
 _FEW_EVENTS = 10
+_ONLY_ROBUST = (
+    "Only did_bayes with inference='robust' allows for that, by taking them to be as noisy as "
+    "controls."
+)
 
 
 def describe_events(
@@ -37,10 +44,7 @@ def describe_events(
         notices.append(f"Left out {count(unused[UNMATCHED], 'event')}: {UNMATCHED}.")
     clusters = np.unique(plan.data.clusters[list(set().union(*used.values()))])
     if len(clusters) < _FEW_EVENTS:
-        notices.append(
-            f"Few treated clusters: the events lie in {len(clusters)}. Only did_bayes with "
-            "inference='robust' allows for that, by taking them to be as noisy as controls."
-        )
+        notices.append(f"Few treated clusters: the events lie in {len(clusters)}. {_ONLY_ROBUST}")
     carryover = plan.data.spec.carryover
     if carryover == "any":
         events = "each unit's first change of treatment"
@@ -64,3 +68,19 @@ def describe_events(
         "divides by the treatment received."
     ]
     return facts, notes
+
+
+def window_notices(averages: Averages, cells: Cells, about: About, *, balanced: bool) -> list[str]:
+    """The warnings for an average of only some of the events."""
+    notices = []
+    events = cells.count_treated(np.concatenate(averages.members))
+    was_told = any(_ONLY_ROBUST in message for message in about.warnings)
+    if events < _FEW_EVENTS and not cells.borrows_noise and not was_told:
+        notices.append(f"Few events: this average has {events}. {_ONLY_ROBUST}")
+    later = (rows for rows, key in zip(averages.members, averages.keys, strict=True) if key >= 0)
+    if balanced and len(sizes := {cells.count_treated(rows) for rows in later}) > 1:
+        notices.append(
+            "balance_e keeps the same dates of switching, but events that end early or lack an "
+            f"outcome drop out, so the rows have from {min(sizes):,} to {max(sizes):,} events."
+        )
+    return notices

@@ -1,6 +1,7 @@
 """trends="synthetic": the history as an input of the process."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import LONG, assert_same, factor_panel, quietly
 
@@ -100,12 +101,35 @@ def test_a_past_out_of_the_controls_reach_warns_until_it_is_logged(function):
 
 
 def test_gaps_and_short_pasts_are_counted():
-    gapped = fit(DATA[(DATA["id"] != 59) | (DATA["t"] != 2)])
+    gapped = fit(DATA[(DATA["id"] != 59) | (DATA["t"] > 4)])  # Too much of its past is absent.
     assert_same(gapped, fit(DATA[DATA["id"] != 59]))
     assert "absent" in gapped.warnings[0] and gapped.nobs == 59
     assert "too short a past" in fit(DATA[DATA["t"] > 5]).warnings[0]
     with pytest.raises(ValueError, match="too short a past"):
         fit(DATA[DATA["t"] > 7])
+
+
+@pytest.mark.parametrize("unit", [0, 59])
+def test_a_short_gap_is_interpolated_beside_the_periods_effects(unit):
+    data = DATA[DATA["g"] != 10].assign(y=lambda d: d["y"] + 10 * np.cos(3 * d["t"]))
+    data = data.assign(id=pd.factorize(data["id"])[0])
+    unit = min(unit, data["id"].max())
+    is_gap = (data["id"] == unit) & (data["t"] == 3)
+    wide = data.pivot(index="id", columns="t", values="y")
+    others = wide[(data.groupby("id")["g"].first() == 0) & (wide.index != unit)].mean()
+    by_hand = others[3] + (wide.loc[unit] - others)[[2, 4]].mean()
+    gapped, filled = fit(data[~is_gap]), fit(data.assign(y=data["y"].mask(is_gap, by_hand)))
+    assert gapped.nobs == filled.nobs
+    later = gapped.tidy()["event_time"].to_numpy() >= 0
+    assert np.all(np.abs(gapped.params - filled.params)[later] < 0.1 * filled.bse[later])
+
+
+def test_a_period_that_most_units_lack_is_no_part_of_the_history():
+    early = DATA[(DATA["id"] == 59) & (DATA["t"] == 1)].assign(t=0, y=100.0)
+    longer = fit(pd.concat([early, DATA]), never_treated=0).aggregate()
+    usual = fit(DATA).aggregate()
+    assert longer.params.item() == pytest.approx(usual.params.item(), abs=1e-6)
+    assert longer.bse.item() == pytest.approx(usual.bse.item(), rel=0.05)
 
 
 def test_controls_without_noise_give_the_exact_effect():

@@ -13,6 +13,7 @@ from didbayes.estimators.bayes.robust import RobustEstimates
 from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.records import BlockFit
 from didbayes.patterns import fit_patterns
+from didbayes.solvers import symmetric_eigen
 from didbayes.variance.components import fit_components
 from didbayes.variance.working import power_of_past
 
@@ -74,7 +75,9 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
         precision = _precision(surprises, controls)
     noise = fit_components(surprises[controls], masses[controls], [np.arange(controls.sum())])
     usual = noise.of_rows(masses)
-    precision = _precision(surprises / np.sqrt(usual)[:, None], controls)
+    # An interpolated step has next to no surprise in it, which must not pass for a quiet unit.
+    seen = owners.sum(pair.weights * block.seen_share) / masses
+    precision = _precision(surprises / np.sqrt(usual * seen)[:, None], controls)
 
     # Surprises × cells: how each surprise in a history moves the forecasts.
     response = lower[known:, :known].cumsum(axis=0).T
@@ -86,7 +89,7 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
     clusters = Grouping(pair.clusters)
     precision = precision[owners.position]
-    past = clusters.sum(pair.weights[:, None] * unit_surprises) ** 2
+    past = clusters.sum((pair.weights / np.sqrt(block.seen_share))[:, None] * unit_surprises) ** 2
     past = (past.mean(axis=1) / clusters.sum(pair.weights) ** 2)[clusters.position]
     precision /= np.average(precision[pair.controls], weights=pair.control_weights)
     precision[pair.target] = 1.0  # The target's weights define the effect.
@@ -149,7 +152,7 @@ def _features(steps: Floats, weights: Floats) -> Floats:
     shares = weights / weights.sum()
     paths -= paths.mean(axis=1, keepdims=True)
     paths -= shares @ paths
-    variances, directions = np.linalg.eigh((paths.T * shares) @ paths)
+    variances, directions = symmetric_eigen((paths.T * shares) @ paths)
     variances = variances[::-1][:_MOST_FEATURES]
     directions = directions[:, ::-1]
     variances = variances[: max(np.sum(variances > 1e-9 * variances[0]), 1)].clip(0.0)
