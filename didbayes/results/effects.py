@@ -200,7 +200,7 @@ class Effects:
             about.require_support("relative()")
             assert self._scale is not None
             scale = self._scale
-            shares.require_positive_means(scale, self._joint, self._index.index, about.outcome)
+            shares.require_positive_means(scale, self._joint, self._index.index, about)
             note = shares.describe_ratio(scale, self._joint)
         settings = about.settings | {"Effect": "Relative"}
         about = about.with_feature("relative", settings=settings, notes=[note, *about.notes])

@@ -10,6 +10,7 @@ from didbayes.cells.trends.links import LoggedOutcome
 from didbayes.errors import DataError, listing
 from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
+from didbayes.results.about import About
 
 _LIKE_A_LOGARITHM = re.compile(r"\b(log(2|10|1p)?|a(rc)?sinh)\(")
 OF_LOGARITHM = (
@@ -40,12 +41,13 @@ def logged_scale(terms: int) -> Scale:
     return Scale(np.ones(terms), np.ones(terms), LoggedOutcome())
 
 
-def require_positive_means(scale: Scale, effects: Joint, terms: pd.Index, outcome: str) -> None:
+def require_positive_means(scale: Scale, effects: Joint, terms: pd.Index, about: About) -> None:
     if (doubtful := ~scale.has_share(effects)).any():
+        may_be_log = about.supports("relative(log=True)")
         raise DataError(
-            f"relative() needs means of {outcome!r} that are clearly positive, with and without "
-            f"treatment. Those of {listing(terms[doubtful], 3)} are not. Ask it of an average, or "
-            "leave those terms out. If the outcome is a logarithm, pass log=True."
+            f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
+            f"without treatment. Those of {listing(terms[doubtful], 3)} are not. Ask it of an "
+            f"average, or leave them out.{' If it is a logarithm, pass log=True.' * may_be_log}"
         )
 
 

@@ -305,7 +305,10 @@ OPTIONS = [
         "pooled_base",
         "base_period",
         "pooled",
-        exempt={"control_weights_give_the_estimate": "Each unit's change is from its own mean."},
+        exempt={
+            "control_weights_give_the_estimate": "Each unit's change is from its own mean.",
+            "fixed_effects": "Under proportional trends, a period with more events weighs more.",
+        },
     ),
     Feature(
         "anticipation",

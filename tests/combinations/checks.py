@@ -4,6 +4,7 @@ Each check takes a `Case`. Its `when` says to which cases it applies, and a feat
 itself exempt from it, with a reason.
 """
 
+from contextlib import suppress
 from functools import lru_cache
 from unittest import mock
 
@@ -301,18 +302,26 @@ def no_reversal_equals_staggered(case):
     np.testing.assert_allclose(one.bse, other.bse, rtol=OTHER_DRAWS)
 
 
+OVERALL = "fit.aggregate()"
+RATIOS = ("fit.aggregate().relative()", "fit.aggregate('event').per_dose()")
+
+
 def _overall_effects(fit):
     """One term of each kind of answer, by the question's example."""
-    results = answers(fit, (Answer.EFFECT, Answer.SHARE, Answer.PER_DOSE))
-    wanted = ("fit.aggregate()", "fit.aggregate().relative()", "fit.aggregate('event').per_dose()")
-    return {q.example: result for q, result in results.items() if q.example in wanted}
+    found = {}
+    for question in QUESTIONS:
+        if question.example in (OVERALL, *RATIOS):
+            with suppress(UnsupportedError):
+                found[question.example] = ask(fit, question)
+    return found
 
 
-@check(lambda case: len(case.features - {"bayes", "classic", "by", "switching"}) <= 1)
-def sd_matches_bootstrap(case):
+@lru_cache(maxsize=1)
+def _sd_over_bootstraps(case):
     """With ample data and a large effect, against resampling clusters and fitting again."""
-    frame = case.frame(states=4 * STATES, units_per_state=6 if case.has("clusters") else 3)
-    frame["y"] *= 1 + 2 * frame["exposed"] * (frame["exposed"] > 0)
+    units_per_state = 6 if case.has("clusters") or case.has("triple") else 3
+    frame = case.frame(states=4 * STATES, units_per_state=units_per_state)
+    frame["y"] *= 1 + 2 * (frame["exposed"] > 0)
     cluster = "state" if case.has("clusters") else "unit"
     rows = list(frame.groupby(cluster).indices.values())
     rng, replicates = np.random.default_rng(0), []
@@ -320,9 +329,28 @@ def sd_matches_bootstrap(case):
         drawn = [rows[k] for k in rng.integers(len(rows), size=len(rows))]
         copy = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
         sample = frame.iloc[np.concatenate(drawn)].reset_index(drop=True)
-        sample = sample.assign(unit=sample["unit"] + 1000 * copy, **{"state": copy})
+        sample = sample.assign(unit=sample["unit"] + 1000 * copy, state=copy)
         fit = case.fit(sample, draws=100)
         replicates.append({name: r.params.iloc[-1] for name, r in _overall_effects(fit).items()})
-    for name, result in _overall_effects(case.fit(frame)).items():
-        ratio = result.bse.iloc[-1] / pd.DataFrame(replicates)[name].std()
-        assert 0.7 < ratio < 1.45, (name, ratio)
+    sds = {name: result.bse.iloc[-1] for name, result in _overall_effects(case.fit(frame)).items()}
+    return pd.Series(sds) / pd.DataFrame(replicates).std()
+
+
+def is_plain(case):
+    """Sixty refits are affordable for each feature alone."""
+    return len(case.features - {"bayes", "classic", "by", "switching"}) <= 1
+
+
+def has_ratio(case):
+    return any(is_supported(case.features | {name}) for name in ("relative()", "per_dose()"))
+
+
+@check(is_plain)
+def sd_matches_bootstrap(case):
+    assert 0.7 < _sd_over_bootstraps(case)[OVERALL] < 1.45
+
+
+@check(lambda case: is_plain(case) and has_ratio(case))
+def sd_of_ratios_matches_bootstrap(case):
+    ratios = _sd_over_bootstraps(case).drop(OVERALL)
+    assert len(ratios) and ratios.between(0.7, 1.45).all(), ratios

@@ -4,8 +4,13 @@
 KNOWN_FAULTS = [
     (
         "sd_matches_bootstrap",
-        lambda case: not case.features & {"one_row", "twfe", "differenced"},
-        "Ratios, and levels under proportional trends, take a random total as known.",
+        lambda case: case.has("proportional"),
+        "Levels under proportional trends take the treated's observed mean as known.",
+    ),
+    (
+        "sd_of_ratios_matches_bootstrap",
+        lambda case: not case.has("proportional") or case.has("switching"),
+        "relative() takes the treated's observed mean as known, and per_dose() the doses.",
     ),
 ]
 

@@ -5,8 +5,8 @@ from cases import all_cases, quick_cases
 from checks import CHECKS
 from known_faults import known_fault
 
-# It refits sixty times, so the quick run has it for the plainest calls only.
-SLOW_CHECK = "sd_matches_bootstrap"
+# They refit sixty times, so the quick run has them for the plainest calls only.
+SLOW_CHECKS = ("sd_matches_bootstrap", "sd_of_ratios_matches_bootstrap")
 
 
 def pytest_generate_tests(metafunc):
@@ -14,7 +14,7 @@ def pytest_generate_tests(metafunc):
     parameters = []
     for case in all_cases() if everything else quick_cases():
         for name, (_, applies) in CHECKS.items():
-            too_slow = name == SLOW_CHECK and not everything and len(case.features) > 1
+            too_slow = name in SLOW_CHECKS and not everything and len(case.features) > 1
             if applies(case) and not case.exemption(name) and not too_slow:
                 fault = known_fault(name, case)
                 marks = [pytest.mark.xfail(reason=fault, strict=True)] if fault else []
