@@ -114,7 +114,7 @@ def moves_a_number(numbers, expected):
 
 
 def covering_tests(database, path, line):
-    """The tests that run a line. Every function's first case comes before any second one."""
+    """The tests that run a line, those of its own folder first, and then one case of each."""
     query = """SELECT context, numbits FROM line_bits JOIN context ON context.id = context_id
         JOIN file ON file.id = file_id WHERE path LIKE ?"""
     rows = database.execute(query, [f"%/{path}"])
@@ -125,7 +125,8 @@ def covering_tests(database, path, line):
     for test in sorted(set(tests) - {""}):
         seen[test.split("[")[0]] += 1
         ranks[test] = seen[test.split("[")[0]]
-    return sorted(ranks, key=ranks.get)
+    folder = f"tests/{Path(path).parts[1]}/"
+    return sorted(ranks, key=lambda test: (not test.startswith(folder), ranks[test]))
 
 
 def try_bug(copy, bug, expected, tests, seconds):
