@@ -141,7 +141,7 @@ ESTIMATORS = [
         exempt={
             "weights_equal_duplication": "The paper's algorithm weighs clusters equally.",
             "control_weights_give_the_estimate": "The paper's algorithm plugs in the level.",
-            "sd_matches_bootstrap": "The paper's algorithm takes the controls as independent.",
+            "sd_matches_sampling": "The paper's algorithm takes the controls as independent.",
         },
     ),
     _choice("bootstrap", "inference", "bayesian_bootstrap"),

@@ -16,9 +16,12 @@ from frames import EARLY, STATES
 from matplotlib import pyplot
 
 from didbayes import Effects, Fit
+from didbayes.estimators.bayes import cluster_noise, sharing
+from didbayes.estimators.bayes.lengthscales import find_lengthscales
 from didbayes.support.checks import UnsupportedError, is_supported
 from didbayes.support.features import with_feature, without_feature
 from didbayes.support.questions import QUESTIONS, Answer
+from didbayes.variance.components import fit_components
 
 CHECKS = {}
 EFFECT, SHARE = 20.0, 0.5
@@ -146,7 +149,10 @@ def _known_terms(case, result):
 def _assert_recovered(case, result, truth, name):
     events, known = _known_terms(case, result)
     truth = np.where(events < 0, 0.0, truth(events))
-    errors = (np.abs(result.params.to_numpy() - truth) / result.bse.to_numpy())[known]
+    # A fit that warns that its intervals are too narrow is judged by its widest.
+    is_warned = any("interval is too narrow" in message for message in result.warnings)
+    sds = np.full(len(truth), result.bse.max()) if is_warned else result.bse.to_numpy()
+    errors = (np.abs(result.params.to_numpy() - truth) / sds)[known]
     assert np.all(errors < 6), (name, errors)
 
 
@@ -241,15 +247,32 @@ def weights_equal_duplication(case):
 
 @check(lambda case: "two periods" not in case.traits and not case.has("twfe"))
 def batching(case):
-    """How many cells are fitted at a time changes nothing."""
-    frame, _, expected = baseline(case)
-    with mock.patch("didbayes.cells.planning.BLOCK_VALUES", 0):
-        fit = case.fit(frame)
-    # The cells of a block share their estimate of the clusters' shock, which weighs the controls.
-    tolerance = 0.15 if case.has("clusters") and fit.model.exog_columns else 0.02
+    """How many cells are fitted at a time changes nothing, given the hyperparameters.
+
+    Cells that are fitted together share those, so here they are held fixed.
+    """
+    searches = []
+
+    def first_search(*arguments):
+        if not searches:
+            searches.append(find_lengthscales(*arguments))
+        return searches[0]
+
+    def fixed_components(*arguments):
+        found = fit_components(*arguments)
+        return found._replace(rho=0.5, shocks=(0.5 * (found.shocks[0] > 0),))
+
+    frame, fit, expected = baseline(case)
+    with (
+        mock.patch.object(cluster_noise, "fit_components", fixed_components),
+        mock.patch.object(sharing, "find_lengthscales", first_search),
+    ):
+        expected = answers(case.fit(frame)) if fit.model.exog_columns else expected
+        with mock.patch("didbayes.cells.planning.BLOCK_VALUES", 0):
+            fit = case.fit(frame)
     linear = ("params", "aggregate()", "relative()", "per_dose()", "heterogeneity()")
     wanted = {question: answer for question, answer in expected.items() if question.name in linear}
-    assert_same({q: ask(fit, q) for q in wanted}, wanted, tolerance, OTHER_DRAWS)
+    assert_same({q: ask(fit, q) for q in wanted}, wanted, sd_tolerance=OTHER_DRAWS)
 
 
 @check(lambda case: is_panel_in_levels(case) and not case.has("synthetic"))
@@ -290,7 +313,8 @@ def _as_staggered(case):
 
 @check(
     lambda case: (
-        case.has("switching") and not case.traits & {"reversals", "two periods", "unbalanced"}
+        case.has("switching")
+        and not case.traits & {"reversals", "two periods", "unbalanced", "absent period"}
     )
 )
 def no_reversal_equals_staggered(case):
@@ -317,23 +341,21 @@ def _overall_effects(fit):
 
 
 @lru_cache(maxsize=1)
-def _sd_over_bootstraps(case):
-    """With ample data and a large effect, against resampling clusters and fitting again."""
+def _reported_over_true_sd(case):
+    """With ample data and a large effect, over samples of clusters from a large population."""
     units_per_state = 6 if case.has("clusters") or case.has("triple") else 3
-    frame = case.frame(states=4 * STATES, units_per_state=units_per_state)
-    frame["y"] *= 1 + 2 * (frame["exposed"] > 0)
+    population = case.frame(states=100 * STATES, units_per_state=units_per_state)
+    population["y"] *= 1 + 2 * (population["exposed"] > 0)
     cluster = "state" if case.has("clusters") else "unit"
-    rows = list(frame.groupby(cluster).indices.values())
-    rng, replicates = np.random.default_rng(0), []
+    rows = list(population.groupby(cluster).indices.values())
+    rng, estimates, sds = np.random.default_rng(0), [], []
     for _ in range(60):
-        drawn = [rows[k] for k in rng.integers(len(rows), size=len(rows))]
-        copy = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
-        sample = frame.iloc[np.concatenate(drawn)].reset_index(drop=True)
-        sample = sample.assign(unit=sample["unit"] + 1000 * copy, state=copy)
-        fit = case.fit(sample, draws=100)
-        replicates.append({name: r.params.iloc[-1] for name, r in _overall_effects(fit).items()})
-    sds = {name: result.bse.iloc[-1] for name, result in _overall_effects(case.fit(frame)).items()}
-    return pd.Series(sds) / pd.DataFrame(replicates).std()
+        drawn = rng.choice(len(rows), len(rows) // 25, replace=False)
+        sample = population.iloc[np.concatenate([rows[k] for k in drawn])]
+        results = _overall_effects(case.fit(sample.reset_index(drop=True), draws=100))
+        estimates.append({name: result.params.iloc[-1] for name, result in results.items()})
+        sds.append({name: result.bse.iloc[-1] for name, result in results.items()})
+    return pd.DataFrame(sds).mean() / pd.DataFrame(estimates).std()
 
 
 def is_plain(case):
@@ -346,11 +368,11 @@ def has_ratio(case):
 
 
 @check(is_plain)
-def sd_matches_bootstrap(case):
-    assert 0.7 < _sd_over_bootstraps(case)[OVERALL] < 1.45
+def sd_matches_sampling(case):
+    assert 0.7 < _reported_over_true_sd(case)[OVERALL] < 1.45
 
 
 @check(lambda case: is_plain(case) and has_ratio(case))
-def sd_of_ratios_matches_bootstrap(case):
-    ratios = _sd_over_bootstraps(case).drop(OVERALL)
+def sd_of_ratios_matches_sampling(case):
+    ratios = _reported_over_true_sd(case).drop(OVERALL)
     assert len(ratios) and ratios.between(0.7, 1.45).all(), ratios

@@ -1,15 +1,23 @@
 """The checks that fail today, and why. Each is a strict expected failure, so a mend shows."""
 
+
+def _has_a_wrong_ratio(case):
+    """Where each unit switches once, the uncertain mix of rises and falls hides the fault."""
+    if case.has("proportional"):
+        return case.has("switching")
+    return not case.has("switching") or case.has("spells")
+
+
 # The check, the cases in which it fails, and the fault.
 KNOWN_FAULTS = [
     (
-        "sd_matches_bootstrap",
+        "sd_matches_sampling",
         lambda case: case.has("proportional"),
         "Levels under proportional trends take the treated's observed mean as known.",
     ),
     (
-        "sd_of_ratios_matches_bootstrap",
-        lambda case: not case.has("proportional") or case.has("switching"),
+        "sd_of_ratios_matches_sampling",
+        _has_a_wrong_ratio,
         "relative() takes the treated's observed mean as known, and per_dose() the doses.",
     ),
 ]

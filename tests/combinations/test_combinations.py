@@ -6,7 +6,7 @@ from checks import CHECKS
 from known_faults import known_fault
 
 # They refit sixty times, so the quick run has them for the plainest calls only.
-SLOW_CHECKS = ("sd_matches_bootstrap", "sd_of_ratios_matches_bootstrap")
+SLOW_CHECKS = ("sd_matches_sampling", "sd_of_ratios_matches_sampling")
 
 
 def pytest_generate_tests(metafunc):
