@@ -21,8 +21,15 @@ DEFAULT_CALL = {
     "draws": 1000,
     "progress": False,
 }
-# Synthetic DiD needs every period of a unit, and a gap in differences leaves no such unit.
-NO_UNIT_LEFT = {"classic", "synthetic", "differenced", "absent_period"}
+# The calls whose data can give no estimate, and so get an error about the data.
+NO_ESTIMATE = [
+    # Synthetic DiD needs every period of a unit, and a gap in differences leaves no such unit.
+    {"classic", "synthetic", "differenced", "absent_period"},
+    # A placebo policy is dealt to whole clusters.
+    {"placebo", "within_clusters"},
+    # In a single regression of changes, state effects absorb a state's policy.
+    {"twfe", "one_row", "state_effects"},
+]
 FUNCTIONS = ["bayes", "classic"]
 QUICK_SAMPLE, TRIPLES = 13, 26
 
@@ -78,7 +85,7 @@ class Case:
 def combine(*names):
     """As the table of support combines them, where the frame can give an estimate."""
     features = checks.combine(*names)
-    return None if features is None or features.issuperset(NO_UNIT_LEFT) else features
+    return None if features is None or any(map(features.issuperset, NO_ESTIMATE)) else features
 
 
 def pairs():

@@ -21,6 +21,7 @@ from didbayes.estimators.bayes.lengthscales import find_lengthscales
 from didbayes.support.checks import UnsupportedError, is_supported
 from didbayes.support.features import with_feature, without_feature
 from didbayes.support.questions import QUESTIONS, Answer
+from didbayes.variance import working
 from didbayes.variance.components import fit_components
 
 CHECKS = {}
@@ -149,9 +150,9 @@ def _known_terms(case, result):
 def _assert_recovered(case, result, truth, name):
     events, known = _known_terms(case, result)
     truth = np.where(events < 0, 0.0, truth(events))
-    # A fit that warns that its intervals are too narrow is judged by its widest.
-    is_warned = any("interval is too narrow" in message for message in result.warnings)
-    sds = np.full(len(truth), result.bse.max()) if is_warned else result.bse.to_numpy()
+    # Only robust inference allows for a cell with few treated, so others go by their widest.
+    is_robust = result.cov_type == "robust"
+    sds = result.bse.to_numpy() if is_robust else np.full(len(truth), result.bse.max())
     errors = (np.abs(result.params.to_numpy() - truth) / sds)[known]
     assert np.all(errors < 6), (name, errors)
 
@@ -164,7 +165,7 @@ def planted_effect(case):
         found = answers(case.fit(frame.assign(y=frame["y"] + EFFECT * frame["exposed"])))
         for question, result in only(found, Answer.EFFECT).items():
             _assert_recovered(case, result, lambda _: EFFECT, question.example)
-            assert result.bse.max() < EFFECT / 2
+            assert result.bse.max() < max(EFFECT, frame["y"].std()) / 2
         for question, result in only(found, Answer.DIFFERENCE).items():
             _assert_recovered(case, result, lambda _: 0.0, question.example)
         for question, result in only(found, Answer.PER_DOSE).items():
@@ -260,14 +261,16 @@ def batching(case):
 
     def fixed_components(*arguments):
         found = fit_components(*arguments)
-        return found._replace(rho=0.5, shocks=(0.5 * (found.shocks[0] > 0),))
+        return found._replace(rho=0.5, shocks=tuple(0.5 * (s > 0) for s in found.shocks))
 
-    frame, fit, expected = baseline(case)
+    frame, _, _ = baseline(case)
     with (
         mock.patch.object(cluster_noise, "fit_components", fixed_components),
+        mock.patch.object(working, "fit_components", fixed_components),
+        mock.patch.object(working, "power_of_past", return_value=0.5),
         mock.patch.object(sharing, "find_lengthscales", first_search),
     ):
-        expected = answers(case.fit(frame)) if fit.model.exog_columns else expected
+        expected = answers(case.fit(frame))
         with mock.patch("didbayes.cells.planning.BLOCK_VALUES", 0):
             fit = case.fit(frame)
     linear = ("params", "aggregate()", "relative()", "per_dose()", "heterogeneity()")

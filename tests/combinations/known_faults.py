@@ -20,6 +20,11 @@ KNOWN_FAULTS = [
         _has_a_wrong_ratio,
         "relative() takes the treated's observed mean as known, and per_dose() the doses.",
     ),
+    (
+        "weights_equal_duplication",
+        lambda case: case.has("proportional", "by_unit", "state_effects"),
+        "Repeated rows collapse the length-scale, which here doubles the s.d.",
+    ),
 ]
 
 

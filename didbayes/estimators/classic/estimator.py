@@ -93,7 +93,7 @@ class ClassicEstimator:
                 pair,
                 pair_columns,
                 fitted.scores,
-                np.repeat(fitted.weights[:, None], len(block.cells), axis=1),
+                fitted.weights.reshape(pair.n_control, -1) * np.ones(len(block.cells)),
                 fitted.figures,
                 capped=fitted.figures.folds is not None,
             )

@@ -57,7 +57,7 @@ def fit_growth(block: GrowthBlock, columns: Columns, method: str) -> PairFit:
     def total(values: Floats) -> Floats:
         return values.sum(axis=1, keepdims=True)
 
-    weights = (odds * bases / total(odds * bases))[:, pair.controls].mean(axis=0)
+    weights = (odds * bases / total(odds * bases))[:, pair.controls].T
     odds *= total(treated * bases) / total(odds * bases) * (trend is None or method != "or")
     residuals = outcomes - growth * bases
     rest = ratio(total(odds * residuals), total(treated * bases))

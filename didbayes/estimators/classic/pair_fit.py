@@ -20,7 +20,10 @@ class NotEstimable(Exception):
 
 @dataclass(frozen=True, kw_only=True)
 class PairFit:
-    """`influence` (units × cells) is each unit's share of the error. `weights` go on controls."""
+    """`influence` (units × cells) is each unit's share of the error.
+
+    `weights` go on the controls, and have a column for each cell if they differ by cell.
+    """
 
     values: Floats
     influence: Floats

@@ -50,16 +50,18 @@ class GrowthReduction(Reduction):
         assert isinstance(planned, GrowthBlock)
         self._planned = planned
         controls = planned.groups[0]
-        self._usual_growth = controls.weights @ controls.outcomes
-        self._usual_growth /= controls.weights @ planned.baselines[0]
+        # Cells may have bases of different heights, which must not count in the units' sizes.
+        heights = controls.weights @ planned.baselines[0]
+        self._usual_growth = controls.weights @ controls.outcomes / heights.mean()
+        levelled = [baselines * heights.mean() / heights for baselines in planned.baselines]
         self._active = []
-        for group, baselines in zip(planned.groups, planned.baselines, strict=True):
+        for group, baselines in zip(planned.groups, levelled, strict=True):
             is_positive = (group.outcomes + baselines).sum(axis=1) > 0
             self._active.append(is_positive | ~is_positive.any())
         self._groups = [
             g.subset(rows) for g, rows in zip(planned.groups, self._active, strict=True)
         ]
-        self._baselines = [b[rows] for b, rows in zip(planned.baselines, self._active, strict=True)]
+        self._baselines = [b[rows] for b, rows in zip(levelled, self._active, strict=True)]
         self._reduce(np.zeros((sum(map(len, self._groups)), len(planned.cells))))
         if pilot is not None:
             self._reduce(pilot(self.block))
