@@ -4,7 +4,7 @@ Each check takes a `Case`. Its `when` says to which cases it applies, and a feat
 itself exempt from it, with a reason.
 """
 
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from unittest import mock
 
@@ -44,6 +44,29 @@ def baseline(case):
     frame = case.frame()
     fit = case.fit(frame)
     return frame, fit, answers(fit)
+
+
+@contextmanager
+def fixed_hyperparameters():
+    """Every fit gets the first one's length-scales, and the same make-up of its noise."""
+    searches = []
+
+    def first_search(*arguments):
+        if not searches:
+            searches.append(find_lengthscales(*arguments))
+        return searches[0]
+
+    def fixed_components(*arguments):
+        found = fit_components(*arguments)
+        return found._replace(rho=0.5, shocks=tuple(0.5 * (s > 0) for s in found.shocks))
+
+    with (
+        mock.patch.object(cluster_noise, "fit_components", fixed_components),
+        mock.patch.object(working, "fit_components", fixed_components),
+        mock.patch.object(working, "power_of_past", return_value=0.5),
+        mock.patch.object(sharing, "find_lengthscales", first_search),
+    ):
+        yield
 
 
 def only(found, *kinds):
@@ -120,13 +143,14 @@ def fixed_effects(case):
     frame, _, expected = baseline(case)
     periods = frame["year"] - frame["year"].min()
     if is_multiplicative(case):
-        changed = case.fit(frame.assign(y=frame["y"] * np.exp(np.cos(periods))))
-        shares = {
-            question: expected[question]
-            for question in expected
-            if question.example == "fit.relative()"
-        }
-        assert_same({q: ask(changed, q) for q in shares}, shares, sd_tolerance=OTHER_DRAWS)
+        # The factors reorder the units, and so the folds on which the noise is estimated.
+        with fixed_hyperparameters():
+            grown = frame.assign(y=frame["y"] * np.exp(np.cos(periods)))
+            fits = [case.fit(one) for one in (grown, frame)]
+        shares = [
+            {q: ask(fit, q) for q in expected if q.example == "fit.relative()"} for fit in fits
+        ]
+        assert_same(*shares, sd_tolerance=OTHER_DRAWS)
         return
     # A survey's levels cancel by cohort. Synthetic DiD's published penalty depends on the
     # spread of the period effects' steps, so only a linear trend leaves it alone.
@@ -252,24 +276,8 @@ def batching(case):
 
     Cells that are fitted together share those, so here they are held fixed.
     """
-    searches = []
-
-    def first_search(*arguments):
-        if not searches:
-            searches.append(find_lengthscales(*arguments))
-        return searches[0]
-
-    def fixed_components(*arguments):
-        found = fit_components(*arguments)
-        return found._replace(rho=0.5, shocks=tuple(0.5 * (s > 0) for s in found.shocks))
-
     frame, _, _ = baseline(case)
-    with (
-        mock.patch.object(cluster_noise, "fit_components", fixed_components),
-        mock.patch.object(working, "fit_components", fixed_components),
-        mock.patch.object(working, "power_of_past", return_value=0.5),
-        mock.patch.object(sharing, "find_lengthscales", first_search),
-    ):
+    with fixed_hyperparameters():
         expected = answers(case.fit(frame))
         with mock.patch("didbayes.cells.planning.BLOCK_VALUES", 0):
             fit = case.fit(frame)
