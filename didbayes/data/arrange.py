@@ -46,6 +46,8 @@ def arrange(parsed: ParsedData) -> Dataset:
     strata = [cohorts[row]]
     if eligible is not None:
         strata.append(eligible[row])
+    if parsed.paths is not None:  # Else an effect would reorder the rises and the falls.
+        strata.append(number_paths(parsed.paths)[index.units[row]])
     if not is_panel:
         strata.append(index.times[row])
     scores = [] if parsed.scores is None else [parsed.scores]

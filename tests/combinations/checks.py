@@ -185,8 +185,10 @@ def _assert_recovered(case, result, truth, name):
 def planted_effect(case):
     """Every question finds a large constant effect, and no confounder misleads it."""
     frame, _, _ = baseline(case)
-    if not (is_multiplicative(case) and "reversals" in case.traits):
-        found = answers(case.fit(frame.assign(y=frame["y"] + EFFECT * frame["exposed"])))
+    added = frame.assign(y=frame["y"] + EFFECT * frame["exposed"])
+    breaks_assumption = "reversals" in case.traits or added["y"].min() < 0
+    if not (is_multiplicative(case) and breaks_assumption):
+        found = answers(case.fit(added))
         for question, result in only(found, Answer.EFFECT).items():
             _assert_recovered(case, result, lambda _: EFFECT, question.example)
             assert result.bse.max() < max(EFFECT, frame["y"].std()) / 2

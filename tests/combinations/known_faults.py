@@ -1,5 +1,7 @@
 """The checks that fail today, and why. Each is a strict expected failure, so a mend shows."""
 
+_FIXED_MEAN = "State effects leave the level of the outcome open, and GP(mean=) depends on it."
+
 
 def _has_a_wrong_ratio(case):
     """Where each unit switches once, the uncertain mix of rises and falls hides the fault."""
@@ -21,10 +23,13 @@ KNOWN_FAULTS = [
         "relative() takes the treated's observed mean as known, and per_dose() the doses.",
     ),
     (
-        "weights_equal_duplication",
-        lambda case: case.has("proportional", "by_unit", "state_effects"),
-        "Repeated rows collapse the length-scale, which here doubles the s.d.",
+        "planted_effect",
+        lambda case: case.has("switching", "by_cluster", "gp_noise"),
+        "relative() takes the treated's observed mean as known, so a large fall is too certain.",
     ),
+    ("constant_effect", lambda case: case.has("gp_mean", "triple", "state_effects"), _FIXED_MEAN),
+    ("constant_effect", lambda case: case.has("gp_mean", "triple", "survey"), _FIXED_MEAN),
+    ("batching", lambda case: case.has("gp_mean", "spells", "state_effects"), _FIXED_MEAN),
 ]
 
 
