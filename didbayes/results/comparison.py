@@ -195,13 +195,13 @@ def compare(
 
 
 def _uncertain_stars(points: pd.DataFrame, columns: dict[str, Effects], levels: Any) -> list[str]:
-    """A note if a tail probability is within two simulation errors of a level for stars."""
+    """A note if a tail probability is within three simulation errors of a level for stars."""
     doubtful = []
     for model, rows in points.groupby("model", sort=False):
         joint = columns[model]._joint
         for level in [] if joint.normal else levels:
             error = (level * (2 - level) / joint.count) ** 0.5
-            if (abs(rows["p_value"] - level) < 2 * error).any():
+            if (abs(rows["p_value"] - level) < 3 * error).any():
                 doubtful.append(model)
                 break
     if not doubtful:
