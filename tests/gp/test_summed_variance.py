@@ -11,7 +11,9 @@ from didbayes.gp.space import Space
 
 
 @pytest.mark.parametrize("count", [7, 60], ids=["turned", "through the Gram matrix"])
-@pytest.mark.parametrize("make", [Spectrum, lambda a: Cholesky(a, 0.3)], ids=["spectrum", "factor"])
+@pytest.mark.parametrize(
+    "make", [lambda a: Spectrum(a.copy), lambda a: Cholesky(a, 0.3)], ids=["spectrum", "factor"]
+)
 def test_rotated_squares_give_the_sum_of_quadratic_forms(make, count):
     rng = np.random.default_rng(0)
     root, rows = rng.standard_normal((9, 5)), rng.standard_normal((count, 5))

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LONG, assert_same, factor_panel, quietly
+from helpers import LONG, assert_same, factor_panel, long_panel, quietly
 
 from didbayes import GP, did_bayes, did_classic
+from didbayes.estimators.bayes.reductions import history
 
 DATA = factor_panel(48, 12, {8: 6, 10: 6}).assign(
     state=lambda d: d["id"] // 2, w=lambda d: 1 + d["id"] % 3
@@ -74,6 +75,22 @@ def test_one_treated_unit_is_covered():
         for seed in range(40)
     ]
     assert np.mean(np.array(tails) < 0.05) <= 0.125 and 0.35 < np.mean(tails) < 0.7
+
+
+def test_a_random_walks_steps_have_the_variance_of_the_time_that_they_take(monkeypatch):
+    years, rng = np.array([1, 2, 6, 7, 8, 17, 18, 22]), np.random.default_rng(0)
+    data = long_panel(1000, years, (0,) * 9 + (22,))
+    data["y"] = rng.normal(size=(1000, 22)).cumsum(axis=1)[:, years - 1].ravel()
+    fit_over_time, factors = history._fit_over_time, []
+
+    def recorded(*arguments):
+        factors.append(fit_over_time(*arguments))
+        return factors[-1]
+
+    monkeypatch.setattr(history, "_fit_over_time", recorded)
+    fit(data)
+    variances = (factors[-1] ** 2).sum(axis=1)
+    np.testing.assert_allclose(variances / variances[0], np.diff(years), rtol=0.15)
 
 
 def test_first_differences_give_the_same_fit():
