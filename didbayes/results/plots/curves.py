@@ -36,7 +36,9 @@ def levels(
     figures = np.column_stack([joint.estimates, joint.interval(alpha), joint.band(alpha)])
     draw_points(ax, x, figures, AFTER, "Estimate")
     interval_keys(ax, about, alpha)
-    ax.set_xticks(x, [plain(label) for label in labels], rotation=90 * (len(labels) > 8))
+    are_upright = len(labels) > 8
+    labels = [label.replace("\n", " ") if are_upright else label for label in labels]
+    ax.set_xticks(x, [plain(label) for label in labels], rotation=90 * are_upright)
     ax.set_xlim(-0.5, len(labels) - 0.5)
     return _finish(ax, overall, f"{name} (treated units)", about)
 
