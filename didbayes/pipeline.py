@@ -75,5 +75,6 @@ def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
     estimates = [block.estimates for block in fitted.estimated if block.estimates]
     blocks = [(block.cells, block.target_units) for block in fitted.estimated]
     with blas_threads(), np.errstate(all="ignore"):
-        index, sizes = index_cells(plan, blocks, fitted.used, estimator.inference.target_mass)
-        return join_cells(index, sizes, estimates, estimator.inference)
+        inference = estimator.inference
+        index, sizes, treated = index_cells(plan, blocks, fitted.used, inference.target_mass)
+        return join_cells(index, sizes, treated, estimates, inference)

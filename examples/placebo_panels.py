@@ -25,6 +25,7 @@ PANELS = {
     "driving": ("totfatrte ~ unem + perc14_24 + vehicmilespc", "state", {}),
     "jtrain": ("lemploy ~ lemploy + union", "fcode", {}),
     "mathpnl": ("math4 ~ math4 + lunch + lenrol", "distid", {}),
+    "airfare": ("lfare ~ lfare + ldist + concen + lpassen", "id", {}),
 }
 FILES = {"minwage": "minwage_counties.csv", "medicaid": "medicaid_counties.csv"}
 LOADERS = {"castle": castle, "mpdta": teen_employment}

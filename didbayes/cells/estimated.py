@@ -1,6 +1,7 @@
 """The cells that were estimated, described without their estimates."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,18 @@ from didbayes.cells.timing.base import MassRule, Size, Target
 from didbayes.cells.trends.links import Link
 from didbayes.data.dataset import Dataset
 from didbayes.data.periods.clock import event_time
+
+
+class TreatedValues(NamedTuple):
+    """What an effect may be divided by, for the treated units of some estimated `cells`.
+
+    `values` has arrays of units × cells: the outcomes where their level is known, then any doses.
+    """
+
+    cells: Ints
+    clusters: Ints
+    shares: Floats
+    values: list[Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,13 +38,13 @@ class CellIndex:
     noise_kinds
         Cells with the same number here learn from each other how noisy the treated are.
     doses
-        Cells × 2, as `Shares` describes them.
+        Cells × 2: the treated's means of what `Timing.doses` gives.
     targets
         Each cell's treated units.
     observed
         Their mean outcome, where its level is known.
-    link, mix_is_random
-        As the assumption on trends has them.
+    link
+        That of the assumption on trends.
     clusters
         How many are in any cell.
     periods, elapsed
@@ -52,7 +65,6 @@ class CellIndex:
     targets: list[Ints]
     observed: Floats | None
     link: Link
-    mix_is_random: bool
     clusters: int
     periods: Floats
     elapsed: Floats
@@ -79,8 +91,8 @@ class CellIndex:
 
 def index_cells(
     plan: Plan, blocks: list[tuple[Ints, Ints]], used: Flags, mass_rule: MassRule
-) -> tuple[CellIndex, list[Size]]:
-    """The index, and the sizes that it refers to.
+) -> tuple[CellIndex, list[Size], list[TreatedValues]]:
+    """The index, the sizes that it refers to, and each block's treated values.
 
     `blocks` has the planned cells and the treated units of each estimated block.
     """
@@ -95,20 +107,26 @@ def index_cells(
         Target(plan.stratum(cells[0]), plan.times[cells], bool(plan.post[cells].any()), units)
         for cells, units in blocks
     ]
-    sizes, size_numbers, doses = plan.timing.shares(targets, used, mass_rule)
+    sizes, size_numbers = plan.timing.shares(targets, used, mass_rule)
     strata, cohort_index = np.unique(plan.stratum_of[estimated], return_inverse=True)
     last_treatments = [plan.timing.strata[number].history[-1:] for number in strata]
     pools = np.array([last_treatments.index(last) for last in last_treatments])
 
     kinds = np.array([plan.timing.noise_kinds(plan.timing.strata[number]) for number in strata])
 
-    observed = None
-    if _outcome_is_in_levels(data):
-        means = [
-            mean_outcomes(data, units, plan.bases[cells[0]], plan.times[cells], mass_rule)
-            for cells, units in blocks
-        ]
-        observed = np.concatenate(means)[order]
+    in_levels = _outcome_is_in_levels(data)
+    treated = []
+    for (cells, units), target in zip(blocks, targets, strict=True):
+        values = plan.timing.doses(target)
+        if in_levels:
+            values.insert(0, data.outcomes[units][:, data.columns_of(target.times)])
+        shares = _shares(data, units, plan.bases[cells[0]], mass_rule)
+        positions = estimated.searchsorted(cells)
+        treated.append(TreatedValues(positions, data.clusters[units], shares, values))
+    means = [
+        np.concatenate([block.shares @ block.values[number] for block in treated])[order]
+        for number in range(len(treated[0].values))
+    ]
     times = data.periods[plan.times]
     index = CellIndex(
         cohorts=plan.cohorts[estimated],
@@ -119,27 +137,30 @@ def index_cells(
         size_index=np.array(size_numbers)[block_of],
         pools=pools[cohort_index],
         noise_kinds=kinds[cohort_index, plan.times[estimated]],
-        doses=None if doses is None else np.concatenate(doses)[order],
+        doses=np.column_stack(means[-2:]) if len(means) > 1 else None,
         targets=[targets[block].units for block in block_of],
-        observed=observed,
+        observed=means[0] if in_levels else None,
         link=trends.link,
-        mix_is_random=trends.mix_is_random,
         clusters=count_distinct(data.clusters[used]),
         periods=data.periods,
         elapsed=data.elapsed,
         anticipation=data.spec.anticipation,
         skipped=np.delete(np.column_stack([plan.cohorts, times, plan.signs]), numbers, axis=0),
     )
-    return index, sizes
+    return index, sizes, treated
 
 
 def mean_outcomes(
     data: Dataset, units: Ints, base: int, times: Ints, mass_rule: MassRule
 ) -> Floats:
     """The units' mean in each of these periods, weighted as in an effect; NaN if one is absent."""
+    return _shares(data, units, base, mass_rule) @ data.outcomes[units][:, data.columns_of(times)]
+
+
+def _shares(data: Dataset, units: Ints, base: int, mass_rule: MassRule) -> Floats:
     weights = data.weights[data.rows[units, data.columns_of(base)]]
     mass = mass_rule(weights / weights.max(), data.clusters[units])
-    return mass @ data.outcomes[units][:, data.columns_of(times)] / mass.sum()
+    return mass / mass.sum()
 
 
 def _outcome_is_in_levels(data: Dataset) -> bool:

@@ -40,9 +40,10 @@ def without_group_effects(block: Block, *, with_target: bool) -> Block:
     if block.target.levels is None:
         return block
     outcomes = np.concatenate([group.outcomes for group in block.groups])
-    outcomes = outcomes - GroupEffects(block, with_target=with_target, with_slopes=with_target).of(
-        outcomes
-    )
+    fitted = GroupEffects(block, with_target=with_target, with_slopes=with_target).of(outcomes)
+    # The effects leave the common level open. It stays the first comparison's, as GP(mean=) needs.
+    first = block.groups[0].weights
+    outcomes = outcomes - (fitted - first @ fitted[: len(first)] / first.sum())
     parts = np.split(outcomes, np.cumsum([len(group) for group in block.groups])[:-1])
     groups = zip(block.groups, parts, strict=True)
     return block.with_groups([replace(group, outcomes=part) for group, part in groups])

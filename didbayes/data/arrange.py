@@ -30,7 +30,8 @@ def arrange(parsed: ParsedData) -> Dataset:
     notices = list(parsed.notices)
     account = index.account.copy(notices)
 
-    absorbed = _find_fixed_effects(parsed)
+    paths = None if parsed.paths is None else number_paths(parsed.paths)
+    absorbed = _find_fixed_effects(parsed, paths)
     covariates = parsed.covariates
     if absorbed is not None:
         covariates = covariates.copy()
@@ -46,8 +47,8 @@ def arrange(parsed: ParsedData) -> Dataset:
     strata = [cohorts[row]]
     if eligible is not None:
         strata.append(eligible[row])
-    if parsed.paths is not None:  # Else an effect would reorder the rises and the falls.
-        strata.append(number_paths(parsed.paths)[index.units[row]])
+    if paths is not None:  # Else an effect would reorder the rises and the falls.
+        strata.append(paths[index.units[row]])
     if not is_panel:
         strata.append(index.times[row])
     scores = [] if parsed.scores is None else [parsed.scores]
@@ -118,13 +119,14 @@ def _ids_of_by(parsed: ParsedData) -> Ints | None:
     return np.where(parsed.index.account.kept, variation.values, -1).astype(int)
 
 
-def _find_fixed_effects(parsed: ParsedData) -> Absorbed | None:
+def _find_fixed_effects(parsed: ParsedData, paths: Ints | None) -> Absorbed | None:
+    """Units with one path of treatment have the same number in `paths`."""
     features = parsed.spec.features
     if "twfe" in features:  # That regression has fixed effects of its own.
         return None
     arms = parsed.sample.cohorts
-    if parsed.paths is not None:
-        arms = np.where(np.isinf(arms), np.inf, number_paths(parsed.paths)[parsed.index.units])
+    if paths is not None:
+        arms = np.where(np.isinf(arms), np.inf, paths[parsed.index.units])
     is_robust = "bayes" in features and "model_inference" not in features
     kept = parsed.index.account.kept
     found = find_group_effects(

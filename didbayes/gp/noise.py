@@ -80,9 +80,10 @@ def best_noise(
     forms[..., 0, 0] = form(outcome_columns, outcome_columns)
     forms[..., 0, 1] = form(outcome_columns, ones)
     forms[..., 1, 1] = form(ones, ones)
-    determinant = np.log(shifted).sum(axis=1) + (rows - len(eigenvalues)) * grid
+    distinct = row_noise.distinct_rows
+    determinant = np.log(shifted).sum(axis=1) + (distinct - len(eigenvalues)) * grid
     # The tilt settles a flat likelihood, which rounding would otherwise decide.
-    loss = profile(forms, noise, rows, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
+    loss = profile(forms, noise, distinct, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
     best = _lowest_point(grid, loss) if mean_below is None else grid @ softmax(-loss, axis=0)
     ratios = np.exp(np.where(centred.any(axis=0), best, high))
     return NoiseRatios(ratios, loss.min(axis=0), solver)

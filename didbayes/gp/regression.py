@@ -66,7 +66,7 @@ class GaussianRegression:
         cross = ones.form(of_outcomes)
         precision = ones.form(ones)
         forms = np.array([[of_outcomes.form(of_outcomes), cross], [cross, precision]]).T
-        fitted = profile(forms, self.noise, len(row_noise), gp)
+        fitted = profile(forms, self.noise, row_noise.distinct_rows, gp)
         self.signal_variance = np.where(fitted.signal_variance > 1e-290, fitted.signal_variance, 0)
         self.level: Floats = offset + fitted.level
         centred -= fitted.level

@@ -16,14 +16,21 @@ class RowNoise:
     W holds the `weights`, Z the dummies of the `clusters`, and θ is `shock`. Solvers work on values
     that are whitened by L, where L'L = Σ⁻¹. All methods act along the first axis, and may
     return the very array that they are given.
+
+    Some rows may be `copies` of others in their cluster. They add weight, but no information.
     """
 
     weights: Floats
     clusters: Ints | None = None
     shock: float = 0.0
+    copies: int = 0
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def distinct_rows(self) -> int:
+        return len(self.weights) - self.copies
 
     def take(self, rows: Ints) -> "RowNoise":
         if len(rows) == len(self) and np.all(rows[1:] > rows[:-1]):

@@ -1,26 +1,28 @@
 """Averages of cells, whose cohort shares are uncertain too."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Flags, Floats, Ints, ratio
+from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.periods.clock import event_time
 from didbayes.errors import DataError, check_choice, is_number
 from didbayes.joint.cells import Cells
-from didbayes.joint.distribution import Joint, times
+from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
+from didbayes.joint.weighing import Weighing
 
-_NOISE_DRAWS = 250
 _SYNONYMS = {"dynamic": "event", "group": "cohort"}
 KINDS = ["simple", "event", "cohort", "calendar"]
 
 
 @dataclass(frozen=True)
 class Averages:
-    """The rows of an aggregate, followed in `joint` by its overall effect if it has one."""
+    """The rows of an aggregate, followed in `joint` by its overall effect if it has one.
+
+    With a `scale`, that is the linear distribution that the scale describes.
+    """
 
     kind: str
     keys: Floats
@@ -29,6 +31,14 @@ class Averages:
     members: list[Ints]
     skipped: int
     scale: Scale | None = None
+
+    def shown(self, terms: slice) -> tuple[Joint, Scale | None]:
+        """The distribution of some terms in levels, and their scale."""
+        linear = self.joint.select(terms)
+        if self.scale is None:
+            return linear, None
+        scale = self.scale.select(terms)
+        return scale.shown(linear), scale
 
 
 def average_cells(
@@ -75,72 +85,26 @@ def average_cells(
     counted = keys >= 0 if kind == "event" else np.ones(len(keys), dtype=bool)
     shape = (len(cells.times), len(keys))
     membership = sparse.csc_array((np.ones(len(used)), (used, row)), shape=shape)
+    combinations = np.eye(len(keys))
     if kind == "cohort":  # In the overall effect a cohort counts once, however many cells it has.
         spans = np.bincount(
             np.unique(np.column_stack([row, cells.times[used]]), axis=0)[:, 0].astype(int)
         )
         once = membership @ (1 / spans[:, None])
-        weights = weigh_by_size(cells, sparse.hstack([membership, sparse.csc_array(once)]))
-    else:
-        weights = weigh_by_size(cells, membership)
-        if counted.any():
-            mean = weights @ (counted[:, None] / counted.sum())
-            weights = sparse.hstack([weights, sparse.csc_array(mean)])
-    on_cells = sparse.csr_array(weights)[: len(cells.times)]
-    scale = cells.scale and cells.scale.averaged(
-        cells.joint.estimates[: len(cells.times)], on_cells
-    )
+        membership = sparse.hstack([membership, sparse.csc_array(once)])
+        combinations = np.eye(len(keys) + 1)
+    elif counted.any():
+        combinations = np.column_stack([combinations, counted / counted.sum()])
+    joint, scale = Weighing(cells, membership).effects(sparse.csr_array(combinations))
     return Averages(
         kind=kind,
         keys=keys,
-        joint=cells.joint.linear(weights),
+        joint=joint,
         has_overall=bool(counted.any()),
         members=[used[row == index] for index in range(len(keys))],
         skipped=int(chosen(*cells.skipped.T).sum()),
         scale=scale,
     )
-
-
-def weigh_by_size(cells: Cells, membership: Any) -> Any:
-    """Weights on the distribution's columns for each average Σ p(g) mᶜ τᶜ / Σ p(g) mᶜ over cells c.
-
-    `membership` holds m (cells × averages). The weights on the sizes p(g) are derivatives, so a
-    draw is linear in both the cells and the sizes.
-    """
-    entries = sparse.coo_array(membership)
-    estimates = cells.joint.estimates
-    cell = entries.row
-    average = entries.col
-    averages = membership.shape[1]
-    cohort = cells.size_index[cell]
-    sizes = cells.sizes
-    per_size = entries.data / np.bincount(average, entries.data * sizes[cohort])[average]
-    on_cells = sparse.csr_array((per_size * sizes[cohort], (cell, average)), membership.shape)
-    pairs, pair = np.unique(cohort * averages + average, return_inverse=True)
-    pair_cohort, pair_average = np.divmod(pairs, averages)
-    by_pair = sparse.csr_array((per_size, (cell, pair)), (len(cells.times), len(pairs)))
-
-    def slopes(values: Floats) -> Floats:
-        """How each average moves with each cohort's size, for rows of the cells' values."""
-        means = times(values, on_cells)[:, pair_average]
-        return times(values, by_pair) - means * np.bincount(pair, per_size)
-
-    on_sizes = slopes(estimates[None, : len(cells.times)])[0]
-    if not cells.mix_is_random:
-        on_sizes *= 0.0
-    elif cells.borrows_noise:
-        # Estimates differ by noise alone, which the cells' own variance has counted already.
-        noise, size_noise = np.hsplit(
-            cells.joint.first_deviations(_NOISE_DRAWS), [len(cells.times)]
-        )
-        size_variance = (size_noise**2).mean(axis=0)[pair_cohort]
-        spurious = np.bincount(pair_average, size_variance * (slopes(noise) ** 2).mean(axis=0))
-        seen = np.bincount(pair_average, size_variance * on_sizes**2)
-        on_sizes *= np.sqrt(np.maximum(1 - ratio(spurious, seen), 0.0))[pair_average]
-    through_sizes = sparse.csr_array(
-        (on_sizes, (pair_cohort, pair_average)), (len(sizes), averages)
-    )
-    return sparse.vstack([on_cells, through_sizes], format="csr")
 
 
 def _check_window(

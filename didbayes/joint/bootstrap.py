@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, chunks, effective_count
+from didbayes.arrays import Floats, Ints, as_slice, chunks, effective_count
 from didbayes.joint.estimates import ByCluster
-from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor
+from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor, factors_beside
 
 # Up to this many clusters, each gets its own weight in every draw.
 _ALL_EXPLICIT = 2_000
@@ -24,36 +24,50 @@ def exponential_blocks(draws: int, clusters: int, seed: int, width: int = 0) -> 
         yield rng.standard_exponential((part.stop - part.start, clusters))
 
 
-def bootstrap_sums(terms: list[ByCluster], draws: int, seed: int) -> list[Floats]:
+def bootstrap_sums(
+    terms: list[ByCluster], draws: int, seed: int, beside: list[ByCluster] | None = None
+) -> list[Floats]:
     """Σⱼ eⱼ valuesⱼ for each term, in memory that does not grow with draws × clusters.
 
     Among very many clusters, all but the largest terms of each sum enter through their joint
-    normal limit. Keeping the largest also keeps a sum of masses positive.
+    normal limit. Keeping the largest also keeps a sum of masses positive. Given `beside`, which has
+    no further clusters, the result is their sums instead, under the same weights.
     """
     explicit = clusters = np.unique(np.concatenate([term.clusters for term in terms]))
     if len(clusters) > _ALL_EXPLICIT:
         explicit = np.unique(
             np.concatenate([largest for term in terms for largest in _largest(term)])
         )
-    kept = [np.isin(term.clusters, explicit) for term in terms]
-    ends = np.cumsum([term.values.shape[1] for term in terms])
-    columns = [slice(end - t.values.shape[1], end) for t, end in zip(terms, ends, strict=True)]
-    sums = np.zeros((draws, ends[-1]))
+    wanted = beside or terms
+    parts, rest = _divide(wanted, explicit)
+    means = np.concatenate([placed.term.values.sum(axis=0) for placed in rest])
+    sums: Floats = np.zeros((draws, len(means)))
     if len(explicit) < len(clusters):
-        rest = [ByCluster(t.clusters[~k], t.values[~k]) for t, k in zip(terms, kept, strict=True)]
-        placed = [Placed(np.r_[run], term) for run, term in zip(columns, rest, strict=True)]
-        means = np.concatenate([term.values.sum(axis=0) for term in rest])
-        sums = FactorDistribution(means, [cluster_factor(placed)], draws, seed + 2**63).draws
-    parts = [
-        (run, np.searchsorted(explicit, term.clusters[used]), term.values[used])
-        for run, term, used in zip(columns, terms, kept, strict=True)
-    ]
+        given = _divide(terms, explicit)[1]
+        factors = list(factors_beside(given, rest)) if beside else [cluster_factor(rest)]
+        sums = FactorDistribution(means, factors, draws, seed + 2**63).draws
+    runs = [as_slice(part.columns) for part in parts]
+    positions = [np.searchsorted(explicit, part.term.clusters) for part in parts]
     start = 0
     for weights in exponential_blocks(draws, len(explicit), seed):
-        for run, positions, values in parts:
-            sums[start : start + len(weights), run] += weights[:, positions] @ values
+        for run, used, part in zip(runs, positions, parts, strict=True):
+            sums[start : start + len(weights), run] += weights[:, used] @ part.term.values
         start += len(weights)
-    return [sums[:, run] for run in columns]
+    return [sums[:, run] for run in runs]
+
+
+def _divide(terms: list[ByCluster], explicit: Ints) -> tuple[list[Placed], list[Placed]]:
+    """The terms side by side: first their `explicit` clusters, and then the rest."""
+    parts = []
+    rest = []
+    start = 0
+    for term in terms:
+        columns = start + np.arange(term.values.shape[1])
+        is_explicit = np.isin(term.clusters, explicit)
+        parts.append(Placed(columns, term.subset(is_explicit)))
+        rest.append(Placed(columns, term.subset(~is_explicit)))
+        start += len(columns)
+    return parts, rest
 
 
 def _largest(term: ByCluster) -> Iterator[Ints]:

@@ -1,17 +1,27 @@
 """All the estimated cells of a fit, with their joint distribution."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from didbayes.arrays import Floats, Ints
-from didbayes.cells.estimated import CellIndex
+from didbayes.cells.estimated import CellIndex, TreatedValues
 from didbayes.cells.timing.base import Size
 from didbayes.cells.trends.links import IdentityLink
 from didbayes.errors import DataError
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import Estimates, VariancePart, by_cluster, pooled_part
+from didbayes.joint.estimates import (
+    Estimates,
+    TreatedMeans,
+    VariancePart,
+    by_cluster,
+    pooled_part,
+    treated_means,
+)
 from didbayes.joint.inference import Inference, Layout
+from didbayes.joint.means import CombinedErrors, MeanErrors
 from didbayes.joint.scale import Scale
 
 
@@ -23,6 +33,8 @@ class Cells(CellIndex):
     ----------
     joint
         It has one column per cell, and then one per size.
+    means
+        The errors of `observed`, and then of each column of `doses`, where there are such.
     target, comparisons
         Each cell's variance, split between its two arms.
     borrows_noise
@@ -30,6 +42,7 @@ class Cells(CellIndex):
     """
 
     joint: Joint
+    means: MeanErrors
     target: VariancePart
     comparisons: VariancePart
     borrows_noise: bool
@@ -46,7 +59,23 @@ class Cells(CellIndex):
     def scale(self) -> Scale | None:
         if self.observed is None:
             return None
-        return Scale(self.observed, 1.0 * self.signs, self.link)
+        each_cell = sparse.eye(len(self.times), format="csr")
+        return Scale(
+            self.observed, 1.0 * self.signs, self.link, self.errors(0, each_cell, each_cell)
+        )
+
+    def errors(self, kind: int, on_cells: Any, on_means: Any, on_joint: Any = None) -> Joint:
+        """The errors of combinations of the cells' means of one `kind`, and of `joint`'s columns.
+
+        They belong to averages with the weights `on_cells`. All weights are sparse. The kinds are
+        numbered as in `means`, or from the end.
+        """
+        cells, combinations = on_means.shape
+        blocks = [sparse.csr_array((cells, combinations))] * (len(self.means.kept) // cells)
+        blocks[kind] = on_means
+        if on_joint is None:
+            on_joint = sparse.csr_array((len(self.joint.estimates), combinations))
+        return CombinedErrors(self.joint, self.means, sparse.vstack([on_joint, *blocks]), on_cells)
 
     def effects(self) -> Joint:
         """The distribution of the cells alone."""
@@ -65,9 +94,11 @@ class Cells(CellIndex):
 
     def subset(self, kept: Ints, joint: Joint) -> "Cells":
         """Some of the cells, with a new distribution of them and of all the sizes."""
+        means = self.means.kept.reshape(-1, len(self.times))[:, kept]
         return replace(
             self,
             joint=joint,
+            means=replace(self.means, kept=means.ravel()),
             cohorts=self.cohorts[kept],
             times=self.times[kept],
             bases=self.bases[kept],
@@ -84,7 +115,11 @@ class Cells(CellIndex):
 
 
 def join_cells(
-    index: CellIndex, sizes: list[Size], estimates: list[Estimates], inference: Inference
+    index: CellIndex,
+    sizes: list[Size],
+    treated: list[TreatedValues],
+    estimates: list[Estimates],
+    inference: Inference,
 ) -> Cells:
     """Put the blocks' estimates, whose cells are numbered as planned, in one distribution."""
     numbers = np.concatenate([part.cells for part in estimates])
@@ -98,6 +133,7 @@ def join_cells(
         noise_kinds=index.noise_kinds,
         post=index.times >= index.cohorts,
         sizes=[by_cluster(size.clusters, size.masses[:, None]) for size in sizes],
+        means=[_summed(block, len(estimated)) for block in treated if block.values],
     )
     joint = inference.join(layout)
     require_finite(joint)
@@ -108,10 +144,16 @@ def join_cells(
     return Cells(
         **vars(index),
         joint=joint,
+        means=MeanErrors(layout, inference, np.arange(layout.mean_count)),
         target=in_order([part.parts[0] for part in estimates]),
         comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
         borrows_noise=inference.borrows_noise,
     )
+
+
+def _summed(block: TreatedValues, cells: int) -> TreatedMeans:
+    columns = cells * np.arange(len(block.values))[:, None] + block.cells
+    return treated_means(columns.ravel(), block.clusters, block.shares, np.hstack(block.values))
 
 
 def require_finite(joint: Joint) -> None:

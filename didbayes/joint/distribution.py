@@ -39,27 +39,48 @@ class Joint:
     def count(self) -> int:
         return len(self._draws)
 
+    @property
+    def tangent(self) -> "Joint":
+        """The linear approximation that gives the s.d.s; itself, unless the terms are nonlinear."""
+        return self
+
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self._draws).all())
+        return bool(np.isfinite(self.draws).all())
 
     def select(self, columns: slice) -> "Joint":
         """The distribution of some of the quantities."""
-        root = None if self._root is None else self._root[:, columns]
-        return Joint(self.estimates[columns], self._draws[:, columns], root)
+        root = None if self.root is None else self.root[:, columns]
+        return Joint(self.estimates[columns], self.draws[:, columns], root)
 
     def linear(self, weights: Any) -> "Joint":
         """The distribution of the combinations in the columns of `weights`, which may be sparse."""
-        root = None if self._root is None else times(self._root, weights)
+        root = None if self.root is None else times(self.root, weights)
         return Joint(times(self.estimates[None], weights)[0], times(self.draws, weights), root)
+
+    def averaged(self, weights: Any, on_cells: Any) -> "Joint":
+        """`linear`, for combinations that belong to averages with these weights `on_cells`."""
+        return self.linear(weights)
 
     def rescaled(self, estimates: Floats, factors: Floats) -> "Joint":
         """Around other estimates, with each quantity's deviations times its factor."""
-        root = None if self._root is None else self._root * factors
+        root = None if self.root is None else self.root * factors
         return Joint(estimates, estimates + (self.draws - self.estimates) * factors, root)
+
+    def plus(self, other: "Joint") -> "Joint":
+        """The sum with quantities that are paired with these, draw by draw.
+
+        Paired roots share their leading rows, and either may have more.
+        """
+        root = None
+        if self.root is not None and other.root is not None:
+            root = np.zeros((max(len(self.root), len(other.root)), len(self.estimates)))
+            root[: len(self.root)] = self.root
+            root[: len(other.root)] += other.root
+        return Joint(self.estimates + other.estimates, self.draws + other.draws, root)
 
     def first_deviations(self, count: int) -> Floats:
         """Some of the draws, less the estimates."""
-        return self._draws[:count] - self.estimates
+        return self.draws[:count] - self.estimates
 
     def scale_root(self, weights: Any) -> Floats:
         """B for those combinations, such that B'B is their covariance without any Student tails."""
@@ -109,14 +130,19 @@ class Joint:
         pointwise = self.interval(alpha)
         if len(self.estimates) == 1:
             return pointwise
-        precision = ratio(1.0, self.sd())
-        standardised = self.draws - self.estimates
-        standardised *= precision
-        largest = np.abs(standardised, out=standardised).max(axis=1)
-        lower, upper = self._around(np.quantile(largest, 1 - alpha)).T
+        lower, upper = self._band(alpha).T
         return np.column_stack(
             [np.minimum(lower, pointwise[:, 0]), np.maximum(upper, pointwise[:, 1])]
         )
+
+    def standardised(self) -> Floats:
+        """Each draw's distance from the estimates, in s.d.s."""
+        distances = self.draws - self.estimates
+        distances *= ratio(1.0, self.sd())
+        return np.abs(distances, out=distances)
+
+    def _band(self, alpha: float) -> Floats:
+        return self._around(np.quantile(self.standardised().max(axis=1), 1 - alpha))
 
     def _around(self, multiple: float) -> Floats:
         return self.estimates[:, None] + multiple * np.outer(self.sd(), [-1, 1])

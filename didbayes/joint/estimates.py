@@ -47,6 +47,26 @@ def add_up(terms: list[ByCluster]) -> ByCluster:
     return by_cluster(*(np.concatenate(parts) for parts in zip(*terms, strict=True)))
 
 
+class TreatedMeans(NamedTuple):
+    """Weighted means over one block's treated units, such as those of the outcome and the dose.
+
+    `influence` has Σ wᵢ(vᵢ - v̄) for each cluster, and `shares` Σ wᵢ. Its columns run over the
+    block's cells, once for each kind of mean, and are these `columns` of the means' distribution.
+    """
+
+    columns: Ints
+    shares: Floats
+    influence: ByCluster
+
+
+def treated_means(columns: Ints, clusters: Ints, shares: Floats, values: Floats) -> TreatedMeans:
+    """From the units' `shares`, which sum to one, and their `values` (units × columns)."""
+    groups = Grouping(clusters)
+    values = values - values[0]  # So that equal values centre to exactly zero.
+    influence = groups.sum(shares[:, None] * (values - shares @ values))
+    return TreatedMeans(columns, groups.sum(shares), ByCluster(groups.distinct, influence))
+
+
 class VariancePart(NamedTuple):
     """What one group adds to each cell's variance, and the degrees of freedom behind that."""
 

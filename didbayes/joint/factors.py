@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from didbayes.arrays import Floats, Ints, as_slice, chunks
+from didbayes.arrays import Floats, Ints, as_slice, chunks, ratio
 from didbayes.joint.distribution import Joint, times
 from didbayes.joint.estimates import ByCluster
 from didbayes.solvers import covariance_root
@@ -36,8 +36,8 @@ def cluster_factor(terms: list[Placed]) -> Factor:
 
     Many clusters are replaced by a root of their covariance, which gives the same distribution.
     """
-    columns = np.unique(np.concatenate([placed.columns for placed in terms]))
-    clusters = np.flatnonzero(np.bincount(np.concatenate([p.term.clusters for p in terms])))
+    columns = _columns_of(terms)
+    clusters = _clusters_of(terms)
     if len(clusters) <= 2 * len(columns) or len(columns) > _MOST_COMPRESSED:
         return Factor(columns, stack(terms, clusters, columns))
     gram = np.zeros((len(columns), len(columns)))
@@ -45,6 +45,42 @@ def cluster_factor(terms: list[Placed]) -> Factor:
         stacked = stack(terms, clusters[part], columns)
         gram += stacked.T @ stacked
     return Factor(columns, covariance_root(gram))
+
+
+def factors_beside(terms: list[Placed], others: list[Placed]) -> tuple[Factor, Factor]:
+    """Further sums over the same clusters, which leave the draws of `terms` as they are.
+
+    The first factor loads on the normals of `cluster_factor(terms)`. The second has what those
+    cannot carry, and needs normals of its own.
+    """
+    root = cluster_factor(terms)
+    columns = _columns_of(others)
+    clusters = _clusters_of([*terms, *others])
+    known = np.isin(clusters, _clusters_of(terms))
+    if len(root.loadings) == known.sum():  # Each cluster still has its own normal.
+        loadings = stack(others, clusters, columns)
+        return Factor(columns, loadings[known]), Factor(columns, loadings[~known])
+    across = np.zeros((len(root.columns), len(columns)))
+    gram = np.zeros((len(columns), len(columns)))
+    for part in chunks(len(clusters), 4_000_000 // (len(root.columns) + len(columns))):
+        stacked = stack(others, clusters[part], columns)
+        across += stack(terms, clusters[part], root.columns).T @ stacked
+        gram += stacked.T @ stacked
+    sds = np.linalg.norm(root.loadings, axis=0)[:, None]
+    shared = np.linalg.lstsq(ratio(root.loadings.T, sds), ratio(across, sds), rcond=1e-7)[0]
+    rest = gram - shared.T @ shared
+    varies = np.diag(rest) > 1e-12 * np.diag(gram)
+    return Factor(columns, shared), Factor(
+        columns, covariance_root(rest * np.outer(varies, varies))
+    )
+
+
+def _columns_of(terms: list[Placed]) -> Ints:
+    return np.unique(np.concatenate([placed.columns for placed in terms]))
+
+
+def _clusters_of(terms: list[Placed]) -> Ints:
+    return np.flatnonzero(np.bincount(np.concatenate([placed.term.clusters for placed in terms])))
 
 
 def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:

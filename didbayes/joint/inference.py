@@ -8,7 +8,7 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, Estimates
+from didbayes.joint.estimates import ByCluster, Estimates, TreatedMeans
 from didbayes.joint.factors import Placed
 
 
@@ -17,7 +17,7 @@ class Layout:
     """The columns of a fit's distribution: one per estimated cell, and then one per size.
 
     The `cells` of each block are its columns. The other arrays run over the cells, as they do in
-    `CellIndex`.
+    `CellIndex`. `means` has an entry for each block, or none.
     """
 
     blocks: list[Estimates]
@@ -27,6 +27,11 @@ class Layout:
     noise_kinds: Ints
     post: Flags
     sizes: list[ByCluster]
+    means: list[TreatedMeans]
+
+    @property
+    def mean_count(self) -> int:
+        return sum(len(means.columns) for means in self.means)
 
     def centre(self) -> Floats:
         values = np.empty(len(self.post))
@@ -74,3 +79,7 @@ class Inference(ABC):
     @abstractmethod
     def join(self, layout: Layout) -> Joint:
         """The distribution of the layout's columns."""
+
+    @abstractmethod
+    def errors_of_means(self, layout: Layout) -> Joint:
+        """The errors of the layout's `means`, centred on zero, and paired with `join`'s draws."""

@@ -1,65 +1,45 @@
 """Effects in levels, as shares of the counterfactual, and on the scale of the assumption.
 
-The treated's observed means count as known, so each is a rising function of any other.
+A *linear* distribution of effects is in levels, and symmetric about its estimates. Where the link
+is not linear, its errors are those on the scale of the assumption, converted at the estimates.
 """
 
-from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.cells.trends.links import Link
 from didbayes.joint.distribution import Joint, times
+from didbayes.joint.nonlinear import MappedDistribution
+from didbayes.joint.ratios import LinkedLevel, LinkedShare, Quotient
 
-
-class MappedDistribution(Joint):
-    """A rising `function` of each quantity of `base`. S.d.s follow its `slopes` at the estimates.
-
-    Those of the draws would rest on a few of them, since a ratio's tails can be very heavy.
-    """
-
-    def __init__(self, base: Joint, function: Callable[[Floats], Floats], slopes: Floats) -> None:
-        self.base = base
-        self._function = function
-        self._slopes = slopes
-        self._root = None
-        self.estimates = function(base.estimates)
-
-    @cached_property
-    def draws(self) -> Floats:
-        return self._function(self.base.draws)
-
-    @property
-    def count(self) -> int:
-        return self.base.count
-
-    def tail_probability(self) -> Floats:
-        return self.base.tail_probability()
-
-    def interval(self, alpha: float) -> Floats:
-        return self._function(self.base.interval(alpha).T).T
-
-    def band(self, alpha: float) -> Floats:
-        return self._function(self.base.band(alpha).T).T
-
-    def _factor(self) -> Floats:
-        return self.base._factor() * self._slopes
+# Of the observed mean: a limit may lie where the counterfactual would be smaller, or negative.
+_LEAST_COUNTERFACTUAL = 1e-3
 
 
 class Scale(NamedTuple):
     """Each term's counterfactual mean is `observed` less `signs` times its effect.
 
-    The `link` leads to the scale on which the assumption about trends is made.
+    The `link` leads to the scale on which the assumption about trends is made. `errors` are those
+    of `observed`, paired with the effects' draws; None if the means play no part.
     """
 
     observed: Floats
     signs: Floats
     link: Link
+    errors: Joint | None = None
 
     def select(self, terms: slice | Flags | Ints) -> "Scale":
-        return Scale(self.observed[terms], self.signs[terms], self.link)
+        chosen = sparse.eye(len(self.observed), format="csc")[:, terms]
+        errors = self.errors and self.errors.linear(chosen)
+        return Scale(self.observed[terms], self.signs[terms], self.link, errors)
+
+    def without_closed_form(self) -> "Scale":
+        if self.errors is None or not self.errors.normal:
+            return self
+        return self._replace(errors=Joint(self.errors.estimates, self.errors.draws))
 
     def counterfactual(self, effects: Floats) -> Floats:
         return self.observed - self.signs * effects
@@ -70,28 +50,41 @@ class Scale(NamedTuple):
 
     def has_share(self, effects: Joint) -> Flags:
         """The terms, given in levels, whose means are positive enough to divide by."""
-        counterfactual = self.counterfactual(effects.estimates)
-        return self.link.has_share(self.observed, counterfactual, effects.sd())
+        linear = self.linear(effects)
+        counterfactual = self.counterfactual(linear.estimates)
+        return self.link.has_share(self.observed, counterfactual, linear.sd())
 
-    def assumed(self, joint: Joint) -> Joint:
-        """The distribution on the scale of the assumption."""
-        if isinstance(joint, MappedDistribution):
-            return joint.base
-        if self.link.is_linear:
-            return joint
-        return joint.rescaled(*self.link.forward(joint.estimates, self.observed, self.signs))
-
-    def shown(self, assumed: Joint, *, relative: bool) -> Joint:
-        """From the scale of the assumption, to levels or to shares of the counterfactual."""
+    def shown(self, linear: Joint, *, relative: bool = False) -> Joint:
+        """The distribution of the effects in levels, or of their shares of the counterfactual."""
         link = self.link
-        at_estimates = (assumed.estimates, self.observed, self.signs)
+        effects = linear.estimates
+        if relative and link.divides_by_mean:
+            totals = np.maximum(self.counterfactual(effects), _LEAST_COUNTERFACTUAL * self.observed)
+            return MappedDistribution(linear, Quotient(effects, totals, self.signs), self.errors)
         if relative:
-            return MappedDistribution(
-                assumed, self.relative, link.relative_derivative(*at_estimates)
-            )
+            return MappedDistribution(linear, LinkedShare(effects, self.observed, self.signs, link))
         if link.is_linear:
+            return linear
+        level = LinkedLevel(effects, self.observed, self.signs, link)
+        return MappedDistribution(linear, level, self.errors)
+
+    def linear(self, shown: Joint) -> Joint:
+        """Undo `shown`."""
+        return shown.base if isinstance(shown, MappedDistribution) else shown
+
+    def assumed(self, shown: Joint) -> Joint:
+        """The distribution on the scale of the assumption."""
+        linear = self.linear(shown)
+        if self.link.is_linear:
+            return linear
+        return linear.rescaled(*self.link.forward(linear.estimates, self.observed, self.signs))
+
+    def from_assumed(self, assumed: Joint) -> Joint:
+        """The linear distribution, given that on the scale of the assumption."""
+        if self.link.is_linear:
             return assumed
-        return MappedDistribution(assumed, self.levels, link.inverse_derivative(*at_estimates))
+        slopes = self.link.inverse_derivative(assumed.estimates, self.observed, self.signs)
+        return assumed.rescaled(self.levels(assumed.estimates), slopes)
 
     def levels(self, assumed: Floats) -> Floats:
         return self.link.inverse(assumed, self.observed, self.signs)
@@ -105,7 +98,7 @@ class Scale(NamedTuple):
         observed, counterfactual, signs, effects = times(terms, weights)
         if np.ptp(self.signs):  # Rises and falls mix on the side of the counterfactual.
             observed = counterfactual + signs * effects
-        return Scale(observed, signs, self.link)
+        return Scale(observed, signs, self.link, self.errors and self.errors.linear(weights))
 
     def combined(self, assumed: Floats, weights: Floats) -> tuple["Scale", Floats, float]:
         """For a weighted sum of the effects in levels: its scale, and its gradient and value.
@@ -120,4 +113,17 @@ class Scale(NamedTuple):
         gradient = (
             slope * weights * self.link.inverse_derivative(assumed, self.observed, self.signs)
         )
-        return Scale(observed, signs, self.link), gradient, value.item()
+        errors = self.errors and self.errors.linear(weights[:, None])
+        return Scale(observed, signs, self.link, errors), gradient, value.item()
+
+    def limits(self, assumed: Joint, limits: Floats, alpha: float, *, relative: bool) -> Floats:
+        """Convert wider (lower, upper) `limits` of one term from the scale of the assumption.
+
+        Each is taken as the term's usual limit under a bias, so the mean's error counts in it too.
+        """
+        biases = limits - assumed.interval(alpha)[0]
+        converted = np.empty(2)
+        for side, bias in enumerate(biases):
+            moved = self.from_assumed(assumed.rescaled(assumed.estimates + bias, np.ones(1)))
+            converted[side] = self.shown(moved, relative=relative).interval(alpha)[0, side]
+        return converted

@@ -14,13 +14,14 @@ from didbayes.arrays import Floats, Ints, number_rows, ratio
 from didbayes.cells.basis import Basis
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, add_up
+from didbayes.joint.estimates import ByCluster, TreatedMeans, add_up, by_cluster
 from didbayes.joint.factors import Factor, FactorDistribution, Placed, cluster_factor
 from didbayes.joint.scale import Scale
 from didbayes.questions.smoothing import CurveSmoother, choose_smoother
 from didbayes.solvers import covariance_root, symmetric_eigen
+from didbayes.variance.borrowing import Source
 from didbayes.variance.moments import Moments
-from didbayes.variance.pooling import Pooled, Source, student_tails
+from didbayes.variance.pooling import Pooled, student_tails
 from didbayes.variance.rule import Variance, estimate_variance, modelled_loadings
 
 
@@ -30,6 +31,13 @@ class Treated(NamedTuple):
     values: Floats
     weights: Floats
     clusters: Ints
+
+
+class Split(NamedTuple):
+    """Coefficients on the basis, and the errors of the same functions' observed means, if known."""
+
+    coefficients: Joint
+    errors: Joint | None
 
 
 class _Curve(NamedTuple):
@@ -71,7 +79,7 @@ class Splitter:
         summed: Any = np.bincount(position, weights)
         return Treated(values[first], summed, clusters[first])
 
-    def split(self, averages: Joint, members: list[Ints]) -> Joint:
+    def split(self, averages: Joint, members: list[Ints]) -> Split:
         """For each average in turn, its coefficients on the basis.
 
         Each draw is conditioned on the same draw of the `averages`, and so is joint with the fit's.
@@ -101,34 +109,68 @@ class Splitter:
         pooled = Pooled(sources)
         dofs = pooled.dof(np.tile(np.eye(size), (count, 1)) * np.concatenate(masses)[:, None])
         dof, stretch = student_tails(count / (np.sum(masses, axis=0) @ (1 / dofs)))
-        covariance = np.zeros((size * count, size * count))
-        for reached, loadings in [*pooled.factors([], stretch), *biases]:
-            covariance[np.ix_(reached, reached)] += loadings.T @ loadings
+        factors = pooled.factors([], stretch)
+        covariance = _covariance([*factors, *biases], [*factors, *biases], size * count)
         of_averages = averages.covariance() * (1 - 2 / self.cells.joint.dof)
         slopes, rest = _given_averages(covariance, block_diag(*masses).T, of_averages)
         factor = Factor(np.arange(len(rest)), covariance_root(rest))
         apart = FactorDistribution(
             np.concatenate(centre), [factor], averages.count, self.seed + 2**62, dof
         )
-        return Joint(apart.estimates, apart.draws + (averages.draws - averages.estimates) @ slopes)
+        drawn = Joint(apart.estimates, apart.draws + (averages.draws - averages.estimates) @ slopes)
+        if self.blocks[0].outcomes is None:
+            return Split(drawn, None)
+
+        means = [
+            block_means
+            for number, cells in enumerate(members)
+            for block_means in self._means(cells, number * size + np.arange(size))
+        ]
+        of_means = pooled.factors_of_means([], means, stretch)
+        across = _covariance(factors, of_means, size * count)
+        slopes = np.linalg.lstsq(covariance, across, rcond=1e-10)[0]
+        rest = _covariance(of_means, of_means, size * count) - across.T @ slopes
+        np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
+        factor = Factor(np.arange(len(rest)), covariance_root(rest))
+        apart = replace(apart, estimates=np.zeros(len(rest)), factors=[factor], seed=apart.seed + 1)
+        errors = apart.draws + (drawn.draws - drawn.estimates) @ slopes
+        return Split(drawn, Joint(apart.estimates, errors))
 
     def scale(self, members: Ints, effects: Floats) -> Scale | None:
         """Of the levels in an average whose `effects` are given, if their means are known."""
         totals = np.zeros((4, self.basis.size))
         for block, weights in self._weighted_blocks(members):
-            if block.observed is None:
+            if block.outcomes is None:
                 return None
-            mass = block.shares @ self.basis.at(block.values)
+            by_function = block.shares[:, None] * self.basis.at(block.values)
+            mass = by_function.sum(axis=0)
+            observed = ratio(by_function, mass).T @ block.outcomes
             sign = self.cells.signs[block.cells[0]]
-            counterfactual = block.observed - sign * block.means
+            counterfactual = observed - sign * block.means
             ones = np.ones_like(counterfactual)
-            totals += mass * (
-                np.array([ones, sign * ones, block.observed, counterfactual]) @ weights
-            )
+            totals += mass * (np.array([ones, sign * ones, observed, counterfactual]) @ weights)
         signs, observed, counterfactual = ratio(totals[1:], totals[0])
         # Rises and falls mix on the side of the counterfactual, as in any average.
         observed = np.where(np.abs(signs) < 1 - 1e-9, counterfactual + signs * effects, observed)
         return Scale(observed, signs, self.cells.link)
+
+    def _means(self, members: Ints, columns: Ints) -> list[TreatedMeans]:
+        """Each block's part in the functions' observed means, over the average of these cells."""
+        parts = []
+        for block, weights in self._weighted_blocks(members):
+            assert block.outcomes is not None
+            shares = weights.sum() * block.shares[:, None] * self.basis.at(block.values)
+            parts.append((block.clusters, shares, block.outcomes @ weights / weights.sum()))
+        masses = sum(shares.sum(axis=0) for _, shares, _ in parts)
+        means = ratio(sum(outcomes @ shares for _, shares, outcomes in parts), masses)
+        return [
+            TreatedMeans(
+                columns,
+                by_cluster(clusters, shares.sum(axis=1)).values,
+                by_cluster(clusters, ratio(shares, masses) * (outcomes[:, None] - means)),
+            )
+            for clusters, shares, outcomes in parts
+        ]
 
     def _weighted_blocks(self, members: Ints) -> list[tuple[Moments, Floats]]:
         weights = np.zeros(len(self.cells.times))
@@ -193,6 +235,15 @@ def make_splitter(basis: Basis, blocks: list[Moments], cells: Cells, seed: int) 
             scale = ByCluster(np.arange(len(root)), root[:, columns.searchsorted(blocks[k].cells)])
             blocks[k] = replace(blocks[k], model=replace(blocks[k].model, scale=scale))
     return Splitter(basis, blocks, cells, seed)
+
+
+def _covariance(first: list[Factor], second: list[Factor], size: int) -> Floats:
+    """Between two sets of columns, whose factors have the same normals in turn."""
+    covariance = np.zeros((size, size))
+    for one, other in zip(first, second, strict=False):
+        if len(other.columns):
+            covariance[np.ix_(one.columns, other.columns)] += one.loadings.T @ other.loadings
+    return covariance
 
 
 def _on_treated(block: Moments) -> Floats:

@@ -298,19 +298,12 @@ def label_averages(
     elif "switching" in about.features:
         overall_caption = overall_caption.replace("cohort size", "their events")
     overall = None
-    scale = averages.scale
     if averages.has_overall:
-        last = averages.joint.select(slice(-1, None))
-        overall = Effects(
-            last,
-            pd.DataFrame(index=["ATT"]),
-            about,
-            overall_caption,
-            notes,
-            scale and scale.select(slice(-1, None)),
-        )
+        last, scale = averages.shown(slice(-1, None))
+        overall = Effects(last, pd.DataFrame(index=["ATT"]), about, overall_caption, notes, scale)
+    rows, scale = averages.shown(slice(len(keys)))
     return Aggregate(
-        averages.joint.select(slice(len(keys))),
+        rows,
         index,
         about,
         overall_caption if kind == "simple" else caption,
@@ -322,7 +315,7 @@ def label_averages(
         _path=path,
         _averages=averages,
         _window=window,
-        _scale=scale and scale.select(slice(len(keys))),
+        _scale=scale,
     )
 
 

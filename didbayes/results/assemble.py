@@ -3,6 +3,7 @@
 from didbayes.cells.plan import Plan
 from didbayes.cells.timing import Switching
 from didbayes.data.dataset import Dataset
+from didbayes.data.outliers import outlier_notices
 from didbayes.errors import listing
 from didbayes.estimators.classic.twfe import TwoWayFit
 from didbayes.estimators.shared.fitted import FittedCells
@@ -30,7 +31,7 @@ def report_cells(
     features = _final_features(plan, cells)
     effects = cells.effects()
     diagnostics = tabulate_cells(plan, fitted)
-    notices = list(data.notices)
+    notices = [*data.notices, *outlier_notices(data)]
     account = plan.exclusions.final_account(
         data, fitted.used, plan.trimmed, timing.unused_reason, notices
     )
@@ -61,13 +62,14 @@ def report_cells(
         progress=progress,
     )
     about = describe_fit(context, diagnostics, notices, references, plan.trends.facts(), events)
+    scale = cells.scale
     return Fit(
-        effects,
+        effects if scale is None else scale.shown(effects),
         diagnostics.term_index(),
         about,
         "Group-time effects, ATT(cohort, period)" if data.is_staggered else "",
         [],
-        cells.scale,
+        scale,
         _diagnostics=diagnostics,
         _treatment=data.treatment_map,
         _cells=cells if data.is_staggered else None,
@@ -78,7 +80,7 @@ def report_cells(
 
 def report_regression(data: Dataset, options: Options, fit: TwoWayFit, progress: bool | str) -> Fit:
     """The result of the two-way fixed effects regression."""
-    notices = list(fit.notices)
+    notices = [*fit.notices, *outlier_notices(data)]
     features = data.spec.features
     if len(fit.absorbed):
         names = listing(data.column_names[column] for column in fit.absorbed)

@@ -204,7 +204,7 @@ class Effects:
             note = shares.describe_ratio(scale, self._joint)
         settings = about.settings | {"Effect": "Relative"}
         about = about.with_feature("relative", settings=settings, notes=[note, *about.notes])
-        joint = scale.shown(scale.assumed(self._joint), relative=True)
+        joint = scale.shown(scale.linear(self._joint), relative=True)
         return replace(self._as_relative(joint, about), _scale=scale)
 
     @shows_progress

@@ -78,7 +78,8 @@ class Fit(DiagnosedEffects):
         if direction is not None:
             self._about.require_support("direction=")
         if self._cells is None:
-            whole = Averages("simple", np.zeros(1), self._joint, True, [], 0, self._scale)
+            linear = self._joint if self._scale is None else self._scale.linear(self._joint)
+            whole = Averages("simple", np.zeros(1), linear, True, [], 0, self._scale)
             return label_averages(whole, self._about, None, [], "")
         averages = average_cells(self._cells, kind, min_e, max_e, balance_e, direction)
         shown = shown_references(averages, self._cells, self._about, min_e)

@@ -3,11 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Ints
 from didbayes.errors import DataError
 from didbayes.joint.aggregate import Averages
 from didbayes.joint.cells import Cells
+from didbayes.joint.nonlinear import MappedDistribution
+from didbayes.joint.ratios import Quotient
+from didbayes.joint.weighing import Weighing
+
+# The doses are the last two kinds of the cells' means.
+_NOW = -2
+_SO_FAR = -1
 
 
 def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
@@ -18,32 +26,34 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
     assert cells.doses is not None
     if not averages.has_overall:
         raise DataError("per_dose() needs effects from event time 0 on. Raise max_e=.")
-    doses = cells.doses
-    sizes = cells.cell_sizes
+    now, so_far = cells.doses.T
     steps = cells.periods.searchsorted(cells.times) - cells.periods.searchsorted(cells.bases)
     signs = np.unique(cells.signs[np.concatenate(averages.members)])
 
-    def received(members: Ints) -> float:
-        if steps[members[0]] < 0:
-            members = np.flatnonzero(np.isin(steps, -steps[members]) & np.isin(cells.signs, signs))
-        return (
-            float(sizes[members] @ doses[members, 1] / sizes[members].sum()) if len(members) else 0
-        )
+    def dosed(members: Ints) -> Ints:
+        if steps[members[0]] > 0:
+            return members
+        return np.flatnonzero(np.isin(steps, -steps[members]) & np.isin(cells.signs, signs))
 
-    divisors: Floats = np.array([received(members) for members in averages.members])
-    kept = np.flatnonzero(divisors)
-    later = np.flatnonzero(averages.keys >= 0)
-    weights = np.zeros((len(averages.keys) + 1, len(kept) + 1))
-    weights[kept, np.arange(len(kept))] = 1 / divisors[kept]
-    counted = np.concatenate([averages.members[row] for row in later])
-    if not (total := sizes[counted] @ doses[counted, 0]):
+    kept = [row for row, members in enumerate(averages.members) if so_far[dosed(members)].any()]
+    rows = [averages.members[row] for row in kept]
+    later = np.concatenate([averages.members[row] for row in np.flatnonzero(averages.keys >= 0)])
+    if not now[later].any():
         raise DataError("Every unit is back at its old treatment in these periods. Lower min_e=.")
-    weights[later, -1] = [sizes[averages.members[row]].sum() / total for row in later]
-    members = [averages.members[row] for row in kept]
-    return replace(
-        averages,
-        keys=averages.keys[kept],
-        joint=averages.joint.linear(weights),
-        members=members,
-        scale=None,
-    )
+
+    terms = len(rows) + 1
+    linear, scale = _weighing(cells, [*rows, later]).effects(sparse.eye(terms, format="csr"))
+    of_rows, row_errors = _weighing(cells, list(map(dosed, rows))).means(_SO_FAR, so_far)
+    of_all, overall_errors = _weighing(cells, [later]).means(_NOW, now)
+    places = np.eye(terms)
+    errors = row_errors.linear(places[:-1]).plus(overall_errors.linear(places[-1:]))
+    quotient = Quotient(linear.estimates, np.append(of_rows, of_all), np.zeros(terms))
+    joint = MappedDistribution(linear if scale is None else scale.shown(linear), quotient, errors)
+    return replace(averages, keys=averages.keys[kept], joint=joint, members=rows, scale=None)
+
+
+def _weighing(cells: Cells, members: list[Ints]) -> Weighing:
+    """One average for each set of cells."""
+    average = np.repeat(np.arange(len(members)), [len(each) for each in members])
+    entries = (np.ones(len(average)), (np.concatenate(members), average))
+    return Weighing(cells, sparse.csc_array(entries, shape=(len(cells.times), len(members))))

@@ -120,16 +120,19 @@ def relax_event_study(
     if scale is not None:
         scale = scale.select(after)
         whole, slopes, value = scale.combined(effects.estimates, weights)
-        if about.relative and not scale.has_share(scale.shown(effects, relative=False)).all():
+        if not scale.link.is_linear:
+            notes.append(ON_LOGS)
+            mean = effects.linear(slopes[:, None]).rescaled(np.array([value]), np.ones(1))
+        effects = scale.from_assumed(effects)
+        if about.relative and not scale.has_share(effects).all():
             raise DataError(
                 "With the trends relaxed, the counterfactual means are no longer clearly positive. "
                 "Relax the event study in levels."
             )
-        if not scale.link.is_linear:
-            notes.append(ON_LOGS)
-            mean = effects.linear(slopes[:, None]).rescaled(np.array([value]), np.ones(1))
+        # The walk has normals of its own, so the means are paired with it only through the draws.
+        scale, whole = (one.without_closed_form() for one in (scale, whole))
         effects = scale.shown(effects, relative=about.relative)
-        mean = whole.shown(mean, relative=about.relative)
+        mean = whole.shown(whole.from_assumed(mean), relative=about.relative)
     return RelaxedEventStudy(
         effects,
         event._index[after],

@@ -164,8 +164,9 @@ def analyse_sensitivity(
         bounds = _round_steps(max(ordinary, 1.2 * value if np.isfinite(value) else 0.0))
     ends = np.array([interval(float(bound)) for bound in bounds])
     if scale is not None:
-        usual = scale.shown(usual, relative=about.relative)
-        ends = scale.relative(ends) if about.relative else scale.levels(ends)
+        relative = about.relative
+        ends = np.array([scale.limits(usual, end, effect.alpha, relative=relative) for end in ends])
+        usual = scale.shown(scale.from_assumed(usual), relative=relative)
         if not scale.link.is_linear:
             notes.append(ON_LOGS)
     table = pd.DataFrame(

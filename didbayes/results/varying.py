@@ -100,12 +100,7 @@ class Varying(Effects):
         terms = len(self._terms)
         if terms == 1:
             raise DataError("A check of equal effects needs at least two of them.")
-        gaps = Joint(
-            *(
-                v - v.mean(axis=-1, keepdims=True)
-                for v in (self._joint.estimates, self._joint.draws)
-            )
-        )
+        gaps = self._joint.tangent.linear(np.eye(terms) - 1 / terms)
         largest = _largest_deviations(gaps)
         evidence = _tail_shares(largest)
         if self._line is not None:
@@ -156,7 +151,7 @@ class Varying(Effects):
         members = [averages.members[k] for k in sizes.nonzero()[0]]
         # All the levels are drawn, so that their event studies share one set of draws.
         whole = averages.joint.select(slice(len(sizes)))
-        every = splitter.split(whole, averages.members)
+        every, errors = splitter.split(whole, averages.members)
         columns = sizes.nonzero()[0] * basis.size + position
         joint = Joint(every.estimates[columns], every.draws[:, columns])
         counted = keys >= 0
@@ -168,7 +163,9 @@ class Varying(Effects):
         scale = None
         if known := [scale.select(position) for scale in scales if scale is not None]:
             observed, signs = np.hstack([[s.observed, s.signs] for s in known])
-            scale = Scale(observed, signs, splitter.cells.link).averaged(joint.estimates, weights)
+            errors = errors and Joint(errors.estimates[columns], errors.draws[:, columns])
+            scale = Scale(observed, signs, splitter.cells.link, errors)
+            scale = scale.averaged(joint.estimates, weights)
         of_level = replace(
             averages,
             keys=keys,
@@ -255,7 +252,7 @@ def split_average(
     if variation.is_id:
         notes.append(_OWN_EFFECT_NOTE)
     # Drawing the coefficients makes every choice of `at` a view of the same draws.
-    coefficients = splitter.split(whole._joint, members)
+    coefficients, errors = splitter.split(whole._averages.joint.select(slice(1)), members)
     about = whole._about.with_feature("subgroup")
     slope = None
     weights = _slope_weights(basis, treated)
@@ -267,11 +264,13 @@ def split_average(
         )
     joint = coefficients.linear(basis.at(points).T)
     scale = splitter.scale(members[0], coefficients.estimates) if basis.knots is None else None
-    scale = scale and scale.select(points)
+    if scale is not None:
+        scale = scale._replace(errors=errors).select(points)
+        joint = scale.shown(joint)
     line = None
     if weights is not None:
         positions = index["at"].to_numpy(dtype=float)
-        line = joint.linear((positions - positions.mean())[:, None])
+        line = joint.tangent.linear((positions - positions.mean())[:, None])
         line = coefficients.linear(_best_line(basis, treated)[:, None]) if at is None else line
     return Varying(
         joint,

@@ -20,8 +20,8 @@ class Moments:
     unit_effects
         Treated rows × cells: the outcome less its counterfactual. Their spread about the effects
         of a whole average is its noise. None if the residuals of `rows` are to be used instead.
-    observed
-        Functions × cells: the target's mean outcome, if effects can be given as shares of it.
+    outcomes
+        The target's units × cells, if effects can be given as shares of their mean.
     stretch
         A factor on each function's s.d.
     """
@@ -36,5 +36,5 @@ class Moments:
     unit_effects: Floats | None
     rows: Rows
     model: WorkingModel
-    observed: Floats | None = None
+    outcomes: Floats | None = None
     stretch: Floats | float = 1.0

@@ -1,36 +1,20 @@
 """Join the variances of several blocks: their shared normals, and one Student scale."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from didbayes.arrays import Floats, Ints, count_distinct, ratio
-from didbayes.joint.estimates import ByCluster, add_up
-from didbayes.joint.factors import Factor, Placed, cluster_factor
-from didbayes.variance.rule import Variance
+from didbayes.arrays import Floats, count_distinct, ratio
+from didbayes.joint.estimates import ByCluster, TreatedMeans, add_up
+from didbayes.joint.factors import Factor, Placed, cluster_factor, factors_beside
+from didbayes.variance.borrowing import Source, noise_ratios, terms_of_means
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
 _LEAST_DOF = 5.0
-# The belief that the treated are as noisy as the controls is worth this many treated clusters.
-_AS_NOISY = 10.0
-
-
-class Source(NamedTuple):
-    """A variance and the `columns` that it adds to. Those of one `cohort` borrow the same noise.
-
-    Each column has a `subgroup` of the treated, which learns how noisy it is from the other
-    subgroups with that `kind` of column. Effects that vary add noise only after treatment.
-    Sources of different `pool`s have different controls.
-    """
-
-    columns: Ints
-    variance: Variance
-    cohort: int
-    subgroups: Ints
-    kinds: Ints
-    pool: int = 0
+# The clusters' own normals, and those of the controls' variance that no residual carries.
+_OWN = "own"
+_REMAINDER = "remainder"
 
 
 class Pooled:
@@ -38,10 +22,11 @@ class Pooled:
 
     def __init__(self, sources: list[Source]) -> None:
         self._sources = sources
+        self._noisier = noise_ratios(sources)
         self._direct = []
         self._borrowed = []
         self._cohorts_of: dict[tuple[int, ...], set[int]] = {}
-        for source, noisier in zip(sources, noise_ratios(sources), strict=True):
+        for source, noisier in zip(sources, self._noisier, strict=True):
             variance = source.variance
             for key in variance.borrowers:
                 self._cohorts_of.setdefault(key, set()).add(source.cohort)
@@ -51,21 +36,48 @@ class Pooled:
 
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
-        shared = list(others)
-        borrowed = dict[Hashable, list[Placed]]()
+        factors = map(cluster_factor, self._terms(others).values())
+        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+
+    def factors_of_means(
+        self, others: list[Placed], means: list[TreatedMeans], stretch: float = 1.0
+    ) -> list[Factor]:
+        """The errors of each source's `means`: first on the normals of `factors`, then on more."""
+        on_shared: dict[Hashable, list[Placed]] = {}
+        on_new: dict[Hashable, list[Placed]] = {}
+        for kind in range(len(means[0].columns) // len(self._sources[0].columns)):
+            of_kind = [_one_kind(*pair, kind) for pair in zip(self._sources, means, strict=True)]
+            terms = terms_of_means(self._sources, self._noisier, [m.term for m in of_kind])
+            for source, (columns, _), mean in zip(self._sources, of_kind, terms, strict=True):
+                on_shared.setdefault(_OWN, []).append(Placed(columns, mean.direct))
+                for key, share in self._owners_of_noise(source).items():
+                    with_effect = Placed(columns, mean.with_effect.times(np.sqrt(share)))
+                    on_shared.setdefault(key, []).append(with_effect)
+                    apart = Placed(columns, mean.apart.times(np.sqrt(share)))
+                    on_new.setdefault((key, kind), []).append(apart)
+        nothing = Factor(np.zeros(0, dtype=int), np.zeros((0, 0)))
+        pairs = [
+            factors_beside(placed, on_shared[key]) if key in on_shared else (nothing, nothing)
+            for key, placed in self._terms(others).items()
+        ]
+        shared, rest = zip(*pairs, strict=True)
+        factors = [*shared, *rest, *map(cluster_factor, on_new.values())]
+        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+
+    def _terms(self, others: list[Placed]) -> dict[Hashable, list[Placed]]:
+        """By the normals that they load on."""
+        terms: dict[Hashable, list[Placed]] = {_OWN: list(others)}
         for source, direct, modelled in zip(
             self._sources, self._direct, self._borrowed, strict=True
         ):
-            shared += [Placed(source.columns, term) for term in (source.variance.controls, direct)]
+            columns = source.columns
+            terms[_OWN] += [Placed(columns, term) for term in (source.variance.controls, direct)]
             for key, share in self._owners_of_noise(source).items():
                 part = modelled if share == 1 else modelled.times(np.sqrt(share))
-                borrowed.setdefault(key, []).append(Placed(source.columns, part))
+                terms.setdefault(key, []).append(Placed(columns, part))
             if len(source.variance.remainder.clusters):
-                borrowed.setdefault(-1, []).append(
-                    Placed(source.columns, source.variance.remainder)
-                )
-        factors = map(cluster_factor, [shared, *borrowed.values()])
-        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+                terms.setdefault(_REMAINDER, []).append(Placed(columns, source.variance.remainder))
+        return terms
 
     def dof(self, weights: Floats) -> Floats:
         """Welch's, for each combination (column) of the distribution's columns (equation 14)."""
@@ -140,32 +152,7 @@ def student_tails(dof: float) -> tuple[float, float]:
     return drawn, float(stdtrit(dof, 0.975) / stdtrit(drawn, 0.975))
 
 
-def _evidence(variance: Variance) -> Floats:
-    """A ratio to an estimate on four degrees of freedom or fewer has no finite variance."""
-    return variance.direct_dof * (variance.model_dof > 4)
-
-
-def noise_ratios(sources: list[Source]) -> list[Floats]:
-    """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
-    fields = [
-        (
-            subgroups,
-            kinds,
-            variance.direct.squares(),
-            variance.borrowed.squares(),
-            _evidence(variance),
-        )
-        for _, variance, _, subgroups, kinds, _ in sources
-    ]
-    subgroups, kinds, direct, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
-    dof = dof * (borrowed > 0)
-    shape = (subgroups.max() + 1, kinds.max() + 1)
-    place = np.ravel_multi_index((subgroups, kinds), shape)
-
-    def of_the_others(values: Floats) -> Floats:
-        sums, counts = (np.bincount(place, v, shape[0] * shape[1]) for v in (values, None))
-        means = ratio(sums, counts).reshape(shape)
-        return (_AS_NOISY + means.sum(axis=0) - means).ravel()[place]
-
-    ratios = of_the_others(dof * ratio(direct, borrowed)) / of_the_others(dof)
-    return np.split(ratios, np.cumsum([len(source.columns) for source in sources])[:-1])
+def _one_kind(source: Source, means: TreatedMeans, kind: int) -> Placed:
+    run = slice(kind * len(source.columns), (kind + 1) * len(source.columns))
+    influence = ByCluster(means.influence.clusters, means.influence.values[:, run])
+    return Placed(means.columns[run], influence)

@@ -24,6 +24,8 @@ class Variance:
     ----------
     direct, borrowed
         Two estimates for the treated clusters: theirs, on `direct_dof`, and the working model's.
+    inflation
+        The factor by which `direct` exceeds the clusters' influence, as a mean's must too.
     borrowers
         The shares of `borrowed` that belong to its few largest clusters, which other cohorts may
         have too: by (cluster,) for its shock, and by (cluster, first unit, units) for the rest.
@@ -37,6 +39,7 @@ class Variance:
 
     direct: ByCluster
     direct_dof: Floats
+    inflation: Floats
     borrowed: ByCluster
     borrowers: dict[tuple[int, ...], float]
     controls: ByCluster
@@ -82,16 +85,16 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
     variances = model.covariance.variances(rows, coefficients)
     expected = variances - model.covariance.hidden(rows, coefficients)
 
-    def direct_estimate(clusters: Flags) -> tuple[ByCluster, Floats]:
-        """Their influence, stretched for what fitting hides, and its degrees of freedom."""
+    def direct_estimate(clusters: Flags) -> tuple[ByCluster, Floats, Floats]:
+        """Their influence times a stretch for what fitting hides, its dof, and the stretch."""
         visible = ratio(expected[clusters].sum(axis=0), variances[clusters].sum(axis=0))
         visible = np.where(visible > 1e-7, visible, 0.0)
         dof = effective_count(variances[clusters]) * np.minimum(visible, 1.0)
         stretch, dof = np.repeat([np.sqrt(ratio(1.0, visible)), dof], outcomes, axis=1)
-        return influence.subset(clusters).times(stretch), dof
+        return influence.subset(clusters).times(stretch), dof, stretch
 
-    direct, direct_dof = direct_estimate(treated)
-    controls, controls_dof = direct_estimate(~treated)
+    direct, direct_dof, inflation = direct_estimate(treated)
+    controls, controls_dof, _ = direct_estimate(~treated)
     # The controls have their own estimate wherever they have any: under heavy weights the model's
     # would be too low.
     modelled = np.outer(variances[~treated].sum(axis=0), model.scale.squares()).ravel()
@@ -109,6 +112,7 @@ def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Var
     return Variance(
         direct=direct,
         direct_dof=direct_dof,
+        inflation=inflation,
         borrowed=modelled_loadings(rows, model, in_treated),
         borrowers=_largest_borrowers(rows, model, in_treated, variances.sum(axis=1) * treated),
         controls=controls,

@@ -3,7 +3,6 @@
 import pytest
 from cases import all_cases, quick_cases
 from checks import CHECKS
-from known_faults import known_fault
 
 # They refit sixty times, so the quick run has them for the plainest calls only.
 SLOW_CHECKS = ("sd_matches_sampling", "sd_of_ratios_matches_sampling")
@@ -16,9 +15,7 @@ def pytest_generate_tests(metafunc):
         for name, (_, applies) in CHECKS.items():
             too_slow = name in SLOW_CHECKS and not everything and len(case.features) > 1
             if applies(case) and not case.exemption(name) and not too_slow:
-                fault = known_fault(name, case)
-                marks = [pytest.mark.xfail(reason=fault, strict=True)] if fault else []
-                parameters.append(pytest.param(case, name, id=f"{case}-{name}", marks=marks))
+                parameters.append(pytest.param(case, name, id=f"{case}-{name}"))
     metafunc.parametrize(("case", "check"), parameters)
 
 

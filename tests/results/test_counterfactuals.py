@@ -92,7 +92,8 @@ def test_relative_effects_are_ratios_of_totals():
         result.aggregate(),
         totals["observed"].sum() / paths["cohort"].map(sizes).sum(),
     )
-    np.testing.assert_allclose(overall.relative().draws, overall.draws / (observed - overall.draws))
+    expected = overall.params / (observed - overall.params)
+    np.testing.assert_allclose(overall.relative().params, expected)
     pd.testing.assert_frame_equal(result.relative().aggregate().tidy(), overall.relative().tidy())
     assert "ratio of totals" in relative.summary().as_text()
     table = compare({"Levels": overall, "Share": overall.relative()}).as_dataframe()

@@ -41,15 +41,10 @@ class Size(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """How averages weigh the cells: some `sizes`, and for each target the number of its size.
-
-    If amounts of treatment vary, `doses` has an array for each target (cells × 2): its mean extra
-    treatment in the cell's period, and that summed over the periods so far.
-    """
+    """How averages weigh the cells: some `sizes`, and for each target the number of its size."""
 
     sizes: list[Size]
     numbers: list[int]
-    doses: list[Floats] | None = None
 
 
 class Timing(ABC):
@@ -87,6 +82,13 @@ class Timing(ABC):
     @abstractmethod
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """The weights of the estimated cells in an average; `used` marks the units in any cell."""
+
+    def doses(self, target: Target) -> list[Floats]:
+        """Units × cells, twice: the extra treatment in the cell's period, and its sum so far.
+
+        The list is empty where the treatment has no amounts.
+        """
+        return []
 
     def stratum_labels(self) -> dict[str, list[Any]]:
         """Columns, beside the cohort, by which a table tells the strata apart."""

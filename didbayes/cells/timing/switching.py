@@ -113,15 +113,22 @@ class Switching(Timing):
         per_weight /= np.nanmax(data.weights[data.account.kept])
         sizes = list[Size]()
         numbers = list[int]()
-        doses = list[Floats]()
         known: dict[tuple[Stratum, bytes], int] = {}
-        for stratum, times, _, units in targets:
+        for stratum, _, _, units in targets:
             weights = data.weights[data.rows[units, stratum.reference]]
             numbers.append(known.setdefault((stratum, units.tobytes()), len(sizes)))
             if numbers[-1] == len(sizes):
                 sizes.append(Size(data.clusters[units], per_weight[units] * weights))
-            doses.append(self._mean_doses(stratum, units, weights)[times])
-        return Shares(sizes, numbers, doses)
+        return Shares(sizes, numbers)
+
+    def doses(self, target: Target) -> list[Floats]:
+        """A dose is the distance from the old treatment."""
+        distances = np.abs(self._levels[target.units] - target.stratum.history[-1])
+        distances[:, : self._event_period(target.stratum)] = 0.0
+        in_absent_periods = np.zeros_like(distances)
+        in_absent_periods[:, 1:] = distances[:, :-1] * (np.diff(self._steps) - 1)
+        so_far = np.cumsum(distances + in_absent_periods, axis=1)
+        return [distances[:, target.times], so_far[:, target.times]]
 
     def stratum_labels(self) -> dict[str, list[Any]]:
         histories = (map(plain_number, stratum.history) for stratum in self.strata)
@@ -129,14 +136,6 @@ class Switching(Timing):
             "direction": ["up" if stratum.sign > 0 else "down" for stratum in self.strata],
             "history": [" ".join(map(str, history)) for history in histories],
         }
-
-    def _mean_doses(self, stratum: Stratum, units: Ints, weights: Floats) -> Floats:
-        """Periods × 2: the mean distance from the old treatment, then and summed so far."""
-        distances = np.abs(self._levels[units] - stratum.history[-1])
-        distances[:, : self._event_period(stratum)] = 0.0
-        mean = np.average(distances, axis=0, weights=weights)
-        in_absent_periods = np.append(0.0, mean[:-1] * (np.diff(self._steps) - 1))
-        return np.column_stack([mean, np.cumsum(mean + in_absent_periods)])
 
     def _event_period(self, stratum: Stratum) -> int:
         return int(self._data.periods.searchsorted(stratum.cohort))

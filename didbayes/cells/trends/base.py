@@ -24,8 +24,6 @@ class Trends(ABC):
     link: ClassVar[Link] = IdentityLink()
     cells_are_separable: ClassVar[bool] = True
     """Whether a block can be fitted a few cells at a time, with the same result."""
-    mix_is_random: ClassVar[bool] = True
-    """Whether an average is uncertain because other units, with other effects, could be treated."""
 
     def __init__(self, data: Dataset) -> None:
         self._data = data

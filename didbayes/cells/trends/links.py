@@ -20,6 +20,12 @@ class Link(ABC):
     """Maps effects in the outcome's units to the scale of the assumption, and back."""
 
     is_linear: ClassVar[bool]
+    divides_by_mean: ClassVar[bool] = False
+    """Whether a share of the counterfactual depends on more than the assumed scale."""
+
+    def share_of_observed(self, effects: Floats, observed: Floats) -> Floats:
+        """How far the effects move with the observed means, if the assumed scale stands still."""
+        return np.zeros(len(effects))
 
     @abstractmethod
     def forward(self, effects: Floats, observed: Floats, signs: Floats) -> tuple[Floats, Floats]:
@@ -54,6 +60,7 @@ class IdentityLink(Link):
     """The assumption is on the outcome's own scale."""
 
     is_linear = True
+    divides_by_mean = True
 
     def forward(self, effects: Floats, observed: Floats, signs: Floats) -> tuple[Floats, Floats]:
         return effects, np.ones_like(effects)
@@ -80,6 +87,8 @@ class IdentityLink(Link):
 class LoggedOutcome(IdentityLink):
     """The outcome is itself a logarithm, so a share is exp(τ) - 1, whatever its mean."""
 
+    divides_by_mean = False
+
     def relative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
         return np.expm1(assumed)
 
@@ -97,6 +106,9 @@ class LogLink(Link):
     """
 
     is_linear = False
+
+    def share_of_observed(self, effects: Floats, observed: Floats) -> Floats:
+        return ratio(effects, observed)
 
     def forward(self, effects: Floats, observed: Floats, signs: Floats) -> tuple[Floats, Floats]:
         counterfactual = observed - signs * effects

@@ -34,7 +34,6 @@ class Proportional(Trends):
 
     link = LogLink()
     cells_are_separable = False  # A unit has one size, which is a mean over the cells.
-    mix_is_random = False  # The effect is that on these units, however their sizes differ.
 
     def obstacles(self, membership: Membership, times: Ints, bases: Ints) -> list[str]:
         """An empty base among the treated is no obstacle: skipping it would bias the averages."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, ratio, standardise
+from didbayes.arrays import Floats, Grouping, Ints, number_rows, ratio, standardise
 from didbayes.gp.model import HeldOut, Linearisation
 from didbayes.gp.row_noise import RowNoise
 from didbayes.variance.components import Components, fit_components, some_outcomes
@@ -10,6 +10,9 @@ from didbayes.variance.components import Components, fit_components, some_outcom
 _FOLDS = 5
 # A shock that adds less than this share to a cluster mean's variance changes no fit.
 _NEGLIGIBLE_SHOCK = 0.1
+# Rows that are alike in all else are copies if their outcomes differ this much less often than
+# those of any two rows do.
+_RARELY = 0.1
 
 
 def noise_components(
@@ -46,6 +49,28 @@ def _cross_validated(inputs: Floats, outcomes: Floats, folds: Ints, clusters: in
         in_fold = design.T * (folds == fold)
         slopes[fold] = np.linalg.solve(gram - in_fold @ design, moments - in_fold @ residuals)
     return residuals - (design @ slopes)[folds, np.arange(len(folds))]
+
+
+def find_copies(inputs: Floats, outcomes: Floats, clusters: Ints) -> Grouping | None:
+    """Group the rows that repeat one another within a cluster, unless chance could explain them.
+
+    Such rows would show a noise of zero, and short length-scales would then take on the real noise.
+    """
+    alike = number_rows(np.column_stack([clusters, inputs]), sort=False)
+    repeats = len(alike) - alike.max() - 1
+    if repeats == 0:
+        return None
+    values = number_rows(some_outcomes(outcomes), sort=False)
+    same = number_rows(np.column_stack([alike, values]), sort=False)
+
+    def pairs(numbers: Ints) -> float:
+        counts = 1.0 * np.bincount(numbers)
+        return float(counts @ (counts - 1))
+
+    by_chance = 1 - pairs(values) / (len(values) * (len(values) - 1))
+    if 1 - pairs(same) / pairs(alike) >= _RARELY * by_chance:
+        return None
+    return Grouping(number_rows(np.column_stack([alike, outcomes]), sort=False))
 
 
 def clusters_to_leave_out(clusters: Ints) -> Ints:

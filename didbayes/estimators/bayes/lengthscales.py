@@ -7,7 +7,7 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints, count_distinct, ratio, standardise
 from didbayes.cells.block import Pair
-from didbayes.estimators.bayes.cluster_noise import noise_components
+from didbayes.estimators.bayes.cluster_noise import find_copies, noise_components
 from didbayes.gp.likelihood import Sample
 from didbayes.gp.regression import prior_offset
 from didbayes.gp.row_noise import RowNoise
@@ -43,7 +43,28 @@ class Controls(NamedTuple):
         """The weights, and the clusters' shock (method.md, equation 2)."""
         if self.covariates.shape[1] == 0 or count_distinct(self.clusters) == len(self.clusters):
             return RowNoise(self.weights)
-        return RowNoise(self.weights, self.clusters, *noise_components(*self).shocks)
+        distinct = self.without_copies()
+        (shock,) = noise_components(*distinct).shocks
+        copies = len(self.weights) - len(distinct.weights)
+        # The shock is a multiple of a distinct row's noise, whose weight is that of all its copies.
+        shock *= len(distinct.weights) / len(self.weights)
+        return RowNoise(self.weights, self.clusters, shock, copies)
+
+    def without_copies(self) -> "Controls":
+        """With one row for each set of copies, and weights of mean one."""
+        if count_distinct(self.clusters) == len(self.clusters):
+            return self
+        copies = find_copies(self.covariates, self.outcomes, self.clusters)
+        if copies is None:
+            return self
+        first = np.unique(copies.position, return_index=True)[1]
+        weights = copies.sum(self.weights)
+        return Controls(
+            self.covariates[first],
+            self.outcomes[first],
+            weights / weights.mean(),
+            self.clusters[first],
+        )
 
 
 def settled_outcomes(pair: Pair) -> Floats:
@@ -82,12 +103,13 @@ def as_sample(group: Controls, gp: GP) -> Sample:
     """
     inputs, outcomes, weights, clusters = group
     centred = outcomes - prior_offset(outcomes, weights, gp)
+    if len(group.without_copies().weights) < len(weights):
+        return Sample(inputs, centred, group.row_noise(), gp)
     components = noise_components(*group)
     if _reweighted(group, gp):
         weights = 1 / components.of_rows(weights)
-    return Sample(
-        inputs, centred, RowNoise(weights / weights.mean(), clusters, *components.shocks), gp
-    )
+    row_noise = RowNoise(weights / weights.mean(), clusters, components.shocks[0])
+    return Sample(inputs, centred, row_noise, gp)
 
 
 def find_lengthscales(
@@ -120,7 +142,7 @@ def _to_search(group: Controls, groups: int) -> Controls | None:
     chosen = spread_evenly(outcomes.shape[1], max(_MOST_OUTCOMES // groups, 2))
     if len(chosen) < outcomes.shape[1]:
         outcomes = outcomes[:, with_missed_signals(chosen, signal_strength(inputs, outcomes))]
-    return group._replace(outcomes=outcomes)
+    return group._replace(outcomes=outcomes).without_copies()
 
 
 def _badly_served(needless: Floats | None) -> list[Flags]:

@@ -141,8 +141,7 @@ class ModelInference(BayesInference):
         centre = layout.centre()
         draws = FactorDistribution(centre, factors, self.draws, self.seed).draws
         means = [(block.cells, mean) for block in blocks for mean in block.means]
-        terms = [ByCluster(m.totals.clusters, np.c_[m.mass, m.totals.values]) for _, m in means]
-        sums = bootstrap_sums([*terms, *layout.sizes], self.draws, self.seed)
+        sums = bootstrap_sums(_bootstrap_terms(layout), self.draws, self.seed)
         for (cells, _), drawn in zip(means, sums, strict=False):
             draws[:, cells] += drawn[:, 1:] / drawn[:, :1]
         draws[:, len(layout.post) :] = np.hstack(sums[len(means) :])
@@ -150,6 +149,24 @@ class ModelInference(BayesInference):
             if block.deviations is not None:
                 draws[:, block.cells] += block.deviations
         return Joint(centre, draws)
+
+    def errors_of_means(self, layout: Layout) -> Joint:
+        beside = [_with_mass(means.shares, means.influence) for means in layout.means]
+        sums = bootstrap_sums(_bootstrap_terms(layout), self.draws, self.seed, beside)
+        draws = np.empty((self.draws, layout.mean_count))
+        for means, drawn in zip(layout.means, sums, strict=True):
+            draws[:, means.columns] = drawn[:, 1:] / drawn[:, :1]
+        return Joint(np.zeros(layout.mean_count), draws)
+
+
+def _bootstrap_terms(layout: Layout) -> list[ByCluster]:
+    """Each fold's mean over its target, and then the sizes."""
+    blocks = [block for block in layout.blocks if isinstance(block, ModelEstimates)]
+    return [*(_with_mass(*mean) for block in blocks for mean in block.means), *layout.sizes]
+
+
+def _with_mass(mass: Floats, totals: ByCluster) -> ByCluster:
+    return ByCluster(totals.clusters, np.c_[mass, totals.values])
 
 
 def _influence(group: Group, fit: Contribution, weights: Floats) -> ByCluster:

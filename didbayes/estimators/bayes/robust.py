@@ -16,8 +16,9 @@ from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
 from didbayes.joint.factors import FactorDistribution
 from didbayes.joint.inference import Layout
+from didbayes.variance.borrowing import Source
 from didbayes.variance.moments import Moments
-from didbayes.variance.pooling import Pooled, Source, student_tails
+from didbayes.variance.pooling import Pooled, student_tails
 from didbayes.variance.rows import Rows, centre_by_function
 from didbayes.variance.rule import Variance, estimate_variance
 from didbayes.variance.working import WorkingModel, skewness_of
@@ -95,20 +96,29 @@ class RobustInference(BayesInference):
         return Answers(estimates, Figures(noise_skewness=skewness_of(model.scale.values)), moments)
 
     def join(self, layout: Layout) -> Joint:
-        cohorts = layout.cohort_index
-        sources = []
-        for block in layout.blocks:
-            assert isinstance(block, RobustEstimates)
-            cohort = cohorts[block.cells]
-            kinds = layout.noise_kinds[block.cells]
-            pool = int(layout.pools[block.cells[0]])
-            sources.append(Source(block.cells, block.variance, int(cohort[0]), cohort, kinds, pool))
-        pooled = Pooled(sources)
-        centre = layout.centre()
-        overall = centre[len(cohorts) :][layout.size_index] * layout.post
-        dof, stretch = student_tails(pooled.dof(overall[:, None]).item())
+        pooled, dof, stretch = _pool(layout)
         factors = pooled.factors(layout.placed_sizes(), stretch)
-        return FactorDistribution(centre, factors, self.draws, self.seed, dof)
+        return FactorDistribution(layout.centre(), factors, self.draws, self.seed, dof)
+
+    def errors_of_means(self, layout: Layout) -> Joint:
+        pooled, dof, stretch = _pool(layout)
+        factors = pooled.factors_of_means(layout.placed_sizes(), layout.means, stretch)
+        return FactorDistribution(np.zeros(layout.mean_count), factors, self.draws, self.seed, dof)
+
+
+def _pool(layout: Layout) -> tuple[Pooled, float, float]:
+    """The blocks' variances together, and the Student tails of the overall effect."""
+    cohorts = layout.cohort_index
+    sources = []
+    for block in layout.blocks:
+        assert isinstance(block, RobustEstimates)
+        cohort = cohorts[block.cells]
+        kinds = layout.noise_kinds[block.cells]
+        pool = int(layout.pools[block.cells[0]])
+        sources.append(Source(block.cells, block.variance, int(cohort[0]), cohort, kinds, pool))
+    pooled = Pooled(sources)
+    overall = layout.centre()[len(cohorts) :][layout.size_index] * layout.post
+    return pooled, *student_tails(pooled.dof(overall[:, None]).item())
 
 
 def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:

@@ -6,12 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.bootstrap import exponential_blocks
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
-from didbayes.joint.factors import FactorDistribution, cluster_factor, stack
+from didbayes.joint.factors import (
+    Factor,
+    FactorDistribution,
+    Placed,
+    cluster_factor,
+    factors_beside,
+    stack,
+)
 from didbayes.joint.inference import Inference, Layout
+from didbayes.joint.jackknife import JackknifeDistribution
 
 # Given a weight for each draw (rows) and cluster, the estimates of each draw.
 Refit = Callable[[Floats], Floats]
@@ -38,16 +46,65 @@ class AnalyticInference(ClassicInference):
         return analytic
 
     def join(self, layout: Layout) -> Joint:
-        factor = cluster_factor([*layout.placed_normals(), *layout.placed_sizes()])
-        return FactorDistribution(
-            layout.centre(), [factor], self.draws, self.seed, closed_form=True
-        )
+        return self._normal(layout.centre(), [cluster_factor(self._terms(layout))])
+
+    def errors_of_means(self, layout: Layout) -> Joint:
+        means = [Placed(means.columns, means.influence) for means in layout.means]
+        factors = factors_beside(self._terms(layout), means)
+        return self._normal(np.zeros(layout.mean_count), list(factors))
+
+    def _terms(self, layout: Layout) -> list[Placed]:
+        return [*layout.placed_normals(), *layout.placed_sizes()]
+
+    def _normal(self, estimates: Floats, factors: list[Factor]) -> Joint:
+        return FactorDistribution(estimates, factors, self.draws, self.seed, closed_form=True)
 
 
 class JackknifeInference(AnalyticInference):
-    """The same distribution, with the change from leaving out a cluster as its influence."""
+    """Normal, with the change from leaving out a cluster as its influence."""
 
     name = label = "jackknife"
+
+    def join(self, layout: Layout) -> Joint:
+        shares = self._shares(layout)
+        of_sizes = np.zeros((len(shares), len(layout.sizes)))
+        correction = np.sqrt(1 - 1 / len(self._clusters(layout)))
+        sizes = [Placed(columns, term.times(correction)) for columns, term in layout.placed_sizes()]
+        terms = [*layout.placed_normals(), *sizes]
+        return self._distribution(layout, layout.centre(), terms, np.hstack([shares, of_sizes]))
+
+    def errors_of_means(self, layout: Layout) -> Joint:
+        terms = []
+        for means, (_, of_effects) in zip(layout.means, layout.placed_normals(), strict=True):
+            growth = ratio(np.sqrt(1 - 1 / len(of_effects.clusters)), 1 - means.shares)
+            terms.append(Placed(means.columns, means.influence.times(growth[:, None])))
+        return self._distribution(layout, np.zeros(layout.mean_count), terms, self._shares(layout))
+
+    def _distribution(
+        self, layout: Layout, estimates: Floats, terms: list[Placed], column_shares: Floats
+    ) -> Joint:
+        columns = np.arange(len(estimates))
+        factor = Factor(columns, stack(terms, self._clusters(layout), columns))
+        return JackknifeDistribution(
+            estimates,
+            [factor],
+            self.draws,
+            self.seed,
+            closed_form=True,
+            shares=self._shares(layout),
+            column_shares=column_shares,
+        )
+
+    def _clusters(self, layout: Layout) -> Ints:
+        return np.unique(np.concatenate([term.clusters for _, term in self._terms(layout)]))
+
+    def _shares(self, layout: Layout) -> Floats:
+        """Clusters × cells: each one's share of the cell's cohort."""
+        terms = [
+            Placed(np.array([cell]), layout.sizes[size].times(1 / layout.sizes[size].values.sum()))
+            for cell, size in enumerate(layout.size_index)
+        ]
+        return stack(terms, self._clusters(layout), np.arange(len(terms)))
 
 
 class PlaceboInference(AnalyticInference):
@@ -56,11 +113,12 @@ class PlaceboInference(AnalyticInference):
     name = label = "placebo"
     few_treated = "Such an interval assumes that a treated {noun} is as noisy as a control one."
 
-    def join(self, layout: Layout) -> Joint:
-        factor = cluster_factor(layout.placed_normals())
-        return FactorDistribution(
-            layout.centre(), [factor], self.draws, self.seed, closed_form=True
-        )
+    def errors_of_means(self, layout: Layout) -> Joint:
+        """Placebos ask about these very treated units, whose means are known."""
+        return self._normal(np.zeros(layout.mean_count), [])
+
+    def _terms(self, layout: Layout) -> list[Placed]:
+        return layout.placed_normals()
 
 
 class BootstrapInference(ClassicInference):
@@ -87,6 +145,16 @@ class BootstrapInference(ClassicInference):
         batches = exponential_blocks(self.draws, self.clusters, self.seed)
         draws[:, columns] = np.concatenate([batch @ loadings for batch in batches])
         return Joint(centre, draws)
+
+    def errors_of_means(self, layout: Layout) -> Joint:
+        batches = []
+        for weights in exponential_blocks(self.draws, self.clusters, self.seed):
+            errors = np.empty((len(weights), layout.mean_count))
+            for columns, shares, (clusters, influence) in layout.means:
+                drawn = weights[:, clusters]
+                errors[:, columns] = drawn @ influence / (drawn @ shares)[:, None]
+            batches.append(errors)
+        return Joint(np.zeros(layout.mean_count), np.concatenate(batches))
 
 
 INFERENCE = {kind.name: kind for kind in (AnalyticInference, BootstrapInference)}

@@ -192,7 +192,7 @@ def _placebo_errors(
 
 
 def _jackknife_errors(changes: Floats, on_controls: Floats, clusters: Ints) -> ByCluster:
-    """The estimates without each cluster, at fixed weights. The controls' rows come first."""
+    """What each cluster adds to the estimates, at fixed weights. The controls' rows come first."""
     grouping = Grouping(clusters)
     controls = len(on_controls)
 
@@ -206,4 +206,4 @@ def _jackknife_errors(changes: Floats, on_controls: Floats, clusters: Ints) -> B
     # As in R, the rest count equally where one cluster has all the weight.
     synthetic = np.where(np.isnan(synthetic), means_without(~treated / controls), synthetic)
     values = means_without(treated / treated.sum()) - synthetic
-    return ByCluster(grouping.distinct, (values - values.mean(0)) * np.sqrt(1 - 1 / len(values)))
+    return ByCluster(grouping.distinct, (values.mean(0) - values) * np.sqrt(1 - 1 / len(values)))

@@ -65,7 +65,7 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
         )
         zero = estimates.cells
         post = np.ones(1, dtype=bool)
-        joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, []))
+        joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, [], []))
     require_finite(joint)
     used = np.asarray(present.any(axis=1))
     absorbed = absorbed[absorbed < len(data.column_names)]

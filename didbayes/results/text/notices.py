@@ -192,31 +192,39 @@ def _unmatched_past(diagnostics: Diagnostics, figures: Any) -> Iterator[str]:
 def _imbalance(diagnostics: Diagnostics, effects: Joint, can_trim: bool) -> Iterator[str]:
     """A gap counts if it is wide, and along the outcome's slope would move the estimate.
 
-    In a large target one twice as wide counts too, if the covariate predicts any cell's outcome
-    or the weights have doubled the gap, which a few extreme controls can do.
+    In a large target one twice as wide counts too, if the covariate predicts any cell's outcome.
+    A gap that the weights have widened much always counts, as a few extreme controls can cause it.
     """
     estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
-    gaps, raw_gaps, shifts = np.zeros((3, len(estimated), len(diagnostics.columns)))
+    gaps, widened, shifts = np.zeros((3, len(estimated), len(diagnostics.columns)))
     for block in diagnostics.blocks if diagnostics.columns else []:
         rows = np.searchsorted(estimated, block.cells)
         for overlap in block.overlaps:
             gap = np.abs(overlap.target_mean - overlap.weighted_mean)
-            gaps[rows] = np.maximum(gaps[rows], ratio(gap, overlap.pooled_sd))
-            raw = ratio(np.abs(overlap.target_mean - overlap.comparison_mean), overlap.pooled_sd)
-            raw_gaps[rows] = np.maximum(raw_gaps[rows], raw)
+            after = ratio(gap, overlap.pooled_sd)
+            before = ratio(np.abs(overlap.target_mean - overlap.comparison_mean), overlap.pooled_sd)
+            gaps[rows] = np.maximum(gaps[rows], after)
+            widened[rows] = np.maximum(widened[rows], (after - before) * (after > 2 * before))
             shifts[rows] = np.maximum(shifts[rows], gap * np.abs(overlap.slopes))
     flags = (gaps > _WIDE_GAP) & (shifts > 0)
     if flags.any():
         flags &= shifts > _NOTABLE_SHIFT * effects.sd()[:, None]
     large = diagnostics.estimated[["treated_clusters"]].to_numpy() >= _LARGE_TARGET
-    flags |= (gaps > 2 * _WIDE_GAP) & large & (shifts.any(axis=0) | (gaps > 2 * raw_gaps))
+    flags |= (gaps > 2 * _WIDE_GAP) & large & shifts.any(axis=0)
+    is_worse = widened > _WIDE_GAP
+    flags |= is_worse
     if flags.any():
-        names = listing(np.array(diagnostics.columns, dtype=object)[flags.any(axis=0)])
+        names = np.array(diagnostics.columns, dtype=object)
+        worse = ""
+        if is_worse.any():
+            worse = (
+                f" Without them, {listing(names[is_worse.any(axis=0)])} was much better balanced."
+            )
         yield (
-            f"The weights leave {names} out of balance by up to {gaps[flags].max():.2f} standard "
-            f"deviations{_where(pd.Series(flags.any(axis=1)))}. As far as it predicts the outcome, "
-            "the estimate rests on the outcome model; look at balance()"
-            f"{', and consider trim=' if can_trim else ''}."
+            f"The weights leave {listing(names[flags.any(axis=0)])} out of balance by up to "
+            f"{gaps[flags].max():.2f} standard deviations{_where(pd.Series(flags.any(axis=1)))}."
+            f"{worse} As far as it predicts the outcome, the estimate rests on the outcome model; "
+            f"look at balance(){', and consider trim=' if can_trim else ''}."
         )
 
 

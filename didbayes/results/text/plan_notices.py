@@ -59,9 +59,10 @@ def _thin_base(plan: Plan) -> Iterator[str]:
     strata = plan.timing.strata
     bases = [data.outcomes[data.cohorts == s.cohort, s.reference] for s in strata]
     events = np.nansum(np.concatenate(bases))
-    are_counts = not np.nansum(data.outcomes % 1)
     has_past = any(stratum.reference > 0 for stratum in strata)
-    if events < _FEW_BASE_EVENTS and are_counts and has_past:
+    if events >= _FEW_BASE_EVENTS or not has_past:
+        return
+    if not np.nansum(data.outcomes % 1):  # The outcome is a count.
         advice = "base_period='pooled' uses the whole past, if trends were proportional in it too."
         yield (
             f"The treated have {count(int(events), 'event')} in their base periods, so the "

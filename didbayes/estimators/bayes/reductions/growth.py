@@ -181,7 +181,7 @@ class GrowthReduction(Reduction):
                 weights=weights,
             ),
             model=replace(model, scale=model.scale.times(sign * growth)),
-            observed=observed,
+            outcomes=whole.outcomes[:, cells],
         )
 
 

@@ -23,8 +23,10 @@ _GROWTH_MEMORY = (1.5, 10.0)
 # The controls' typical noise is worth this many of a unit's own steps.
 _TYPICAL_STEPS = 4.0
 _MOST_FEATURES = 10
-# Seven multiples are known well enough from this many steps.
+# The patterns' multiples are known well enough from this many steps.
 _MOST_STEPS = 100
+# Steps that are whole seasons apart must be this much more correlated than those in between.
+_CLEAR_SEASON = 0.25
 
 
 class HistoryReduction(Reduction):
@@ -44,7 +46,8 @@ class HistoryReduction(Reduction):
         """Units that adopt on like histories have like futures, which their spread cannot show."""
         estimates = fit.estimates
         assert isinstance(estimates, RobustEstimates)
-        variance = replace(estimates.variance.times(self._stretch[0]), floored=True)
+        variance = estimates.variance.times(self._stretch[0])
+        variance = replace(variance, inflation=variance.inflation * self._stretch[0], floored=True)
         estimates = replace(estimates, variance=variance, parts=variance.parts())
         moments = fit.moments and replace(fit.moments, stretch=self._stretch[1:])
         return with_past_fit(replace(fit, estimates=estimates, moments=moments), self._planned)
@@ -130,12 +133,35 @@ def _fit_over_time(steps: Floats, precision: Floats, elapsed: Floats, known: int
         *(lags / memory + np.expm1(-lags / memory) for memory in _GROWTH_MEMORY),
         lags**2,
     ]
+    if season := _season(steps[:, :known] * np.sqrt(precision)[:, None]):
+        gaps = np.diff(elapsed, prepend=elapsed[0]) / np.median(np.diff(elapsed[: known + 1]))
+        phases = np.cumsum(np.round(gaps)) % season
+        variograms.append(phases[:, None] != phases)
     patterns = -np.diff(np.diff(variograms, axis=1), axis=2) / 2
     first = max(min(known - _MOST_STEPS // 2, steps.shape[1] - _MOST_STEPS), 0)
     window = slice(first, first + _MOST_STEPS)
     sample = (steps[:, window].T * precision) @ steps[:, window] / len(steps)
-    multiples = fit_patterns(patterns[:, window, window], sample) if sample.any() else np.ones(7)
+    multiples = (
+        fit_patterns(patterns[:, window, window], sample)
+        if sample.any()
+        else np.ones(len(patterns))
+    )
     return np.linalg.cholesky(np.tensordot(multiples, patterns, 1))
+
+
+def _season(steps: Floats) -> int | None:
+    """The length of a cycle in which units differ, such as a week, if three are in the past."""
+    steps = steps[:, -2 * _MOST_STEPS :]
+    known = steps.shape[1]
+    products = steps.T @ steps
+    lags = np.arange(1, 2 * (known // 3) + 1)
+    covariances = np.array([np.diagonal(products, lag).mean() for lag in lags])
+    correlations = ratio(covariances, np.diagonal(products).mean())
+    for season in range(2, known // 3 + 1):
+        at_seasons = correlations[[season - 1, 2 * season - 1]].min()
+        if at_seasons > _CLEAR_SEASON + max(float(np.median(correlations[: 2 * season])), 0.0):
+            return season
+    return None
 
 
 def _precision(surprises: Floats, controls: Flags) -> Floats:
