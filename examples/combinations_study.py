@@ -69,12 +69,13 @@ def made_up_policy(outcomes, subgroup, options, unbalanced, seed):
     columns |= {"unit": unit, "time": time, "subgroup": subgroup[unit]}
     data = pd.DataFrame(columns | {"cohort": np.where(start < periods, start, 0)[unit]})
     timing = {"treat": "d"} if "carryover" in options else {"cohort": "cohort", "never_treated": 0}
+    without_change = outcomes + gains * starts_on[:, None]
     masses = _masses(start, changed & seen, seen, switching="carryover" in options)
     data.attrs = {
         "true_effect": np.average(gains, weights=masses),
         "formula": "y ~ 1",
         "columns": {"time": "time", "unit": "unit"} | timing | options,
-        "unit_totals": ((masses * gains).sum(axis=1).tolist(), masses.sum(axis=1).tolist()),
+        "unit_totals": [(masses * v).sum(axis=1).tolist() for v in (gains, 1, without_change)],
     }
     return data
 
@@ -93,20 +94,27 @@ def _masses(start, counted, seen, *, switching):
 
 
 def judge_levels(fit, data):
-    """The squared error, coverage and length of the levels' effects, and of the first gap."""
+    """The squared error, coverage and length of the levels' effects, the first gap and the whole.
+
+    Under proportional trends these are shares, since those are what is planted.
+    """
     effects, by = fit.heterogeneity(), data.attrs["columns"]["by"]
     level_of = data.groupby("unit")[by].first()
     totals = pd.DataFrame(np.transpose(data.attrs["unit_totals"])).groupby(level_of).sum()
-    truth = (totals[0] / totals[1])[effects.tidy()["at"]].to_numpy()
+    divisors = totals[1]
+    if data.attrs["columns"].get("trends") == "proportional":
+        effects, divisors = effects.relative(), totals[2]
+    truth = (totals[0] / divisors)[effects.tidy()["at"]].to_numpy()
     gap = effects.contrast(np.pad([-1.0, 1.0], (0, len(truth) - 2)))
     names = ["each"] * len(truth) if by == "unit" else ["first", "second"]
-    table = pd.concat([effects.tidy(), gap.tidy()]).assign(truth=[*truth, truth[1] - truth[0]])
+    table = pd.concat([effects.tidy(), gap.tidy(), effects.overall.tidy()])
+    table["truth"] = [*truth, truth[1] - truth[0], totals[0].sum() / divisors.sum()]
     figures = {
         "square": (table["estimate"] - table["truth"]) ** 2,
         "covers": table["truth"].between(table["conf_low"], table["conf_high"]),
         "length": table["conf_high"] - table["conf_low"],
     }
-    means = pd.DataFrame(figures).groupby(np.array([*names, "gap"])).mean()
+    means = pd.DataFrame(figures).groupby(np.array([*names, "gap", "overall"])).mean()
     return {" ".join(key): value for key, value in means.stack().items()}
 
 
@@ -157,10 +165,9 @@ def main():
             n_jobs=arguments.jobs,
         ).summary()
         means = means.iloc[0]
-        cells = [f"{means['coverage']:.3f}, {means['length'] / (3.92 * means['rmse']):.2f}"]
-        for term in (
-            ("each", "each", "gap") if "each covers" in means else ("first", "second", "gap")
-        ):
+        cells = []
+        levels = ("each", "each") if "each covers" in means else ("first", "second")
+        for term in ("overall", *levels, "gap"):
             length = means[f"{term} length"] / (3.92 * np.sqrt(means[f"{term} square"]))
             cells.append(f"{means[f'{term} covers']:.3f}, {length:.2f}")
         lines.append([*label, int(means["replications"]), *cells])

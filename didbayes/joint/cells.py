@@ -21,7 +21,7 @@ from didbayes.joint.estimates import (
     treated_means,
 )
 from didbayes.joint.inference import Inference, Layout
-from didbayes.joint.means import CombinedErrors, MeanErrors
+from didbayes.joint.means import DeferredErrors, MeanErrors
 from didbayes.joint.scale import Scale
 
 
@@ -59,10 +59,8 @@ class Cells(CellIndex):
     def scale(self) -> Scale | None:
         if self.observed is None:
             return None
-        each_cell = sparse.eye(len(self.times), format="csr")
-        return Scale(
-            self.observed, 1.0 * self.signs, self.link, self.errors(0, each_cell, each_cell)
-        )
+        errors = DeferredErrors.of(self._errors_of_observed, len(self.times), self.joint)
+        return Scale(self.observed, 1.0 * self.signs, self.link, errors)
 
     def errors(self, kind: int, on_cells: Any, on_means: Any, on_joint: Any = None) -> Joint:
         """The errors of combinations of the cells' means of one `kind`, and of `joint`'s columns.
@@ -70,12 +68,17 @@ class Cells(CellIndex):
         They belong to averages with the weights `on_cells`. All weights are sparse. The kinds are
         numbered as in `means`, or from the end.
         """
-        cells, combinations = on_means.shape
-        blocks = [sparse.csr_array((cells, combinations))] * (len(self.means.kept) // cells)
+        blocks = [sparse.csr_array(on_means.shape)] * (len(self.means.kept) // len(self.times))
         blocks[kind] = on_means
+        errors = self.means.averaged(sparse.vstack(blocks), on_cells)
         if on_joint is None:
-            on_joint = sparse.csr_array((len(self.joint.estimates), combinations))
-        return CombinedErrors(self.joint, self.means, sparse.vstack([on_joint, *blocks]), on_cells)
+            return errors
+        errors = errors.plus(self.joint.averaged(on_joint, on_cells))
+        return errors.rescaled(np.zeros(on_means.shape[1]), np.ones(on_means.shape[1]))
+
+    def _errors_of_observed(self) -> Joint:
+        each_cell = sparse.eye(len(self.times), format="csr")
+        return self.errors(0, each_cell, each_cell)
 
     def effects(self) -> Joint:
         """The distribution of the cells alone."""

@@ -3,6 +3,7 @@
 Few results need them, so they are drawn only when they are asked for.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,20 +36,34 @@ class MeanErrors:
         placing = sparse.eye(self.layout.mean_count, format="csc")[:, self.kept]
         return self._joint.averaged(placing @ weights, on_cells)
 
+    def first_deviations(self, count: int) -> Floats:
+        return self._joint.first_deviations(count)[:, self.kept]
 
-class CombinedErrors(Joint):
-    """The errors of some combinations of the `effects` and the `means`, centred on zero.
 
-    The rows of `weights` (sparse) are the columns of `effects`, followed by the means. The
-    combinations belong to averages with the weights `on_cells`.
+@dataclass(frozen=True)
+class _Once:
+    make: Callable[[], Joint]
+
+    @cached_property
+    def joint(self) -> Joint:
+        return self.make()
+
+
+class DeferredErrors(Joint):
+    """Combinations (columns of `weights`) of errors that are made when they are first needed.
+
+    They are centred on zero, and paired with the draws of `partner`.
     """
 
-    def __init__(self, effects: Joint, means: MeanErrors, weights: Any, on_cells: Any) -> None:
-        self._effects = effects
-        self._means = means
-        self._weights = sparse.csc_array(weights)
-        self._on_cells = sparse.csc_array(on_cells)
+    def __init__(self, source: _Once, weights: Any, partner: Joint) -> None:
+        self._source = source
+        self._weights = weights
+        self._partner = partner
         self.estimates = np.zeros(weights.shape[1])
+
+    @classmethod
+    def of(cls, make: Callable[[], Joint], size: int, partner: Joint) -> "DeferredErrors":
+        return cls(_Once(make), sparse.eye(size, format="csc"), partner)
 
     @property
     def draws(self) -> Floats:
@@ -60,25 +75,19 @@ class CombinedErrors(Joint):
 
     @property
     def normal(self) -> bool:
-        return self._effects.normal
+        return self._partner.normal
 
     @property
     def count(self) -> int:
-        return self._effects.count
+        return self._partner.count
 
-    def select(self, columns: slice) -> "CombinedErrors":
-        return self.linear(sparse.eye(len(self.estimates), format="csc")[:, columns])
+    def select(self, columns: slice) -> "DeferredErrors":
+        return DeferredErrors(self._source, self._weights[:, columns], self._partner)
 
-    def linear(self, weights: Any) -> "CombinedErrors":
-        weights = sparse.csc_array(weights)
-        return CombinedErrors(
-            self._effects, self._means, self._weights @ weights, self._on_cells @ weights
-        )
+    def linear(self, weights: Any) -> "DeferredErrors":
+        combined = sparse.csc_array(self._weights @ sparse.csc_array(weights))
+        return DeferredErrors(self._source, combined, self._partner)
 
     @cached_property
     def _joint(self) -> Joint:
-        first = len(self._effects.estimates)
-        errors = self._means.averaged(self._weights[first:], self._on_cells)
-        if self._weights[:first].count_nonzero():
-            errors = errors.plus(self._effects.averaged(self._weights[:first], self._on_cells))
-        return errors.rescaled(self.estimates, np.ones(len(self.estimates)))
+        return self._source.joint.linear(self._weights)

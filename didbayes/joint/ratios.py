@@ -1,4 +1,4 @@
-"""Effects that are divided or multiplied by an estimated total (method.md, "Ratios")."""
+"""Effects that are divided or multiplied by an estimated total (method.md, equation 26)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar

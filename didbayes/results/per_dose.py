@@ -43,8 +43,8 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
 
     terms = len(rows) + 1
     linear, scale = _weighing(cells, [*rows, later]).effects(sparse.eye(terms, format="csr"))
-    of_rows, row_errors = _weighing(cells, list(map(dosed, rows))).means(_SO_FAR, so_far)
-    of_all, overall_errors = _weighing(cells, [later]).means(_NOW, now)
+    of_rows, row_errors = _weighing(cells, list(map(dosed, rows))).doses(_SO_FAR, so_far)
+    of_all, overall_errors = _weighing(cells, [later]).doses(_NOW, now)
     places = np.eye(terms)
     errors = row_errors.linear(places[:-1]).plus(overall_errors.linear(places[-1:]))
     quotient = Quotient(linear.estimates, np.append(of_rows, of_all), np.zeros(terms))

@@ -70,9 +70,11 @@ def terms_of_means(
         slope = ratio(products[number], variance.direct.squares())
         residuals = means[number].values - slope * effects[number]
         direct = np.sqrt(share) * slope * effects[number] + np.sqrt(unfloored) * residuals
-        covariance = moved * products[number] + (1 - unfloored) * lent_products[number] * model
-        squares = moved * slope * products[number] + (1 - unfloored) * lent_squares[number] * model
-        along = ratio(covariance, np.sqrt((1 - share) * noisier[number] * model))
+        borrowed = (1 - share) * noisier[number] * model
+        lent = (borrowed - moved * variance.direct.squares()) / noisier[number]
+        covariance = moved * products[number] + lent * lent_products[number]
+        squares = moved * slope * products[number] + lent * lent_squares[number]
+        along = ratio(covariance, np.sqrt(borrowed))
         apart = np.sqrt(np.maximum(squares - along**2, 0.0))
         pattern = variance.borrowed.times(ratio(1.0, np.sqrt(model)))
         direct_term = ByCluster(means[number].clusters, direct)

@@ -62,3 +62,17 @@ def test_a_path_has_the_weights_of_one_period(options):
     treated = data[data["g"] == 5].pivot(index="id", columns="t")
     expected = np.average(treated["y"], axis=0, weights=treated["w"][4])
     np.testing.assert_allclose(paths["observed"], expected)
+
+
+@pytest.mark.parametrize("extreme", [0.0, 9.0])
+def test_weights_that_worsen_the_balance_are_reported(extreme):
+    """Ten controls lie far out in z, and the given scores favour them."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=800), "z": rng.normal(size=800)})
+    data["d"] = data.index < 400
+    data.loc[790:, "z"] += extreme
+    scores = np.where(data.index >= 790, 0.93, 0.5)
+    fit = quietly(did_bayes, "y ~ z", data, treat="d", propensity=scores)
+    gaps = fit.balance(short=True).loc["z"].abs()
+    assert (gaps["std_diff_after"] > gaps["std_diff_before"] + 0.25) == bool(extreme)
+    assert any("z was much better balanced" in w for w in fit.warnings) == bool(extreme)

@@ -110,11 +110,11 @@ class PanelAdoption(Absorbing):
     _data: PanelData
 
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, with_past: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         treated = self._data.cohorts == stratum.cohort
         wanted = self._controls(times, base) | treated[:, None]
-        observed = self._data.observed_with(base, times, among)
+        observed = self._data.observed_with(base, times, with_past)
         usable = screen.usable(wanted, observed, base, times)
         for cells in equal_columns(usable):
             units = np.flatnonzero(usable[:, cells[0]])
@@ -137,7 +137,7 @@ class SurveyAdoption(Absorbing):
     _data: SurveyData
 
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, with_past: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         data = self._data
         seen_in = data.seen_in

@@ -64,11 +64,11 @@ class Timing(ABC):
 
     @abstractmethod
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, with_past: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         """The groups of the stratum's cells with this base; their `cells` are positions in `times`.
 
-        If `among` is given, other units lack a past that the cells need.
+        If the cells need a past, `with_past` marks the units that have it.
         """
 
     @abstractmethod

@@ -77,7 +77,7 @@ class Switching(Timing):
         return self._arms[stratum].events
 
     def memberships(
-        self, stratum: Stratum, times: Ints, base: int, among: Flags | None, screen: Screen
+        self, stratum: Stratum, times: Ints, base: int, with_past: Flags | None, screen: Screen
     ) -> Iterator[Membership]:
         events, stayers, _ = self._arms[stratum]
         wanted = np.zeros((len(self._levels), len(times)), dtype=bool)
@@ -86,7 +86,7 @@ class Switching(Timing):
         before = self._event_period(stratum) - 1
         wanted[stayers] = so_far[:, np.maximum(times, before)] == so_far[:, [before]]
         wanted[stayers] &= self._steady(stayers, base, times)
-        observed = self._data.observed_with(base, times, among)
+        observed = self._data.observed_with(base, times, with_past)
         usable = screen.usable(wanted, observed, base, times)
         for cells in equal_columns(usable):
             target = Members(Role("events", 1.0, None), events[usable[events, cells[0]]], base)

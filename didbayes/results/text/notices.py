@@ -193,7 +193,7 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint, can_trim: bool) -> Iter
     """A gap counts if it is wide, and along the outcome's slope would move the estimate.
 
     In a large target one twice as wide counts too, if the covariate predicts any cell's outcome.
-    A gap that the weights have widened much always counts, as a few extreme controls can cause it.
+    So does a gap that the weights have widened much, which a few extreme controls can do.
     """
     estimated = np.flatnonzero(diagnostics.table["skipped"].isna())
     gaps, widened, shifts = np.zeros((3, len(estimated), len(diagnostics.columns)))
@@ -212,6 +212,8 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint, can_trim: bool) -> Iter
     large = diagnostics.estimated[["treated_clusters"]].to_numpy() >= _LARGE_TARGET
     flags |= (gaps > 2 * _WIDE_GAP) & large & shifts.any(axis=0)
     is_worse = widened > _WIDE_GAP
+    if is_worse.any():  # As few controls as the weights leave could stray this far by chance.
+        is_worse &= gaps > 2 / np.sqrt(diagnostics.estimated[["effective_controls"]].to_numpy())
     flags |= is_worse
     if flags.any():
         names = np.array(diagnostics.columns, dtype=object)
