@@ -7,8 +7,10 @@ from didbayes.errors import DataError, DidBayesWarning
 from didbayes.gp.settings import GP
 from didbayes.results.aggregates import Aggregate
 from didbayes.results.comparison import Comparison, compare
+from didbayes.results.cumulative import CumulativeEffects
 from didbayes.results.effects import Effects
 from didbayes.results.fit import Fit
+from didbayes.results.joined import join
 from didbayes.results.relaxed import RelaxedEventStudy
 from didbayes.results.sensitivity import Sensitivity
 from didbayes.results.varying import Varying
@@ -19,6 +21,7 @@ __all__ = [
     "GP",
     "Aggregate",
     "Comparison",
+    "CumulativeEffects",
     "DataError",
     "DidBayesWarning",
     "Effects",
@@ -29,6 +32,7 @@ __all__ = [
     "compare",
     "did_bayes",
     "did_classic",
+    "join",
     "simulate",
 ]
 __version__ = version("didbayes")

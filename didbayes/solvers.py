@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import lsq_linear, nnls
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Floats, ratio
 
 
 def symmetric_eigen(matrix: Floats) -> tuple[Floats, Floats]:
@@ -34,6 +34,14 @@ def covariance_root(covariance: Floats) -> Floats:
     root = np.zeros_like(covariance)
     root[block] = (vectors * np.sqrt(values)) @ vectors.T * sd
     return root
+
+
+def whitening(covariance: Floats) -> Floats:
+    """Weights (columns) for as many uncorrelated combinations of unit variance as it has."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    values, vectors = symmetric_eigen(ratio(covariance, np.outer(sd, sd)))
+    kept = values > 1e-9 * max(values[-1], 1.0)
+    return ratio(vectors[:, kept] / np.sqrt(values[kept]), sd[:, None])
 
 
 def nonnegative_least_squares(matrix: Floats, target: Floats) -> Floats:

@@ -62,7 +62,7 @@ def balancing(data, seed):
 
 
 def warnings_given(fit, data):
-    low, high = fit.conf_int().iloc[0]
+    low, high = fit.aggregate().conf_int().iloc[0]
     misses = not low <= 0 <= high
     return {"warns": bool(fit.warnings), "silent miss": misses and not fit.warnings}
 
@@ -71,6 +71,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     placebo_panels.add_arguments(parser)
     parser.set_defaults(panels=NAMES)
+    parser.add_argument("--staggered", action="store_true", help="the usual placebo policies")
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--output", type=Path, default=Path("output/selection"))
@@ -78,11 +79,11 @@ def main():
     lines = []
     for name, design in placebo_panels.designs(arguments):
         means = simulate.monte_carlo(
-            partial(strong_selection, design(seed=0)),
+            design if arguments.staggered else partial(strong_selection, design(seed=0)),
             {"default": {"draws": 2000}, "balancing": balancing},
             replications=arguments.replications,
             statistics=warnings_given,
-            checkpoint=arguments.output / f"{name}.jsonl",
+            checkpoint=arguments.output / f"{name}{'-staggered' * arguments.staggered}.jsonl",
             n_jobs=arguments.jobs,
         ).summary()
         row = means.loc["default"]

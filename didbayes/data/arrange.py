@@ -10,7 +10,13 @@ from didbayes.data.absorbed import Absorbed, all_have_controls, find_group_effec
 from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset, PanelData, SurveyData, SwitchingData
 from didbayes.data.design import Shape
-from didbayes.data.ordering import canonical_order, label_free, number_points, sort_keys
+from didbayes.data.ordering import (
+    canonical_order,
+    fingerprint,
+    label_free,
+    number_points,
+    sort_keys,
+)
 from didbayes.data.parse import ParsedData
 from didbayes.data.periods.clock import period_name
 from didbayes.data.row_index import RowIndex
@@ -57,6 +63,7 @@ def arrange(parsed: ParsedData) -> Dataset:
     order, clusters = canonical_order(keys, parsed.clusters[row])
     row = row[order]
     rows = rows.take(order, axis=0)
+    outcomes = outcomes.take(order, axis=0)
 
     groups = index.units if is_panel else absorbed.levels if absorbed else index.groups
     treated_later = index.cohorts[row] <= np.nanmax(index.times)
@@ -68,9 +75,11 @@ def arrange(parsed: ParsedData) -> Dataset:
         "counted": index.clock is None or index.clock.counted,
         "labels": index.labels,
         "unit_codes": index.units[row],
-        "unit_labels": index.unit_labels if parsed.row_labels is None else parsed.row_labels,
+        "unit_ids": parsed.unit_ids,
+        "cluster_codes": parsed.clusters[row],
+        "cluster_ids": parsed.cluster_ids,
         "rows": rows,
-        "outcomes": outcomes.take(order, axis=0),
+        "outcomes": outcomes,
         "cohorts": cohorts[row],
         "eligible": None if eligible is None else eligible[row] == 1,
         "groups": None if groups is None else pd.factorize(groups[row])[0],
@@ -88,6 +97,7 @@ def arrange(parsed: ParsedData) -> Dataset:
         "over_time": parsed.over_time,
         "treatment_map": _treatment_map(parsed),
         "resolution": resolution,
+        "fingerprint": fingerprint([values[order] for values in strata], outcomes, resolution),
         "last_cohort_is_control": bool(np.any(np.isinf(cohorts[row]) & treated_later)),
         "outcome_name": parsed.outcome_name,
         "column_names": parsed.column_names,

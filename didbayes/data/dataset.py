@@ -1,7 +1,6 @@
 """Validated data, as plain arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ from didbayes.arrays import Flags, Floats, Grouping, Ints, any_in_row, as_slice,
 from didbayes.data.absorbed import Absorbed
 from didbayes.data.account import Account
 from didbayes.data.design import Shape
+from didbayes.data.identities import Identities, Ids
 from didbayes.data.over_time import OverTime
 from didbayes.data.spec import Spec
 from didbayes.data.treatment_paths import TreatmentMap
@@ -27,8 +27,8 @@ class Dataset(ABC):
         The call, with the features that the data have shown.
     elapsed, counted
         The time that had passed at each period, and whether `periods` only count them.
-    unit_codes
-        Each unit's place among `unit_labels`.
+    unit_codes, cluster_codes
+        Each unit's place among the labels of `unit_ids`, and its cluster's among `cluster_ids`.
     rows
         Units × columns: the row of the user's frame, or -1 where the unit is not observed.
     outcomes
@@ -49,6 +49,8 @@ class Dataset(ABC):
         The factors that stand for fixed effects. Their columns of `covariates` are zero.
     resolution
         The rounding error that a difference of outcomes can have.
+    fingerprint
+        A number that other data are unlikely to share, and that no labels or units change.
     account, notices
         The rows dropped and the warnings so far. Later stages add to copies of them.
     """
@@ -60,7 +62,9 @@ class Dataset(ABC):
     counted: bool
     labels: dict[float, Any]
     unit_codes: Ints
-    unit_labels: Sequence[Any]
+    unit_ids: Ids
+    cluster_codes: Ints
+    cluster_ids: Ids
     rows: Ints
     outcomes: Floats
     cohorts: Floats
@@ -80,6 +84,7 @@ class Dataset(ABC):
     over_time: OverTime
     treatment_map: TreatmentMap | None
     resolution: float
+    fingerprint: int
     last_cohort_is_control: bool
     outcome_name: str
     column_names: list[str]
@@ -115,6 +120,14 @@ class Dataset(ABC):
     def is_staggered(self) -> bool:
         """Whether the result has a term for each cohort and period."""
         return self.shape is Shape.STAGGERED
+
+    def draw_seed(self, seed: int) -> int:
+        """The seed of the draws, so that fits on different data are not correlated by it."""
+        return int(np.random.SeedSequence([seed, self.fingerprint]).generate_state(1)[0])
+
+    def identities(self, used: Flags) -> Identities:
+        arrays = (codes[used] for codes in (self.unit_codes, self.cluster_codes, self.clusters))
+        return Identities(self.unit_ids, self.cluster_ids, *arrays)
 
     def treated_cohorts(self) -> Floats:
         return np.unique(self.cohorts[np.isfinite(self.cohorts)])

@@ -98,7 +98,7 @@ def parse_formula(
     if len(parsed.lhs) != 1 or _is_constant(parsed.lhs[0]) or left.subtracts:
         raise DataError(
             f"The formula {formula!r} must have exactly one outcome. Fit several outcomes one at a "
-            "time, and write a difference as I(y2 - y1)."
+            "time, and join() the fits to compare them; write a difference as I(y2 - y1)."
         )
     outcome, *covariates = (
         _describe(term, columns, rows, context)

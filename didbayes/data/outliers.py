@@ -49,7 +49,7 @@ def _farthest_apart(values: Floats) -> int | None:
 
 def _describe(data: Dataset, unit: int, column: int) -> str:
     has_units = isinstance(data, PanelData) and data.spec.unit is not None
-    label = show(data.unit_labels[data.unit_codes[unit]])
+    label = show(data.unit_ids.labels[data.unit_codes[unit]])
     where = f"unit {label}" if has_units else f"row {label}"
     if data.shape is not Shape.WIDE:
         period = data.periods[data.periods_of(np.array([unit]), np.array([column]))[0]]

@@ -12,6 +12,7 @@ from didbayes.data.cohorts import per_unit
 from didbayes.data.counts import read_exposure
 from didbayes.data.design import Shape
 from didbayes.data.formula import ParsedFormula, parse_formula
+from didbayes.data.identities import ROW_INDEX, Ids
 from didbayes.data.matrices import Evaluator
 from didbayes.data.over_time import OverTime, evaluate_terms, formula_features
 from didbayes.data.periods.clock import spacing_notices
@@ -45,8 +46,8 @@ class ParsedData:
         Units × periods: the treatment, where it may rise and fall.
     never_absorbed
         The terms that stay covariates even if they look like fixed effects.
-    row_labels
-        The frame's index, where that is all that names the units.
+    unit_ids, cluster_ids
+        What the codes in `index.units` and in `clusters` stand for.
     """
 
     spec: Spec
@@ -69,7 +70,8 @@ class ParsedData:
     scores: Floats | None
     folds: Ints | None
     variation: Variation | None
-    row_labels: Any
+    unit_ids: Ids
+    cluster_ids: Ids
     notices: tuple[str, ...]
 
     def reassigned(self, cohorts: Floats | None = None, keep: Flags | None = None) -> "ParsedData":
@@ -114,7 +116,8 @@ def parse(
     index = read_index(table, spec, notices)
     account = index.account
     with_treatment = account.kept
-    clusters = _read_clusters(table, spec, index, notices)
+    unit_ids = _unit_ids(table, spec, index)
+    clusters, cluster_ids = _read_clusters(table, spec, index, unit_ids, notices)
     eligible = _read_eligible(table, spec, index)
     weights = _read_weights(table, spec, notices)
     variation = None if spec.dose is None else read_dose(table, spec, index, notices)
@@ -146,7 +149,6 @@ def parse(
     _check_values(outcome, covariates, [formula.outcome.name, *names], index, spec)
     known_scores = None if scores is None else _read_scores(table, scores, notices)
     known_folds = None if folds is None else _read_folds(table, folds, index, clusters, notices)
-    units_are_named = spec.panel and (spec.time, spec.unit) != (None, None)
     return ParsedData(
         spec=spec,
         index=index,
@@ -168,7 +170,8 @@ def parse(
         scores=known_scores,
         folds=known_folds,
         variation=variation,
-        row_labels=None if units_are_named else table.index,
+        unit_ids=unit_ids,
+        cluster_ids=cluster_ids,
         notices=tuple(notices),
     )
 
@@ -247,15 +250,25 @@ def _check_values(
             raise DataError(f"The covariate {name!r} is a copy of the outcome; take it out.")
 
 
-def _read_clusters(table: Table, spec: Spec, index: RowIndex, notices: list[str]) -> Ints:
-    if spec.cluster is None:
-        return index.units if index.groups is None else index.groups
-    clusters, _ = read_ids(table.column(spec.cluster, "cluster"), notices)
+def _unit_ids(table: Table, spec: Spec, index: RowIndex) -> Ids:
+    if spec.panel and (spec.time, spec.unit) != (None, None):
+        return Ids(str(spec.unit or index.owner_column), index.unit_labels)
+    return Ids(ROW_INDEX, index.unit_labels if table.index is None else table.index)
+
+
+def _read_clusters(
+    table: Table, spec: Spec, index: RowIndex, unit_ids: Ids, notices: list[str]
+) -> tuple[Ints, Ids]:
+    if spec.cluster is None and index.groups is None:
+        return index.units, unit_ids
+    if spec.cluster is None and index.groups is not None:
+        return index.groups, Ids(str(index.owner_column), index.owners)
+    clusters, labels = read_ids(table.column(spec.cluster, "cluster"), notices)
     index.account.drop(clusters < 0, f"missing {spec.cluster!r}")
     kept = index.account.kept
     what = f"The cluster {spec.cluster!r}"
     per_unit(clusters[kept].astype(float), index.units[kept], index.unit_labels, what)
-    return clusters
+    return clusters, Ids(str(spec.cluster), labels)
 
 
 def _read_eligible(table: Table, spec: Spec, index: RowIndex) -> Floats | None:

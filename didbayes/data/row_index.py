@@ -46,6 +46,7 @@ class RowIndex:
     """Each row's treatment, where it may rise and fall. The cohort is then the first change."""
     owners: Sequence[Any] = ()
     """The labels of a panel's units, or of a survey's groups."""
+    owner_column: Any = None
 
 
 def read_wide(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
@@ -117,6 +118,7 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
             account=account,
             amounts=amounts,
             owners=names,
+            owner_column=getattr(ids, "name", None),
         )
     treatment = None if spec.treat is None else _read_status(table, spec)
     shape = Shape.STAGGERED
@@ -169,6 +171,7 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
         groups=groups,
         cohorts_from_status=from_status,
         owners=names,
+        owner_column=getattr(ids, "name", None),
     )
 
 

@@ -52,7 +52,7 @@ def average_cells(
     """Aggregate as Callaway and Sant'Anna (2021) do."""
     check_choice("kind", kind, [*KINDS, *_SYNONYMS])
     kind = _SYNONYMS.get(kind, kind)
-    _check_window(kind, min_e, max_e, balance_e)
+    check_window(kind, min_e, max_e, balance_e)
 
     if direction is not None:
         check_choice("direction", direction, ["up", "down"])
@@ -107,7 +107,7 @@ def average_cells(
     )
 
 
-def _check_window(
+def check_window(
     kind: str, min_e: float | None, max_e: float | None, balance_e: float | None
 ) -> None:
     for name, value in (("min_e", min_e), ("max_e", max_e), ("balance_e", balance_e)):

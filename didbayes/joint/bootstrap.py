@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, as_slice, chunks, effective_count
-from didbayes.joint.estimates import ByCluster
-from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor, factors_beside
+from didbayes.joint.estimates import ByCluster, Placed
+from didbayes.joint.factors import FactorDistribution, cluster_factor, factors_beside
 
 # Up to this many clusters, each gets its own weight in every draw.
 _ALL_EXPLICIT = 2_000

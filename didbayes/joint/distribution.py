@@ -6,22 +6,33 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from didbayes.arrays import Floats, ratio
+from didbayes.joint.influence import Influence
 
 
 class Joint:
     """Estimates and their draws.
 
     With `root` (B, such that B'B is the covariance) the distribution is exactly normal: moments and
-    intervals then come from it, and the draws only serve for what has no closed form.
+    intervals then come from it, and the draws only serve for what has no closed form. `influence`
+    leads to the clusters' terms in the errors.
     """
 
     dof = np.inf
     """Of its Student tails, if it has them."""
 
-    def __init__(self, estimates: Floats, draws: Floats, root: Floats | None = None) -> None:
+    influence: Influence | None = None
+
+    def __init__(
+        self,
+        estimates: Floats,
+        draws: Floats,
+        root: Floats | None = None,
+        influence: Influence | None = None,
+    ) -> None:
         self.estimates = estimates
         self._draws = draws
         self._root = root
+        self.influence = influence
 
     @property
     def draws(self) -> Floats:
@@ -50,12 +61,14 @@ class Joint:
     def select(self, columns: slice) -> "Joint":
         """The distribution of some of the quantities."""
         root = None if self.root is None else self.root[:, columns]
-        return Joint(self.estimates[columns], self.draws[:, columns], root)
+        influence = self._influence_after(columns)
+        return Joint(self.estimates[columns], self.draws[:, columns], root, influence)
 
     def linear(self, weights: Any) -> "Joint":
         """The distribution of the combinations in the columns of `weights`, which may be sparse."""
         root = None if self.root is None else times(self.root, weights)
-        return Joint(times(self.estimates[None], weights)[0], times(self.draws, weights), root)
+        estimates = times(self.estimates[None], weights)[0]
+        return Joint(estimates, times(self.draws, weights), root, self._influence_after(weights))
 
     def averaged(self, weights: Any, on_cells: Any) -> "Joint":
         """`linear`, for combinations that belong to averages with these weights `on_cells`."""
@@ -64,7 +77,8 @@ class Joint:
     def rescaled(self, estimates: Floats, factors: Floats) -> "Joint":
         """Around other estimates, with each quantity's deviations times its factor."""
         root = None if self.root is None else self.root * factors
-        return Joint(estimates, estimates + (self.draws - self.estimates) * factors, root)
+        draws = estimates + (self.draws - self.estimates) * factors
+        return Joint(estimates, draws, root, self._influence_after(factors))
 
     def plus(self, other: "Joint") -> "Joint":
         """The sum with quantities that are paired with these, draw by draw.
@@ -76,7 +90,8 @@ class Joint:
             root = np.zeros((max(len(self.root), len(other.root)), len(self.estimates)))
             root[: len(self.root)] = self.root
             root[: len(other.root)] += other.root
-        return Joint(self.estimates + other.estimates, self.draws + other.draws, root)
+        influence = self.influence and other.influence and self.influence.plus(other.influence)
+        return Joint(self.estimates + other.estimates, self.draws + other.draws, root, influence)
 
     def first_deviations(self, count: int) -> Floats:
         """Some of the draws, less the estimates."""
@@ -143,6 +158,9 @@ class Joint:
 
     def _band(self, alpha: float) -> Floats:
         return self._around(np.quantile(self.standardised().max(axis=1), 1 - alpha))
+
+    def _influence_after(self, step: Any) -> Influence | None:
+        return self.influence and self.influence.after(step)
 
     def _around(self, multiple: float) -> Floats:
         return self.estimates[:, None] + multiple * np.outer(self.sd(), [-1, 1])

@@ -34,6 +34,13 @@ class ByCluster(NamedTuple):
         return self.times(np.sqrt(ratio(variance, squares))), np.where(squares > 0, 0.0, variance)
 
 
+class Placed(NamedTuple):
+    """A sum over clusters, and the columns of the distribution that it belongs to."""
+
+    columns: Ints
+    term: ByCluster
+
+
 def by_cluster(clusters: Ints, values: Floats) -> ByCluster:
     """Sum the rows of `values` within clusters."""
     groups = Grouping(clusters)
@@ -99,6 +106,8 @@ class Estimates:
         Adds an independent normal.
     deviations
         Draws × cells that the estimator had to simulate itself.
+    influence
+        The clusters' terms, where the draws do not come from them.
     """
 
     cells: Ints
@@ -107,3 +116,4 @@ class Estimates:
     normal: ByCluster | None = None
     independent_variance: Floats | float = 0.0
     deviations: Floats | None = None
+    influence: ByCluster | None = None

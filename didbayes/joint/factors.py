@@ -10,7 +10,8 @@ from scipy.special import gammaincinv, ndtr, ndtri
 
 from didbayes.arrays import Floats, Ints, as_slice, chunks, ratio
 from didbayes.joint.distribution import Joint, times
-from didbayes.joint.estimates import ByCluster
+from didbayes.joint.estimates import Placed
+from didbayes.joint.influence import Influence
 from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
@@ -22,13 +23,6 @@ class Factor(NamedTuple):
 
     columns: Ints
     loadings: Floats
-
-
-class Placed(NamedTuple):
-    """A sum over clusters, and the columns of the distribution that it belongs to."""
-
-    columns: Ints
-    term: ByCluster
 
 
 def cluster_factor(terms: list[Placed]) -> Factor:
@@ -118,6 +112,7 @@ class FactorDistribution(Joint):
     seed: int
     dof: float = np.inf
     closed_form: bool = False
+    influence: Influence | None = None
 
     @cached_property
     def draws(self) -> Floats:
@@ -148,19 +143,24 @@ class FactorDistribution(Joint):
             Factor(factor.columns[run] - start, factor.loadings[:, run])
             for factor, run in zip(self.factors, runs, strict=True)
         ]
-        return replace(self, estimates=self.estimates[columns], factors=factors)
+        influence = self._influence_after(columns)
+        return replace(
+            self, estimates=self.estimates[columns], factors=factors, influence=influence
+        )
 
     def linear(self, weights: Any) -> Joint:
         estimates = times(self.estimates[None], weights)[0]
         factors = self._combined(weights)
         draws = estimates + self._deviations(factors, len(estimates), self.size)
-        return Joint(estimates, draws, _stacked(factors, len(estimates)) if self.normal else None)
+        root = _stacked(factors, len(estimates)) if self.normal else None
+        return Joint(estimates, draws, root, self._influence_after(weights))
 
     def rescaled(self, estimates: Floats, factors: Floats) -> "FactorDistribution":
         scaled = [
             Factor(columns, loadings * factors[columns]) for columns, loadings in self.factors
         ]
-        return replace(self, estimates=estimates, factors=scaled)
+        influence = self._influence_after(factors)
+        return replace(self, estimates=estimates, factors=scaled, influence=influence)
 
     def first_deviations(self, count: int) -> Floats:
         return self._deviations(self.factors, len(self.estimates), min(count, self.size))
@@ -191,16 +191,17 @@ class FactorDistribution(Joint):
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
                 by_column[as_slice(columns), part] += loadings.T @ normals.T
         if np.isfinite(self.dof):
-            by_column *= self._student_scales()[:count]
+            by_column *= student_scales(self.dof, self.size, self.seed)[:count]
         return by_column.T
 
-    def _student_scales(self) -> Floats:
-        """At evenly spaced quantiles, in random order; they are interpolated for speed."""
-        scores = ndtri((np.arange(self.size) + 0.5) / self.size)
-        grid = np.linspace(scores[0], scores[-1], 41)
-        half = self.dof / 2
-        log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
-        return np.random.default_rng([self.seed, 7]).permutation(np.exp(log_scales))
+
+def student_scales(dof: float, count: int, seed: int) -> Floats:
+    """√(d/χ²) at evenly spaced quantiles, in random order; they are interpolated for speed."""
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    grid = np.linspace(scores[0], scores[-1], 41)
+    half = dof / 2
+    log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
+    return np.random.default_rng([seed, 7]).permutation(np.exp(log_scales))
 
 
 def _stacked(factors: list[Factor], width: int) -> Floats:

@@ -8,8 +8,7 @@ import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, Estimates, TreatedMeans
-from didbayes.joint.factors import Placed
+from didbayes.joint.estimates import ByCluster, Estimates, Placed, TreatedMeans
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,9 @@ class Layout:
         """Only ratios of the sizes are ever used, so their influence needs no centring."""
         first = len(self.post)
         return [Placed(np.array([first + number]), size) for number, size in enumerate(self.sizes)]
+
+    def placed_means(self) -> list[Placed]:
+        return [Placed(means.columns, means.influence) for means in self.means]
 
     def placed_normals(self) -> list[Placed]:
         return [Placed(b.cells, b.normal) for b in self.blocks if b.normal is not None]

@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, ratio
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.distribution import Joint, times
+from didbayes.joint.estimates import ByCluster
 from didbayes.joint.factors import Factor, FactorDistribution
+from didbayes.joint.influence import OWN, Influence
 
 
 @dataclass(frozen=True, kw_only=True)
 class JackknifeDistribution(FactorDistribution):
-    """Its one factor has a row for each cluster: how far the estimates fall without it.
+    """Its one factor has a row for each of `clusters`: how far the estimates fall without it.
 
     `shares` (clusters × cells) are those of the cells' treated units. `column_shares` has them for
     each column, and is zero for a size.
     """
 
+    clusters: Ints
     shares: Floats
     column_shares: Floats
 
@@ -28,4 +31,7 @@ class JackknifeDistribution(FactorDistribution):
         root = times(loadings * (1 - self.column_shares), weights) * ratio(left > 1e-9, left)
         estimates = times(self.estimates[None], weights)[0]
         factor = Factor(np.arange(len(estimates)), root)
-        return FactorDistribution(estimates, [factor], self.size, self.seed, closed_form=True)
+        influence = Influence.known({OWN: ByCluster(self.clusters, root)}, len(estimates))
+        return FactorDistribution(
+            estimates, [factor], self.size, self.seed, closed_form=True, influence=influence
+        )

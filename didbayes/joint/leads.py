@@ -9,7 +9,7 @@ from scipy import sparse
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError, count
 from didbayes.joint.cells import Cells
-from didbayes.solvers import symmetric_eigen
+from didbayes.solvers import whitening
 
 # With fewer degrees of freedom for each, heavy tails leave a check short of its size, and
 # estimated slopes cost over a twentieth of the variance apiece.
@@ -35,15 +35,20 @@ class Restrictions(NamedTuple):
 
 
 def finest_supported(
-    cells: Cells, every: str, mass: Floats, coarse: list[Candidate], least_dof: float = 0.0
+    cells: Cells,
+    leads: Ints,
+    every: str,
+    mass: Floats,
+    coarse: list[Candidate],
+    least_dof: float = 0.0,
 ) -> tuple[Candidate, Restrictions]:
-    """The finest set of combinations of the leads that the clusters support.
+    """The finest set of combinations of these `leads` that the clusters support.
 
     That is `every` lead, their event-time averages by `mass`, or else one of the `coarse`.
     One or two combinations are taken to have at least `least_dof`.
     """
-    for candidate in (*_fine_candidates(cells, every, mass), *coarse):
-        found = restrictions_on(cells, cells.leads, candidate.weights)
+    for candidate in (*_fine_candidates(cells, leads, every, mass), *coarse):
+        found = restrictions_on(cells, leads, candidate.weights)
         number = found.weights.shape[1]
         if number == 0:
             raise DataError("The pre-treatment cells have no sampling variation to work with.")
@@ -54,11 +59,11 @@ def finest_supported(
     raise AssertionError("The last candidate is a single combination.")
 
 
-def _fine_candidates(cells: Cells, every: str, mass: Floats) -> Iterator[Candidate]:
+def _fine_candidates(cells: Cells, leads: Ints, every: str, mass: Floats) -> Iterator[Candidate]:
     most = min(cells.clusters, cells.joint.scale_dof()) / DOF_PER_RESTRICTION
     if len(mass) <= max(most, 1):
         yield Candidate(every, np.eye(len(mass)))
-    events, position = np.unique(cells.event_times[cells.leads], return_inverse=True)
+    events, position = np.unique(cells.event_times[leads], return_inverse=True)
     if len(events) <= most:
         averages = (position[:, None] == np.arange(len(events))) * mass[:, None]
         yield Candidate(f"{count(len(events), 'event-time average')} of {every}", averages)
@@ -76,7 +81,7 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
         root = cells.joint.scale_root(_on_columns(cells, columns, combinations))
         return root.T @ root
 
-    whitened = weights @ _whitening(covariance_of(leads, weights))
+    whitened = weights @ whitening(covariance_of(leads, weights))
     number = whitened.shape[1]
     target = cells.target
     share = ratio(target.variance, target.variance + cells.comparisons.variance)[leads]
@@ -100,10 +105,3 @@ def restrictions_on(cells: Cells, leads: Ints, weights: Floats) -> Restrictions:
 def _on_columns(cells: Cells, columns: Ints, combinations: Floats) -> Any:
     placing = sparse.eye(len(cells.joint.estimates), format="csc")[:, columns]
     return sparse.csr_array(placing @ sparse.csr_array(combinations))
-
-
-def _whitening(covariance: Floats) -> Floats:
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    values, vectors = symmetric_eigen(ratio(covariance, np.outer(sd, sd)))
-    kept = values > 1e-9 * max(values[-1], 1.0)
-    return ratio(vectors[:, kept] / np.sqrt(values[kept]), sd[:, None])

@@ -14,6 +14,7 @@ from scipy import sparse
 from didbayes.arrays import Floats, Ints
 from didbayes.joint.distribution import Joint
 from didbayes.joint.inference import Inference, Layout
+from didbayes.joint.influence import Influence
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class DeferredErrors(Joint):
     @property
     def root(self) -> Floats | None:
         return self._joint.root
+
+    @property
+    def influence(self) -> Influence | None:  # type: ignore[override]
+        return self._joint.influence
 
     @property
     def normal(self) -> bool:

@@ -37,9 +37,10 @@ class Scale(NamedTuple):
         return Scale(self.observed[terms], self.signs[terms], self.link, errors)
 
     def without_closed_form(self) -> "Scale":
-        if self.errors is None or not self.errors.normal:
+        errors = self.errors
+        if errors is None or not errors.normal:
             return self
-        return self._replace(errors=Joint(self.errors.estimates, self.errors.draws))
+        return self._replace(errors=Joint(errors.estimates, errors.draws, None, errors.influence))
 
     def counterfactual(self, effects: Floats) -> Floats:
         return self.observed - self.signs * effects
@@ -99,6 +100,19 @@ class Scale(NamedTuple):
         if np.ptp(self.signs):  # Rises and falls mix on the side of the counterfactual.
             observed = counterfactual + signs * effects
         return Scale(observed, signs, self.link, self.errors and self.errors.linear(weights))
+
+    def summed(self, linear: Joint, weights: Floats) -> tuple[Joint, "Scale"]:
+        """The linear distribution and the scale of some sums of the terms, by 0/1 `weights`."""
+        counts = weights.sum(axis=0)
+        means = self.averaged(linear.estimates, weights / counts)
+        errors = self.errors and self.errors.linear(weights)
+        scale = Scale(means.observed * counts, means.signs, self.link, errors)
+        sums = linear.linear(weights)
+        shares = self.link.share_of_observed(linear.estimates, self.observed)[:, None]
+        gaps = weights * (shares - self.link.share_of_observed(sums.estimates, scale.observed))
+        if self.errors is not None and gaps.any():
+            sums = sums.plus(self.errors.linear(gaps))
+        return sums, scale
 
     def combined(self, assumed: Floats, weights: Floats) -> tuple["Scale", Floats, float]:
         """For a weighted sum of the effects in levels: its scale, and its gradient and value.

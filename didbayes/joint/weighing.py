@@ -108,7 +108,7 @@ class Weighing:
         on_means = on_cells * self._cell_shares - observed_on_means * shares
         on_means = on_means * (signal @ combinations)
         errors = cells.errors(0, on_cells, on_means, on_joint - observed_on_joint * shares)
-        return Joint(estimates, estimates + errors.draws, errors.root)
+        return errors.rescaled(estimates, np.ones(len(estimates)))
 
     @cached_property
     def _linked_slopes(self) -> tuple[Floats, Floats, Floats]:

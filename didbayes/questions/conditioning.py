@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Ints
 from didbayes.errors import count
 from didbayes.joint.cells import Cells
-from didbayes.joint.distribution import Joint
 from didbayes.joint.leads import Candidate, Restrictions, finest_supported
 
 
@@ -41,15 +40,9 @@ def condition(cells: Cells) -> Conditioned:
     if used.weights.shape[1] == len(leads) and joint.normal:  # The published estimator.
         stretch = 1.0
 
-    def residual(values: Floats) -> Floats:
-        return values[..., :-number] - values[..., -number:] @ slopes
-
-    estimates = residual(both.estimates)
-    given_leads = Joint(
-        estimates,
-        estimates + stretch * residual(both.draws - both.estimates),
-        None if both.root is None else stretch * residual(both.root),
-    )
+    to_residuals = sparse.vstack([sparse.eye(slopes.shape[1]), sparse.csr_array(-slopes)], "csc")
+    residuals = both.linear(to_residuals)
+    given_leads = residuals.rescaled(residuals.estimates, np.full(slopes.shape[1], stretch))
     return Conditioned(cells.subset(kept, given_leads), kept, used.name)
 
 
@@ -66,4 +59,4 @@ def _choose(cells: Cells, leads: Ints) -> tuple[Candidate, Restrictions]:
     coarse = [Candidate(f"the mean of {every}", mean[:, None])]
     if np.ptp(events) > 0:
         coarse.insert(0, both)
-    return finest_supported(cells, every, mass, coarse)
+    return finest_supported(cells, leads, every, mass, coarse)

@@ -8,7 +8,8 @@ from scipy.special import softmax
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.errors import DataError
 from didbayes.joint.distribution import Joint
-from didbayes.solvers import symmetric_eigen
+from didbayes.joint.influence import Influence, private
+from didbayes.solvers import covariance_root, symmetric_eigen
 
 # In multiples of the priors' scale, which is half the sampling s.d. of the best-known lead's step.
 _GRID = np.geomspace(0.03, 3000, 24)
@@ -91,8 +92,17 @@ def relax(
     root = None
     if len(sds) == 1 and joint.root is not None:
         root = condition(np.vstack([joint.root, sds[0, 1] * walk]), chosen[:1])[0]
+    effects = Joint(mass @ means, draws, root)
+    if joint.influence is not None:
+        # The effects move with the estimates as they do under the most likely s.d.s.
+        weights = condition(np.eye(len(steps)), mass.argmax(keepdims=True))[0]
+        rest = effects.covariance() - weights.T @ sampling @ weights
+        np.fill_diagonal(rest, np.maximum(np.diag(rest), 0.0))
+        of_walk = private("walk", np.arange(len(rest)), covariance_root(rest))
+        influence = joint.influence.after(weights).approximate()
+        effects.influence = influence.plus(Influence.of(of_walk.copy, len(rest)))
     return Walk(
-        Joint(mass @ means, draws, root),
+        effects,
         violation[:, ~before] + np.outer(missed, steps[~before]),
         drifts + missed,
         sds[chosen, 1],

@@ -4,7 +4,9 @@ The treated units' effects are regressed on a `Basis`, with the weights that the
 average. docs/method.md has the equations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,9 @@ from didbayes.arrays import Floats, Ints, number_rows, ratio
 from didbayes.cells.basis import Basis
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, TreatedMeans, add_up, by_cluster
-from didbayes.joint.factors import Factor, FactorDistribution, Placed, cluster_factor
+from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up, by_cluster
+from didbayes.joint.factors import Factor, FactorDistribution, cluster_factor
+from didbayes.joint.influence import ErrorTerms, Influence, private
 from didbayes.joint.scale import Scale
 from didbayes.questions.smoothing import CurveSmoother, choose_smoother
 from didbayes.solvers import covariance_root, symmetric_eigen
@@ -55,10 +58,15 @@ class _Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter:
-    """The `cells` of each of the `blocks` are columns of the fit's joint distribution."""
+    """The `cells` of each of the `blocks` are columns of the fit's joint distribution.
+
+    Their working models have a root of the controls' covariance in place of the many clusters,
+    which those in `by_cluster` still have.
+    """
 
     basis: Basis
     blocks: list[Moments]
+    by_cluster: list[Moments]
     cells: Cells
     seed: int
 
@@ -88,27 +96,23 @@ class Splitter:
         count = len(members)
         centre = []
         masses = []
-        sources = []
-        biases = []
-        for number, cells in enumerate(members):
+        curves = []
+        for estimate, cells in zip(averages.estimates, members, strict=True):
             treated = self.treated(cells)
-            curve = self._regress(cells, treated)
+            curves.append(curve := self._regress(cells, treated))
             mass = treated.weights @ self.basis.at(treated.values)
             masses.append(mass)
             # The average's own estimate adjusts its prior for just that estimand, so is the better.
-            gap = averages.estimates[number] - mass @ curve.coefficients
+            gap = estimate - mass @ curve.coefficients
             centre.append(curve.coefficients + gap * ratio(curve.response, mass @ curve.response))
-            columns = number * size + np.arange(size)
-            for cell, variance in curve.variances:
-                cohort = int(self.cells.cohort_index[cell])
-                pool = int(self.cells.pools[cell])
-                subgroups = cohort * size + np.arange(size)
-                kinds = np.full(size, number)
-                sources.append(Source(columns, variance, cohort, subgroups, kinds, pool))
-            biases.append(Factor(columns, curve.smoother.bias))
-        pooled = Pooled(sources)
+        pooled, biases = self._pool(curves)
         dofs = pooled.dof(np.tile(np.eye(size), (count, 1)) * np.concatenate(masses)[:, None])
         dof, stretch = student_tails(count / (np.sum(masses, axis=0) @ (1 / dofs)))
+
+        def influence(find: Callable[[list[Ints]], ErrorTerms]) -> Influence:
+            terms = Influence.of(partial(find, members), size * count, dof, exact=False)
+            return terms.after(np.full(size * count, stretch))
+
         factors = pooled.factors([], stretch)
         covariance = _covariance([*factors, *biases], [*factors, *biases], size * count)
         of_averages = averages.covariance() * (1 - 2 / self.cells.joint.dof)
@@ -117,16 +121,12 @@ class Splitter:
         apart = FactorDistribution(
             np.concatenate(centre), [factor], averages.count, self.seed + 2**62, dof
         )
-        drawn = Joint(apart.estimates, apart.draws + (averages.draws - averages.estimates) @ slopes)
+        draws = apart.draws + (averages.draws - averages.estimates) @ slopes
+        drawn = Joint(apart.estimates, draws, influence=influence(self._influence))
         if self.blocks[0].outcomes is None:
             return Split(drawn, None)
 
-        means = [
-            block_means
-            for number, cells in enumerate(members)
-            for block_means in self._means(cells, number * size + np.arange(size))
-        ]
-        of_means = pooled.factors_of_means([], means, stretch)
+        of_means = pooled.factors_of_means([], self._all_means(members), stretch)
         across = _covariance(factors, of_means, size * count)
         slopes = np.linalg.lstsq(covariance, across, rcond=1e-10)[0]
         rest = _covariance(of_means, of_means, size * count) - across.T @ slopes
@@ -134,7 +134,9 @@ class Splitter:
         factor = Factor(np.arange(len(rest)), covariance_root(rest))
         apart = replace(apart, estimates=np.zeros(len(rest)), factors=[factor], seed=apart.seed + 1)
         errors = apart.draws + (drawn.draws - drawn.estimates) @ slopes
-        return Split(drawn, Joint(apart.estimates, errors))
+        return Split(
+            drawn, Joint(apart.estimates, errors, None, influence(self._influence_of_means))
+        )
 
     def scale(self, members: Ints, effects: Floats) -> Scale | None:
         """Of the levels in an average whose `effects` are given, if their means are known."""
@@ -153,6 +155,45 @@ class Splitter:
         # Rises and falls mix on the side of the counterfactual, as in any average.
         observed = np.where(np.abs(signs) < 1 - 1e-9, counterfactual + signs * effects, observed)
         return Scale(observed, signs, self.cells.link)
+
+    def _pool(self, curves: list[_Curve]) -> tuple[Pooled, list[Factor]]:
+        """The variances of the curves side by side, and what smoothing may have erased of each."""
+        size = self.basis.size
+        sources = []
+        biases = []
+        for number, curve in enumerate(curves):
+            columns = number * size + np.arange(size)
+            for cell, variance in curve.variances:
+                cohort = int(self.cells.cohort_index[cell])
+                pool = int(self.cells.pools[cell])
+                subgroups = cohort * size + np.arange(size)
+                kinds = np.full(size, number)
+                sources.append(Source(columns, variance, cohort, subgroups, kinds, pool))
+            biases.append(Factor(columns, curve.smoother.bias))
+        return Pooled(sources), biases
+
+    def _pool_by_cluster(self, members: list[Ints]) -> tuple[Pooled, list[Factor]]:
+        whole = replace(self, blocks=self.by_cluster)
+        return whole._pool([whole._regress(cells, whole.treated(cells)) for cells in members])
+
+    def _influence(self, members: list[Ints]) -> ErrorTerms:
+        pooled, biases = self._pool_by_cluster(members)
+        terms = pooled.influence([], self.basis.size)
+        for columns, loadings in biases:
+            terms |= private("smoothing", columns, loadings)
+        return terms
+
+    def _influence_of_means(self, members: list[Ints]) -> ErrorTerms:
+        pooled, _ = self._pool_by_cluster(members)
+        return pooled.influence_of_means(self._all_means(members), self.basis.size)
+
+    def _all_means(self, members: list[Ints]) -> list[TreatedMeans]:
+        size = self.basis.size
+        return [
+            means
+            for number, cells in enumerate(members)
+            for means in self._means(cells, number * size + np.arange(size))
+        ]
 
     def _means(self, members: Ints, columns: Ints) -> list[TreatedMeans]:
         """Each block's part in the functions' observed means, over the average of these cells."""
@@ -224,6 +265,7 @@ def make_splitter(basis: Basis, blocks: list[Moments], cells: Cells, seed: int) 
     """The blocks' cells are still numbered as they were planned."""
     estimated = np.sort(np.concatenate([block.cells for block in blocks]))
     blocks = [replace(block, cells=np.searchsorted(estimated, block.cells)) for block in blocks]
+    originals = list(blocks)
     by_stratum: dict[int, list[int]] = {}
     for number, block in enumerate(blocks):
         by_stratum.setdefault(cells.cohort_index[block.cells[0]], []).append(number)
@@ -234,7 +276,7 @@ def make_splitter(basis: Basis, blocks: list[Moments], cells: Cells, seed: int) 
         for k in numbers:
             scale = ByCluster(np.arange(len(root)), root[:, columns.searchsorted(blocks[k].cells)])
             blocks[k] = replace(blocks[k], model=replace(blocks[k].model, scale=scale))
-    return Splitter(basis, blocks, cells, seed)
+    return Splitter(basis, blocks, originals, cells, seed)
 
 
 def _covariance(first: list[Factor], second: list[Factor], size: int) -> Floats:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from didbayes.data.account import Loss
+from didbayes.data.identities import Identities
 from didbayes.data.periods.clock import event_time
 from didbayes.support.checks import is_supported, require_support
 from didbayes.support.features import FeatureSet
@@ -63,6 +64,9 @@ class About:
     notes: list[str]
     warnings: tuple[str, ...]
     seed: int
+    """That of the draws, which depends on the data too."""
+    identities: Identities | None
+    """None for a result of several fits."""
     progress: bool | str
     features: FeatureSet
     """Those of the call and its data, and of the questions that led to this result."""
@@ -81,6 +85,10 @@ class About:
         return "per_dose" in self.features
 
     @property
+    def transformed(self) -> bool:
+        return "transformed" in self.features
+
+    @property
     def has_leads(self) -> bool:
         """False once the pre-treatment effects have been used to adjust the later ones."""
         return self.features.isdisjoint({"conditioned", "relaxed"})
@@ -95,6 +103,10 @@ class About:
 
     @property
     def effect_label(self) -> str:
+        if self.transformed:
+            return "Value"
+        if "joined" in self.features:
+            return "Effect"
         if self.logged:
             return f"exp(effect on {self.outcome}) - 1"
         if self.relative:
@@ -102,6 +114,8 @@ class About:
         label = f"Effect on {self.outcome}"
         if "differenced" in self.features:
             label += ", summed over periods"
+        if "cumulative" in self.features:
+            label += ", summed over event times"
         if self.per_dose:
             label += ", per unit of treatment"
         return label

@@ -15,6 +15,7 @@ from didbayes.joint.distribution import Joint
 from didbayes.progress import shows_progress
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
+from didbayes.results.cumulative import CumulativeEffects, accumulate
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.per_dose import divide_by_doses
 from didbayes.results.plots import estimates as plots
@@ -103,6 +104,19 @@ class Aggregate(Effects):
         settings = self._about.settings | {"Per unit of treatment": "Yes"}
         about = self._about.with_feature("per_dose", settings=settings)
         return label_averages(averages, about, cells, self._references, self._window)
+
+    @shows_progress
+    def cumulative(self) -> CumulativeEffects:
+        """The running total of the effects, from event time 0 on.
+
+        With `relative()`, before or after, each is the total effect over the total counterfactual.
+
+        Returns
+        -------
+        CumulativeEffects
+            Its ``overall`` is the last total.
+        """
+        return accumulate(self, self._keys)
 
     def to_honest_did(self) -> HonestDidInput:
         """Export an event study for a sensitivity analysis after Rambachan and Roth (2023).
@@ -235,6 +249,9 @@ class Aggregate(Effects):
         )
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _with_overall(self) -> list[Effects]:
+        return [self] if self._kind == "simple" or self._overall is None else [self._overall, self]
 
     def _as_relative(self, joint: Joint, about: About) -> "Aggregate":
         overall = self._overall and self._overall.relative(about.logged)

@@ -42,7 +42,7 @@ def report_cells(
     splitter = None
     if plan.basis is not None:
         blocks = [block.moments for block in fitted.estimated if block.moments is not None]
-        splitter = make_splitter(plan.basis, blocks, cells, estimator.options.seed)
+        splitter = make_splitter(plan.basis, blocks, cells, estimator.inference.seed)
         notices += thin_levels(splitter)
     events = (
         describe_events(plan, timing, fitted, notices) if isinstance(timing, Switching) else None

@@ -9,8 +9,8 @@ from didbayes import limits
 from didbayes.errors import check_choice, check_integer, is_number, nearest
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
+from didbayes.results.naming import named_results
 from didbayes.results.plots import estimates as plots
-from didbayes.results.sensitivity import Sensitivity
 from didbayes.results.text import latex
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document
@@ -113,7 +113,7 @@ def compare(
     >>> list(compare(fits).as_dataframe().loc["Method"])
     ['DR Bayes', 'DR']
     """
-    columns = _named(results)
+    columns = named_results(results, "compare()")
     check_choice("uncertainty", uncertainty, ["sd", "interval"])
     check_alpha(alpha)
     if digits is not None:
@@ -210,24 +210,6 @@ def _uncertain_stars(points: pd.DataFrame, columns: dict[str, Effects], levels: 
         f"In {', '.join(doubtful)}, a tail probability is within simulation error of a level for "
         "stars. More draws= would settle it."
     ]
-
-
-def _named(results: Any) -> dict[str, Effects]:
-    if isinstance(results, Effects):
-        results = [results]
-    if not isinstance(results, Mapping):
-        results = {f"({number})": result for number, result in enumerate(results, start=1)}
-    if not results:
-        raise ValueError("compare() needs at least one result.")
-    for name, result in results.items():
-        if isinstance(result, Sensitivity):
-            raise TypeError(f"Column {name!r} has intervals but no estimate. Use its summary().")
-        if not isinstance(result, Effects):
-            raise TypeError(
-                f"Column {name!r} is a {type(result).__name__}, not a didbayes result. To mix in "
-                "other packages' models, use statsmodels' summary_col or maketables."
-            )
-    return {str(name): result for name, result in results.items()}
 
 
 def _star_levels(stars: Any) -> list[float]:

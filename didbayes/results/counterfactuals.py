@@ -55,7 +55,7 @@ class Counterfactuals:
             for block in fitted.estimated
         ]
         name = None if isinstance(data, SurveyData) else data.spec.unit
-        return cls(cells, pasts, weights, data.unit_codes, data.unit_labels, name)
+        return cls(cells, pasts, weights, data.unit_codes, data.unit_ids.labels, name)
 
     def has_weights(self, shares: Floats) -> bool:
         """Whether the average with these `shares` of the cells is a weighted mean of controls."""

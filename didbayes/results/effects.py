@@ -1,17 +1,20 @@
 """The interface that a fit, an aggregate and a contrast share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from didbayes.arrays import Floats
-from didbayes.errors import is_number, nearest
+from didbayes.errors import is_number, listing, nearest, warn
 from didbayes.joint.distribution import Joint
+from didbayes.joint.hypotheses import WaldTest, step_down, wald
 from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
+from didbayes.questions.transforming import transform
 from didbayes.results import shares
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Result = TypeVar("Result", bound="Effects")
+# With fewer to spare, the F distribution of a Wald test has hardly any power.
+_SPARE_DOF = 4
 
 
 def check_alpha(alpha: float) -> None:
@@ -143,6 +148,112 @@ class Effects:
         return self._series(self._joint.probability_above(threshold))
 
     @shows_progress
+    def probability_within(self, low: float, high: float) -> pd.Series:
+        """The posterior probability that each effect lies between two values.
+
+        Parameters
+        ----------
+        low, high : float
+            In the units of the effects, such as the limits of a negligible one. Either may be
+            infinite.
+
+        Returns
+        -------
+        Series
+            For a classical estimator, the probability under its normal or bootstrap distribution.
+        """
+        for name, value in (("low", low), ("high", high)):
+            if not is_number(value) and not (isinstance(value, float) and np.isinf(value)):
+                raise ValueError(f"{name}={value!r} must be a number.")
+        if low >= high:
+            raise ValueError(f"low={low} must be below high={high}.")
+        return self._series(
+            self._joint.probability_above(low) - self._joint.probability_above(high)
+        )
+
+    @shows_progress
+    def adjusted_pvalues(self) -> pd.Series:
+        """`pvalues`, adjusted for testing all the terms.
+
+        This is Romano and Wolf's step-down on the joint draws. It limits the chance of any false
+        rejection, and costs less than Holm's correction where the terms are correlated.
+
+        Returns
+        -------
+        Series
+        """
+        return self._series(step_down(self._joint))
+
+    @shows_progress
+    def wald_test(self, terms: Any = None, values: Any = 0.0) -> WaldTest:
+        """Test several terms, or linear restrictions on them, at once.
+
+        Parameters
+        ----------
+        terms : str, sequence or matrix, optional
+            The names of the terms to test; by default all. Or a row of weights for each
+            restriction: an array, a frame with terms as columns, or mappings as in `contrast`.
+        values : float or sequence of float
+            What the terms or the restrictions equal under the hypothesis.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``pvalue``, which allows for there being few clusters.
+        """
+        restricted = self._joint.linear(self._restrictions(terms)).tangent
+        targets = np.asarray(values, dtype=float)
+        count = len(restricted.estimates)
+        if targets.shape not in ((), (count,)) or not np.isfinite(targets).all():
+            raise ValueError(f"values= must be one finite number, or {count} of them.")
+        test = wald(restricted.rescaled(restricted.estimates - targets, np.ones(count)))
+        if test.df > 1 and test.df_covariance < test.df + _SPARE_DOF:
+            warn(
+                f"The covariance of {test.df} restrictions rests on about {test.df_covariance:.0f} "
+                "degrees of freedom, so this test can hardly reject. Test fewer terms, or use "
+                "adjusted_pvalues()."
+            )
+        return test
+
+    @shows_progress
+    def transform(
+        self, function: Callable[[pd.DataFrame], Any], name: str = "transformed"
+    ) -> "Effects":
+        """The posterior of any function of the terms, such as the ratio of two.
+
+        Parameters
+        ----------
+        function : callable
+            It takes a frame like `draws`, and gives a value for each row. For several new terms it
+            gives a frame or a dict of such values.
+        name : str
+            The name of a single new term.
+
+        Returns
+        -------
+        Effects
+            The function of the estimates, with intervals from the quantiles of its draws.
+        """
+        joint, names, unbounded, heavy = transform(self._joint, self._terms, function, name)
+        labels = np.array(names, dtype=object)
+        doubts = []
+        if unbounded.any():
+            doubts.append(
+                f"The denominator of {listing(labels[unbounded])} may be zero, so no finite "
+                "interval is safe, and the s.d. means little. Report the numerator and the "
+                "denominator, or test a value of the ratio with contrast()."
+            )
+            warn(doubts[0])
+        notes = [f"{listing(names, 10)}: a function of {listing(self._terms)}, draw by draw."]
+        if heavy.any():
+            notes.append(
+                f"The tails of {listing(labels[heavy])} are heavy, so its s.d. is taken with the "
+                "outermost percent of the draws pulled in."
+            )
+        about = self._about.with_feature("transformed", warnings=(*self.warnings, *doubts))
+        return Effects(joint, pd.DataFrame(index=names), about, "Function of the effects", notes)
+
+    @shows_progress
     def contrast(self, weights: Any, name: str = "contrast") -> "Effects":
         """The posterior of a linear combination of the terms.
 
@@ -194,7 +305,7 @@ class Effects:
         if shares.is_logarithm(about.outcome) if log is None else log:
             about.require_support("relative(log=True)")
             about = about.with_feature("logged")
-            scale = shares.logged_scale(len(self._terms))
+            scale = self._logged_scale()
             note = shares.OF_LOGARITHM
         else:
             about.require_support("relative()")
@@ -267,7 +378,9 @@ class Effects:
             The first panel, if there are several; ``.figure`` has them all.
         """
         check_alpha(alpha)
-        return plots.density(self._joint, self._terms[0], self._about, alpha, ax)
+        if len(self._terms) == 1:
+            return plots.density(self._joint, self._terms[0], self._about, alpha, ax)
+        return plots.terms(self.tidy(alpha), self._about, alpha, ax)
 
     def __repr__(self) -> str:
         about = self._about
@@ -285,6 +398,29 @@ class Effects:
     def _as_relative(self: Result, joint: Joint, about: About) -> Result:
         """A subclass also converts the results that it contains."""
         return replace(self, _joint=joint, _about=about)
+
+    def _logged_scale(self) -> Scale:
+        return shares.logged_scale(np.ones(len(self._terms)))
+
+    def _with_overall(self) -> list["Effects"]:
+        """Itself, after its overall effect if that is not among its terms."""
+        return [self]
+
+    def _restrictions(self, terms: Any) -> Any:
+        """Terms × restrictions."""
+        if terms is None:
+            return sparse.eye(len(self._terms), format="csc")
+        if isinstance(terms, pd.DataFrame):
+            terms = terms.to_dict("records")
+        is_one = isinstance(terms, str | Mapping | pd.Series) or not isinstance(terms, Iterable)
+        rows = [terms] if is_one else list(terms)
+        if not rows:
+            raise ValueError("terms= is empty.")
+        if all(map(is_number, rows)):
+            rows = [rows]
+        return np.column_stack(
+            [self._combination({row: 1.0} if isinstance(row, str) else row) for row in rows]
+        )
 
     def _combination(self, weights: Any) -> Floats:
         if isinstance(weights, Mapping | pd.Series):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from didbayes.errors import DataError, check_choice, warn
-from didbayes.joint.aggregate import KINDS, Averages, average_cells
+from didbayes.joint.aggregate import KINDS, Averages, average_cells, check_window
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint
 from didbayes.joint.pretrend import PretrendTest, check_pretrend
@@ -92,18 +92,36 @@ class Fit(DiagnosedEffects):
         return label_averages(averages, about, self._cells, shown, window)
 
     @shows_progress
-    def pretrend_test(self) -> PretrendTest:
+    def pretrend_test(self, min_e: float | None = None, max_e: float | None = None) -> PretrendTest:
         """Check that the effects before treatment, and before any anticipation, are zero.
+
+        It combines a Wald test with a test of the largest lead. Where the clusters are too few for
+        a Wald test of every cell, that takes averages of them, or their drift.
+
+        Parameters
+        ----------
+        min_e, max_e : number, optional
+            The first and last event time to check. Choose them before looking at the leads.
 
         Returns
         -------
         PretrendTest
-            With ``statistic``, ``df`` and ``pvalue``. Where the clusters are too few for a test of
-            every cell, it tests averages of them, or their drift; ``tested`` says which.
+            With ``pvalue``, the figures of both parts, and ``rejected_by()``.
         """
         self._about.require_support("pretrend_test()")
         assert self._cells is not None
-        return check_pretrend(self._cells.as_assumed())
+        cells = self._cells.as_assumed()
+        check_window("event", min_e, max_e, None)
+        events = cells.event_times[cells.leads]
+        first = -np.inf if min_e is None else round(min_e, 9)
+        last = np.inf if max_e is None else round(max_e, 9)
+        leads = cells.leads[(events >= first) & (events <= last)]
+        if len(leads) == 0:
+            raise DataError(
+                f"No lead is left with min_e={min_e} and max_e={max_e}; their event times run from "
+                f"{events.min():g} to {events.max():g}."
+            )
+        return check_pretrend(cells, leads)
 
     @shows_progress
     def condition_on_pretrends(self) -> "Fit":
@@ -291,6 +309,9 @@ class Fit(DiagnosedEffects):
         if not known.has_weights(shares):
             self._about.with_feature("indirect_weights").require_support(method)
         return known.control_weights(shares / shares.sum())
+
+    def _with_overall(self) -> list[Effects]:
+        return [self] if self._cells is None else [self.aggregate(), self]
 
     def _as_relative(self, joint: Joint, about: About) -> "Fit":
         return replace(self, _joint=joint, _about=about, _in_levels=self)

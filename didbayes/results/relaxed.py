@@ -11,6 +11,7 @@ from didbayes.joint.distribution import Joint
 from didbayes.questions.event_path import EventPath
 from didbayes.questions.random_walk import Walk, relax
 from didbayes.results.about import About
+from didbayes.results.cumulative import CumulativeEffects, accumulate
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import trends
 from didbayes.results.sensitivity import ON_LOGS, path_notes
@@ -40,6 +41,18 @@ class RelaxedEventStudy(Effects):
         """The mean over the event times from 0 on."""
         return self._overall
 
+    def cumulative(self) -> CumulativeEffects:
+        """The running total of the effects, from event time 0 on.
+
+        With `relative()`, before or after, each is the total effect over the total counterfactual.
+
+        Returns
+        -------
+        CumulativeEffects
+            Its ``overall`` is the last total.
+        """
+        return accumulate(self, self._keys[-len(self._terms) :])
+
     def relax_parallel_trends(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused: the leads have already been used to adjust these effects."""
         self._refuse("relax_parallel_trends()")
@@ -61,6 +74,9 @@ class RelaxedEventStudy(Effects):
         return trends.relaxed(keys, reference, *joints, violation, about, alpha, ax)
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _with_overall(self) -> list[Effects]:
+        return [self._overall, self]
 
     def _as_relative(self, joint: Joint, about: About) -> "RelaxedEventStudy":
         return replace(

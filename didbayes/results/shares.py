@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from didbayes.arrays import Floats
 from didbayes.cells.trends.links import LoggedOutcome
 from didbayes.errors import DataError, listing
 from didbayes.joint.distribution import Joint
@@ -36,9 +37,9 @@ def is_logarithm(outcome: str) -> bool:
     )
 
 
-def logged_scale(terms: int) -> Scale:
-    """The means play no part."""
-    return Scale(np.ones(terms), np.ones(terms), LoggedOutcome())
+def logged_scale(powers: Floats) -> Scale:
+    """The means play no part. Each share is exp(effect) to its power, less one."""
+    return Scale(np.ones(len(powers)), powers, LoggedOutcome())
 
 
 def require_positive_means(scale: Scale, effects: Joint, terms: pd.Index, about: About) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from didbayes import limits
 from didbayes.arrays import Floats, Ints, effective_count, ratio
@@ -15,6 +16,7 @@ from didbayes.errors import DataError, count, examples, is_number, listed, listi
 from didbayes.joint.aggregate import average_cells
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import by_cluster
+from didbayes.joint.hypotheses import written_p
 from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
 from didbayes.questions.splitting import Splitter, Treated
@@ -57,7 +59,7 @@ class EqualityTest:
     pvalue: float
 
     def __str__(self) -> str:
-        p = "p < 0.001" if self.pvalue < 1e-3 else f"p = {self.pvalue:.3f}"
+        p = written_p(self.pvalue)
         return f"Check of equal effects: largest gap {self.statistic:.2f} s.d., {p}"
 
 
@@ -153,7 +155,8 @@ class Varying(Effects):
         whole = averages.joint.select(slice(len(sizes)))
         every, errors = splitter.split(whole, averages.members)
         columns = sizes.nonzero()[0] * basis.size + position
-        joint = Joint(every.estimates[columns], every.draws[:, columns])
+        chosen = sparse.eye(len(every.estimates), format="csc")[:, columns]
+        joint = every.linear(chosen)
         counted = keys >= 0
         by_event = every.estimates.reshape(-1, basis.size)[sizes > 0]
         scales = [splitter.scale(*row) for row in zip(members, by_event, strict=True)]
@@ -163,7 +166,7 @@ class Varying(Effects):
         scale = None
         if known := [scale.select(position) for scale in scales if scale is not None]:
             observed, signs = np.hstack([[s.observed, s.signs] for s in known])
-            errors = errors and Joint(errors.estimates[columns], errors.draws[:, columns])
+            errors = errors and errors.linear(chosen)
             scale = Scale(observed, signs, splitter.cells.link, errors)
             scale = scale.averaged(joint.estimates, weights)
         of_level = replace(
@@ -193,6 +196,9 @@ class Varying(Effects):
         return curves.curve(index["at"].to_numpy(), self._joint, self._treated.values, *rest)
 
     plot.__doc__ = Effects.plot.__doc__
+
+    def _with_overall(self) -> list[Effects]:
+        return [self.overall, self]
 
     def _as_relative(self, joint: Joint, about: About) -> "Varying":
         whole = self._whole.relative(about.logged)

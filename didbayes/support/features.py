@@ -419,6 +419,9 @@ FINDINGS = [
             ("contrast", "contrast()"),
             ("conditioned", "condition_on_pretrends()"),
             ("relaxed", "relax_parallel_trends()"),
+            ("cumulative", "cumulative()"),
+            ("transformed", "transform()"),
+            ("joined", "join()"),
         ]
     ),
     Feature("logged", "an outcome that relative() took for a logarithm"),

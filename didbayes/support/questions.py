@@ -12,6 +12,7 @@ class Answer(Enum):
 
     EFFECT = "effects, in the units of the outcome"
     DIFFERENCE = "differences between effects, in the units of the outcome"
+    TOTAL = "effects summed over event times, in the units of the outcome"
     SHARE = "effects, as shares of the counterfactual"
     PER_DOSE = "effects per period of treatment"
     LIMITS = "a table of limits for an effect"
@@ -30,6 +31,7 @@ class Question:
 
 
 _EVENT = "fit.aggregate('event')"
+_OVERALL = "fit.aggregate()"
 _LEVEL = "fit.heterogeneity().tidy()['at'].iloc[0]"
 
 QUESTIONS = [
@@ -45,6 +47,13 @@ QUESTIONS = [
     ),
     Question("direction=", "fit.aggregate('event', direction='down')", Answer.EFFECT),
     Question("contrast()", "fit.aggregate().contrast([1.0])", Answer.EFFECT),
+    Question("cumulative()", f"{_EVENT}.cumulative()", Answer.TOTAL),
+    Question("cumulative()", f"{_EVENT}.cumulative().relative()", Answer.SHARE),
+    Question("transform()", f"{_OVERALL}.transform(lambda d: d.max(axis=1))", Answer.EFFECT),
+    Question("join()", f"join([{_OVERALL}, fit]).contrast({{'(2): ATT': 1.0}})", Answer.EFFECT),
+    Question("wald_test()", "fit.wald_test()", Answer.DISPLAY),
+    Question("adjusted_pvalues()", "fit.adjusted_pvalues()", Answer.DISPLAY),
+    Question("probability_within()", "fit.probability_within(-1, 1)", Answer.DISPLAY),
     Question("relative()", "fit.relative()", Answer.SHARE),
     Question("relative()", "fit.aggregate().relative()", Answer.SHARE),
     Question("relative()", "fit.heterogeneity().relative()", Answer.SHARE),
@@ -56,6 +65,7 @@ QUESTIONS = [
     Question("event_study()", f"fit.heterogeneity().event_study({_LEVEL})", Answer.EFFECT),
     Question("equality_test()", "fit.heterogeneity().equality_test().statistic", Answer.UNITLESS),
     Question("pretrend_test()", "fit.pretrend_test().pvalue", Answer.UNITLESS),
+    Question("pretrend_test()", "fit.pretrend_test(min_e=-3).pvalue", Answer.UNITLESS),
     Question("condition_on_pretrends()", "fit.condition_on_pretrends().aggregate()", Answer.EFFECT),
     Question("relax_parallel_trends()", f"{_EVENT}.relax_parallel_trends()", Answer.EFFECT),
     Question(

@@ -273,6 +273,14 @@ _QUESTIONS = [
         ["per_dose", "relative", "subgroup"],
         "it needs the event study itself, of all the events and not already divided",
     ),
+    *_conflicts(["join()"], ["joined"], "all the results must be joined in one call"),
+    *_needs(["cumulative()"], ["event_study"], "it sums an event study"),
+    *_conflicts(["cumulative()"], ["per_dose"], "each of those effects has another divisor"),
+    *_conflicts(
+        ["relative()", "relative(log=True)"],
+        ["joined", "transformed"],
+        "such terms are no effects on one outcome",
+    ),
     *_needs(["heterogeneity()"], ["by"], "the fit must be made by did_bayes with it"),
     *_needs(
         ["slope", "event_study()", "equality_test()"],

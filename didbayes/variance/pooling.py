@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from didbayes.arrays import Floats, count_distinct, ratio
-from didbayes.joint.estimates import ByCluster, TreatedMeans, add_up
-from didbayes.joint.factors import Factor, Placed, cluster_factor, factors_beside
+from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up
+from didbayes.joint.factors import Factor, cluster_factor, factors_beside
+from didbayes.joint.influence import OWN, ErrorTerms, Kind, Normals
 from didbayes.variance.borrowing import Source, noise_ratios, terms_of_means
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
@@ -15,6 +16,8 @@ _LEAST_DOF = 5.0
 # The clusters' own normals, and those of the controls' variance that no residual carries.
 _OWN = "own"
 _REMAINDER = "remainder"
+
+_ByKey = dict[Hashable, list[Placed]]
 
 
 class Pooled:
@@ -43,8 +46,42 @@ class Pooled:
         self, others: list[Placed], means: list[TreatedMeans], stretch: float = 1.0
     ) -> list[Factor]:
         """The errors of each source's `means`: first on the normals of `factors`, then on more."""
-        on_shared: dict[Hashable, list[Placed]] = {}
-        on_new: dict[Hashable, list[Placed]] = {}
+        on_shared, on_new = self._terms_of_means(means)
+        nothing = Factor(np.zeros(0, dtype=int), np.zeros((0, 0)))
+        pairs = [
+            factors_beside(placed, on_shared[key]) if key in on_shared else (nothing, nothing)
+            for key, placed in self._terms(others).items()
+        ]
+        shared, rest = zip(*pairs, strict=True)
+        factors = [*shared, *rest, *map(cluster_factor, on_new.values())]
+        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+
+    def influence(self, others: list[Placed], width: int = 1) -> ErrorTerms:
+        """The terms behind `factors`. Each source has `width` estimands."""
+        return {self._normals(key, width): terms for key, terms in self._terms(others).items()}
+
+    def influence_of_means(self, means: list[TreatedMeans], width: int = 1) -> ErrorTerms:
+        """The terms behind `factors_of_means`."""
+        on_shared, on_new = self._terms_of_means(means)
+        terms = {self._normals(key, width): terms for key, terms in on_shared.items()}
+        return terms | {Normals(Kind.PRIVATE, (key, width)): terms for key, terms in on_new.items()}
+
+    def _normals(self, key: Hashable, width: int) -> Normals:
+        if key == _OWN:
+            return OWN
+        if key == _REMAINDER:
+            return Normals(Kind.PRIVATE, (key, width))
+        if isinstance(key, tuple):
+            return Normals(Kind.BORROWED, key, key[:1], width)
+        treated = [s.variance.direct.clusters for s in self._sources if s.cohort == key]
+        return Normals(
+            Kind.BORROWED, key, tuple(np.unique(np.concatenate(treated)).tolist()), width
+        )
+
+    def _terms_of_means(self, means: list[TreatedMeans]) -> tuple[_ByKey, _ByKey]:
+        """Those on the effects' normals, and those on new ones."""
+        on_shared: _ByKey = {}
+        on_new: _ByKey = {}
         for kind in range(len(means[0].columns) // len(self._sources[0].columns)):
             of_kind = [_one_kind(*pair, kind) for pair in zip(self._sources, means, strict=True)]
             terms = terms_of_means(self._sources, self._noisier, [m.term for m in of_kind])
@@ -55,18 +92,11 @@ class Pooled:
                     on_shared.setdefault(key, []).append(with_effect)
                     apart = Placed(columns, mean.apart.times(np.sqrt(share)))
                     on_new.setdefault((key, kind), []).append(apart)
-        nothing = Factor(np.zeros(0, dtype=int), np.zeros((0, 0)))
-        pairs = [
-            factors_beside(placed, on_shared[key]) if key in on_shared else (nothing, nothing)
-            for key, placed in self._terms(others).items()
-        ]
-        shared, rest = zip(*pairs, strict=True)
-        factors = [*shared, *rest, *map(cluster_factor, on_new.values())]
-        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+        return on_shared, on_new
 
-    def _terms(self, others: list[Placed]) -> dict[Hashable, list[Placed]]:
+    def _terms(self, others: list[Placed]) -> _ByKey:
         """By the normals that they load on."""
-        terms: dict[Hashable, list[Placed]] = {_OWN: list(others)}
+        terms: _ByKey = {_OWN: list(others)}
         for source, direct, modelled in zip(
             self._sources, self._direct, self._borrowed, strict=True
         ):

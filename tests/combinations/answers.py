@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from didbayes import DidBayesWarning, Effects
+from didbayes import DidBayesWarning, Effects, join
 from didbayes.support.checks import UnsupportedError
 from didbayes.support.questions import QUESTIONS, Answer
 
@@ -14,7 +14,7 @@ NUMERIC = [question for question in QUESTIONS if question.answer is not Answer.D
 def ask(fit, question, alpha=0.05):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DidBayesWarning)
-        return eval(question.example, {"fit": fit, "alpha": alpha})
+        return eval(question.example, {"fit": fit, "alpha": alpha, "join": join})
 
 
 def answers(fit, kinds=tuple(Answer)):

@@ -15,7 +15,7 @@ from cases import Case
 from frames import EARLY, STATES
 from matplotlib import pyplot
 
-from didbayes import Effects, Fit
+from didbayes import DataError, Effects, Fit, join
 from didbayes.estimators.bayes import cluster_noise, sharing
 from didbayes.estimators.bayes.lengthscales import find_lengthscales
 from didbayes.support.checks import UnsupportedError, is_supported
@@ -194,6 +194,9 @@ def planted_effect(case):
             assert result.bse.max() < max(EFFECT, frame["y"].std()) / 2
         for question, result in only(found, Answer.DIFFERENCE).items():
             _assert_recovered(case, result, lambda _: 0.0, question.example)
+        for question, result in only(found, Answer.TOTAL).items():
+            totals = EFFECT * np.arange(1, len(result.params) + 1)
+            _assert_recovered(case, result, lambda _, totals=totals: totals, question.example)
         for question, result in only(found, Answer.PER_DOSE).items():
             _assert_recovered(case, result, lambda events: EFFECT / (events + 1), question.example)
     if "reversals" not in case.traits:
@@ -337,6 +340,81 @@ def no_reversal_equals_staggered(case):
     one, other = (call.fit(frame).aggregate("event", min_e=0) for call in (case, staggered))
     assert np.all(np.abs(one.params - other.params) < 0.1 * other.bse)
     np.testing.assert_allclose(one.bse, other.bse, rtol=OTHER_DRAWS)
+
+
+def _can_join(result):
+    return isinstance(result, Effects) and result._about.supports("join()")
+
+
+@check()
+def joining(case):
+    """Every answer keeps its s.d.s, and errs with that for a multiple of the outcome."""
+    frame, _, expected = baseline(case)
+    factor = 2 if is_multiplicative(case) else -1
+    kinds = [Answer.EFFECT, Answer.DIFFERENCE, Answer.TOTAL, Answer.PER_DOSE]
+    kinds += [Answer.SHARE] * (factor > 0)
+    others = answers(case.fit(frame.assign(y=factor * frame["y"])), kinds)
+    for question, other in others.items():
+        one = expected[question]
+        if not _can_join(one):
+            continue
+        both = join({"one": one, "other": other})
+        terms = one.params.index[one.bse > 0]
+        first, second = (both.draws[f"{name}: " + terms] for name in ("one", "other"))
+        np.testing.assert_allclose(both.params["one: " + terms], one.params[terms])
+        np.testing.assert_allclose(both.bse["one: " + terms], one.bse[terms], OTHER_DRAWS)
+        # Ranks, since the tails of a ratio are heavy. A prior has noise of its own in each fit.
+        least = 0.2 if "relax" in question.name or "Varying" in str(type(one)) else 0.85
+        correlations = first.rank().corrwith(second.rank().set_axis(first.columns, axis=1))
+        assert np.sign(factor) * correlations.median() > least, (question.example, correlations)
+
+
+@check()
+def separate_samples(case):
+    """Fits on other clusters are uncorrelated, joined or not."""
+    _, fit, _ = baseline(case)
+    frame = case.frame(seed=1)
+    frame = frame.assign(unit=frame["unit"] + 10**6, state=frame["state"] + 10**6)
+    one, other = fit.aggregate(), case.fit(frame.set_axis(frame.index + 10**6)).aggregate()
+    for draws in (join([one, other]).draws, pd.concat([one.draws, other.draws], axis=1)):
+        assert abs(draws.corr("spearman").iloc[0, 1]) < 0.14
+
+
+@check()
+def joint_tests(case):
+    """For one term they all agree with its interval, and a correction lies within its bounds."""
+    _, fit, found = baseline(case)
+    for question, result in only(found, Answer.EFFECT, Answer.SHARE, Answer.PER_DOSE).items():
+        own, adjusted = result.pvalues, result.adjusted_pvalues()
+        assert adjusted.between(own - 1e-12, own * len(own) + 1e-12).all(), question.example
+        term = result.bse.idxmax()
+        low, high = result.conf_int(0.2).loc[term]
+        assert abs(result.probability_within(low, high)[term] - 0.8) < 0.05, question.example
+    overall = fit.aggregate()
+    estimate, sd = overall.params.item(), overall.bse.item()
+    test = overall.wald_test(values=estimate - 2 * sd)
+    assert test.df == 1 and 3.2 < test.statistic < 8 and 0.02 < test.pvalue < 0.2
+    doubled = overall.transform(lambda draws: 2 * draws["ATT"])
+    np.testing.assert_allclose(doubled.draws, 2 * overall.draws)
+
+
+@check(lambda case: is_panel_in_levels(case) and is_supported(case.features | {"pretrend_test()"}))
+def one_bad_lead(case):
+    """The pre-trend check sees it."""
+    frame, fit, _ = baseline(case)
+    try:
+        leads = fit.aggregate("event", max_e=-2).tidy()
+    except (UnsupportedError, DataError):
+        return
+    leads = leads[leads["event_time"] < -1 - case.has("anticipation")]
+    if len(leads) == 0:
+        return
+    event = leads["event_time"].iloc[-1]
+    bumped = (frame["year"] - frame["cohort"] == event) & (
+        frame["exposed"].groupby(frame["unit"]).transform("max") > 0
+    )
+    check = case.fit(frame.assign(y=frame["y"] + 5 * EFFECT * bumped)).pretrend_test()
+    assert "largest lead" in check.rejected_by(0.01), check
 
 
 OVERALL = "fit.aggregate()"

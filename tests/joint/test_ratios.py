@@ -7,8 +7,8 @@ from helpers import LONG, quietly
 from scipy import stats
 
 from didbayes import did_bayes, did_classic
-from didbayes.joint.estimates import ByCluster
-from didbayes.joint.factors import FactorDistribution, Placed, cluster_factor, factors_beside
+from didbayes.joint.estimates import ByCluster, Placed
+from didbayes.joint.factors import FactorDistribution, cluster_factor, factors_beside
 
 COUNTS = {"trends": "proportional"}
 EVERY_INFERENCE = {

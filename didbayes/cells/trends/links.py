@@ -85,15 +85,18 @@ class IdentityLink(Link):
 
 
 class LoggedOutcome(IdentityLink):
-    """The outcome is itself a logarithm, so a share is exp(τ) - 1, whatever its mean."""
+    """The outcome is itself a logarithm, so a share is exp(τ) - 1, whatever its mean.
+
+    `signs` multiply τ. They are one, unless τ is a sum of which the share takes the mean.
+    """
 
     divides_by_mean = False
 
     def relative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
-        return np.expm1(assumed)
+        return np.expm1(signs * assumed)
 
     def relative_derivative(self, assumed: Floats, observed: Floats, signs: Floats) -> Floats:
-        return np.exp(assumed)
+        return signs * np.exp(signs * assumed)
 
     def has_share(self, observed: Floats, counterfactual: Floats, sd: Floats) -> Flags:
         return np.ones(len(observed), dtype=bool)

@@ -54,7 +54,7 @@ class BayesEstimator:
     def for_data(
         cls, options: BayesOptions, data: Dataset, reduction: type[Reduction]
     ) -> "BayesEstimator":
-        inference = _INFERENCE[options.inference](options.draws, options.seed)
+        inference = _INFERENCE[options.inference](options.draws, data.draw_seed(options.seed))
         if options.gp.kernel is None and options.gp.lengthscales is None:
             options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
         return cls(options, inference, checks.fixed_lengthscales(data, options.gp), reduction)

@@ -1,6 +1,7 @@
 """Model inference: the paper's algorithms as printed (method.md, equation 18)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from didbayes.gp.laplace import LaplacePosterior
 from didbayes.gp.posterior import GaussianPosterior
 from didbayes.joint.bootstrap import bootstrap_moments, bootstrap_sums
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, add_up, by_cluster
+from didbayes.joint.estimates import ByCluster, Estimates, Placed, VariancePart, add_up, by_cluster
 from didbayes.joint.factors import FactorDistribution, cluster_factor, independent_factors
 from didbayes.joint.inference import Layout
+from didbayes.joint.influence import OWN, ErrorTerms, Influence, private
 
 
 class BootstrapMean(NamedTuple):
@@ -124,6 +126,7 @@ class ModelInference(BayesInference):
                 deviations.append(role.sign * fit.terms.deviations)
         # The function's normals are correlated across cells as the controls' residuals are.
         normal, remainder = add_up(influences).rescaled(variance)
+        drawn = np.sum(deviations, axis=0) if deviations else None
         return ModelEstimates(
             cells=cells,
             values=effects(block, fits)[0],
@@ -131,7 +134,8 @@ class ModelInference(BayesInference):
             means=means,
             normal=normal,
             independent_variance=remainder,
-            deviations=np.sum(deviations, axis=0) if deviations else None,
+            deviations=drawn,
+            influence=None if drawn is None else add_up(influences).rescaled(drawn.var(axis=0))[0],
         )
 
     def join(self, layout: Layout) -> Joint:
@@ -148,7 +152,8 @@ class ModelInference(BayesInference):
         for block in blocks:
             if block.deviations is not None:
                 draws[:, block.cells] += block.deviations
-        return Joint(centre, draws)
+        influence = Influence.of(partial(_influence_terms, layout), len(centre), exact=False)
+        return Joint(centre, draws, influence=influence)
 
     def errors_of_means(self, layout: Layout) -> Joint:
         beside = [_with_mass(means.shares, means.influence) for means in layout.means]
@@ -156,7 +161,21 @@ class ModelInference(BayesInference):
         draws = np.empty((self.draws, layout.mean_count))
         for means, drawn in zip(layout.means, sums, strict=True):
             draws[:, means.columns] = drawn[:, 1:] / drawn[:, :1]
-        return Joint(np.zeros(layout.mean_count), draws)
+        influence = Influence.of({OWN: layout.placed_means()}.copy, layout.mean_count, exact=False)
+        return Joint(np.zeros(layout.mean_count), draws, influence=influence)
+
+
+def _influence_terms(layout: Layout) -> ErrorTerms:
+    """The bootstrap's linear part. The function's own draws go as the controls' residuals do."""
+    terms = {OWN: [*layout.placed_normals(), *layout.placed_sizes()]}
+    for block in layout.blocks:
+        assert isinstance(block, ModelEstimates)
+        terms[OWN] += [Placed(block.cells, mean.totals) for mean in block.means]
+        if block.influence is not None:
+            terms[OWN].append(Placed(block.cells, block.influence))
+        sds = np.sqrt(np.broadcast_to(block.independent_variance, len(block.cells)))
+        terms |= private("function", block.cells, np.diag(sds))
+    return terms
 
 
 def _bootstrap_terms(layout: Layout) -> list[ByCluster]:

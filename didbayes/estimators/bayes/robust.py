@@ -1,6 +1,8 @@
 """Robust inference: write each estimate as Σ cᵢyᵢ, and hand it to the variance rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from didbayes.estimators.bayes.inference import Answers, BayesInference
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
-from didbayes.joint.factors import FactorDistribution
+from didbayes.joint.factors import Factor, FactorDistribution
 from didbayes.joint.inference import Layout
+from didbayes.joint.influence import ErrorTerms, Influence
 from didbayes.variance.borrowing import Source
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, student_tails
@@ -98,12 +101,33 @@ class RobustInference(BayesInference):
     def join(self, layout: Layout) -> Joint:
         pooled, dof, stretch = _pool(layout)
         factors = pooled.factors(layout.placed_sizes(), stretch)
-        return FactorDistribution(layout.centre(), factors, self.draws, self.seed, dof)
+        find = partial(_influence, layout)
+        return self._student(layout.centre(), factors, find, dof, stretch)
 
     def errors_of_means(self, layout: Layout) -> Joint:
         pooled, dof, stretch = _pool(layout)
         factors = pooled.factors_of_means(layout.placed_sizes(), layout.means, stretch)
-        return FactorDistribution(np.zeros(layout.mean_count), factors, self.draws, self.seed, dof)
+        find = partial(_influence_of_means, layout)
+        return self._student(np.zeros(layout.mean_count), factors, find, dof, stretch)
+
+    def _student(
+        self,
+        estimates: Floats,
+        factors: list[Factor],
+        find: Callable[[], ErrorTerms],
+        dof: float,
+        stretch: float,
+    ) -> Joint:
+        terms = Influence.of(find, len(estimates), dof).after(np.full(len(estimates), stretch))
+        return FactorDistribution(estimates, factors, self.draws, self.seed, dof, influence=terms)
+
+
+def _influence(layout: Layout) -> ErrorTerms:
+    return _pool(layout)[0].influence(layout.placed_sizes())
+
+
+def _influence_of_means(layout: Layout) -> ErrorTerms:
+    return _pool(layout)[0].influence_of_means(layout.means)
 
 
 def _pool(layout: Layout) -> tuple[Pooled, float, float]:

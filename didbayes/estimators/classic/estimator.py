@@ -60,9 +60,8 @@ class ClassicEstimator:
     def for_data(cls, options: ClassicOptions, data: Dataset) -> "ClassicEstimator":
         kind = INFERENCE[options.inference]
         clusters = int(data.clusters.max()) + 1
-        return cls(
-            options, kind(options.draws, options.seed, clusters), pools_periods(data.spec.features)
-        )
+        inference = kind(options.draws, data.draw_seed(options.seed), clusters)
+        return cls(options, inference, pools_periods(data.spec.features))
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)

@@ -9,16 +9,16 @@ import numpy as np
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.bootstrap import exponential_blocks
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import Estimates
+from didbayes.joint.estimates import Estimates, Placed
 from didbayes.joint.factors import (
     Factor,
     FactorDistribution,
-    Placed,
     cluster_factor,
     factors_beside,
     stack,
 )
 from didbayes.joint.inference import Inference, Layout
+from didbayes.joint.influence import OWN, ErrorTerms, Influence, Kind, Normals
 from didbayes.joint.jackknife import JackknifeDistribution
 
 # Given a weight for each draw (rows) and cluster, the estimates of each draw.
@@ -46,18 +46,24 @@ class AnalyticInference(ClassicInference):
         return analytic
 
     def join(self, layout: Layout) -> Joint:
-        return self._normal(layout.centre(), [cluster_factor(self._terms(layout))])
+        factor = cluster_factor(self._terms(layout))
+        return self._normal(layout.centre(), [factor], self._influence(layout))
 
     def errors_of_means(self, layout: Layout) -> Joint:
-        means = [Placed(means.columns, means.influence) for means in layout.means]
-        factors = factors_beside(self._terms(layout), means)
-        return self._normal(np.zeros(layout.mean_count), list(factors))
+        factors = list(factors_beside(self._terms(layout), layout.placed_means()))
+        influence = Influence.of({OWN: layout.placed_means()}.copy, layout.mean_count)
+        return self._normal(np.zeros(layout.mean_count), factors, influence)
+
+    def _influence(self, layout: Layout) -> Influence:
+        return Influence.of({OWN: self._terms(layout)}.copy, len(layout.centre()))
 
     def _terms(self, layout: Layout) -> list[Placed]:
         return [*layout.placed_normals(), *layout.placed_sizes()]
 
-    def _normal(self, estimates: Floats, factors: list[Factor]) -> Joint:
-        return FactorDistribution(estimates, factors, self.draws, self.seed, closed_form=True)
+    def _normal(self, estimates: Floats, factors: list[Factor], influence: Influence) -> Joint:
+        return FactorDistribution(
+            estimates, factors, self.draws, self.seed, closed_form=True, influence=influence
+        )
 
 
 class JackknifeInference(AnalyticInference):
@@ -91,6 +97,8 @@ class JackknifeInference(AnalyticInference):
             self.draws,
             self.seed,
             closed_form=True,
+            influence=Influence.of({OWN: terms}.copy, len(estimates)),
+            clusters=self._clusters(layout),
             shares=self._shares(layout),
             column_shares=column_shares,
         )
@@ -115,7 +123,18 @@ class PlaceboInference(AnalyticInference):
 
     def errors_of_means(self, layout: Layout) -> Joint:
         """Placebos ask about these very treated units, whose means are known."""
-        return self._normal(np.zeros(layout.mean_count), [])
+        influence = Influence.known({}, layout.mean_count)
+        return self._normal(np.zeros(layout.mean_count), [], influence)
+
+    def _influence(self, layout: Layout) -> Influence:
+        """A placebo is no cluster, so the controls' own errors show how the estimates err."""
+        terms: ErrorTerms = {}
+        for block in layout.blocks:
+            assert block.influence is not None
+            cohort = int(layout.size_index[block.cells[0]])
+            normals = Normals(Kind.BORROWED, cohort, tuple(layout.sizes[cohort].clusters.tolist()))
+            terms.setdefault(normals, []).append(Placed(block.cells, block.influence))
+        return Influence.of(terms.copy, len(layout.centre()), exact=False)
 
     def _terms(self, layout: Layout) -> list[Placed]:
         return layout.placed_normals()
@@ -130,7 +149,12 @@ class BootstrapInference(ClassicInference):
     def complete(self, analytic: Estimates, refit: Refit, units: int) -> Estimates:
         batches = exponential_blocks(self.draws, self.clusters, self.seed, units)
         replicates = np.concatenate([refit(batch) for batch in batches])
-        return replace(analytic, normal=None, deviations=replicates - analytic.values)
+        return replace(
+            analytic,
+            normal=None,
+            deviations=replicates - analytic.values,
+            influence=analytic.normal,
+        )
 
     def join(self, layout: Layout) -> Joint:
         """The sizes get the weights that the cells were refitted under."""
@@ -144,7 +168,9 @@ class BootstrapInference(ClassicInference):
         loadings = stack(sizes, np.arange(self.clusters), columns)
         batches = exponential_blocks(self.draws, self.clusters, self.seed)
         draws[:, columns] = np.concatenate([batch @ loadings for batch in batches])
-        return Joint(centre, draws)
+        terms = [Placed(b.cells, b.influence) for b in layout.blocks if b.influence is not None]
+        influence = Influence.of({OWN: [*terms, *sizes]}.copy, len(centre), exact=False)
+        return Joint(centre, draws, influence=influence)
 
     def errors_of_means(self, layout: Layout) -> Joint:
         batches = []
@@ -154,7 +180,8 @@ class BootstrapInference(ClassicInference):
                 drawn = weights[:, clusters]
                 errors[:, columns] = drawn @ influence / (drawn @ shares)[:, None]
             batches.append(errors)
-        return Joint(np.zeros(layout.mean_count), np.concatenate(batches))
+        terms = Influence.of({OWN: layout.placed_means()}.copy, layout.mean_count, exact=False)
+        return Joint(np.zeros(layout.mean_count), np.concatenate(batches), influence=terms)
 
 
 INFERENCE = {kind.name: kind for kind in (AnalyticInference, BootstrapInference)}

@@ -20,7 +20,7 @@ from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.propensity import logit_scores
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.estimators.shared.simplex import dense_mixture, sparse_mixture
-from didbayes.joint.estimates import ByCluster, Estimates, VariancePart
+from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, by_cluster
 
 _PLACEBOS = 200
 _CLUSTERS_FOR_JACKKNIFE = 5
@@ -89,7 +89,8 @@ class SyntheticEstimator:
             for memberships, size, end in zip(cohorts, sizes, ends, strict=True)
             for membership in memberships
         }
-        return cls(options, kind(options.draws, options.seed, len(clusters)), placebos, columns)
+        inference = kind(options.draws, plan.data.draw_seed(options.seed), len(clusters))
+        return cls(options, inference, placebos, columns)
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
@@ -111,11 +112,15 @@ class SyntheticEstimator:
         noise = float(np.diff(controls[:, :past]).std(ddof=1))
         settings = past, noise * (noise > block.resolution), len(treated) * cells
         weights = fit_weights(controls, treated, *settings)
+        influence = None
         if isinstance(self.inference, PlaceboInference):
             columns = self.columns[int(block.cells[0])]
             errors = _placebo_errors(
                 controls, pair.clusters[pair.controls], self.placebos, columns, settings
             )
+            changes = weights.changes(controls)
+            influence = by_cluster(pair.clusters[pair.controls], changes - changes.mean(axis=0))
+            influence = influence.rescaled(errors.squares())[0]
         else:
             errors = _jackknife_errors(weights.changes(paths), weights.units, pair.clusters)
         estimates = Estimates(
@@ -123,6 +128,7 @@ class SyntheticEstimator:
             values=weights.effects(controls, treated),
             parts=self._parts(block, errors),
             normal=errors,
+            influence=influence,
         )
         report = figures.report_pair(
             block.comparisons[0].role.name,

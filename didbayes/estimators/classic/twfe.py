@@ -49,7 +49,8 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
     regressors = np.column_stack([data.status[rows], data.covariates[rows]])
     if data.shape is Shape.WIDE:
         regressors *= periods[:, None]  # They shift the change, not the level.
-    inference = AnalyticInference(options.draws, options.seed, int(data.clusters.max()) + 1)
+    seed = data.draw_seed(options.seed)
+    inference = AnalyticInference(options.draws, seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
         outcome = data.outcomes[units, columns]
         weights = data.weights[rows]

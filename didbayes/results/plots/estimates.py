@@ -39,9 +39,12 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
     (low, high) = joint.interval(alpha)[0]
     if sd > 0:
         left, right = joint.interval(min(alpha, 0.001))[0]
+        left, right = max(left, 2 * low - high), min(right, 2 * high - low)
         grid = np.union1d(np.linspace(left, right, 300), [low, high])
+        draws = joint.draws[:, 0]
+        bandwidth = len(draws) ** -0.2 * sd / draws.std()  # Wild draws would flatten the curve.
         height = (
-            norm.pdf(grid, estimate, sd) if joint.normal else gaussian_kde(joint.draws[:, 0])(grid)
+            norm.pdf(grid, estimate, sd) if joint.normal else gaussian_kde(draws, bandwidth)(grid)
         )
         ax.plot(grid, height, color=AFTER["color"])
         inside = (grid >= low) & (grid <= high)
@@ -53,7 +56,8 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
             ax.axvline(0, color="0.4", lw=0.8, ls=":", label="No effect")
     ax.axvline(estimate, color="black", lw=1, ls="--", label="Estimate")
     ax.set_ylim(bottom=0)
-    ax.set_xlabel(plain(f"{term}: e{about.effect_label[1:]}"))
+    label = about.effect_label
+    ax.set_xlabel(plain(term if about.transformed else f"{term}: {label[0].lower()}{label[1:]}"))
     ax.set_ylabel("Posterior density" if about.bayesian else "Density")
     legend_above(ax)
     return ax
@@ -175,6 +179,17 @@ def forest(rows: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
     ax.set_ylim(position.min() - 0.7, 0.7)
     ax.set_xlabel(plain(f"Effect on {outcome}" if outcome else "Effect"))
     legend_above(ax)
+    return ax
+
+
+def terms(table: pd.DataFrame, about: About, alpha: float, ax: "Axes | None") -> "Axes":
+    """A line for each row of a tidy table, with a gap between joined results."""
+    groups = table.get("result", "")
+    rows = table.assign(
+        label=table["term"], term=groups, bayesian=about.bayesian, level=percent(1 - alpha)
+    )
+    ax = forest(rows, "", ax)
+    ax.set_xlabel(plain(about.effect_label))
     return ax
 
 

@@ -118,7 +118,8 @@ def describe_fit(
             *_notes(context, figures),
         ],
         warnings=tuple(dict.fromkeys(notices)),
-        seed=options.seed,
+        seed=inference.seed,
+        identities=data.identities(used),
         progress=progress,
         features=features,
     )
