@@ -8,6 +8,7 @@ from didbayes.cells.block import Block
 from didbayes.cells.estimated import index_cells
 from didbayes.cells.plan import Plan
 from didbayes.cells.planning import make_plan
+from didbayes.cells.seeds import seed_for_plan
 from didbayes.cells.trends import Synthetic
 from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes.estimator import BayesEstimator
@@ -40,6 +41,7 @@ def run(data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers)
     plan, messages = trim_plan(plan, options, workers)
     require_an_effect(plan, plan.skipped)
     plan = plan.with_basis()
+    estimator = estimator.with_seed_of_draws(seed_for_plan(options.seed, plan))
     fitted = FittedCells.gather(plan, _estimate(plan, estimator, workers), messages)
     name_stage("joining the cells")
     cells = _join(plan, fitted, estimator)

@@ -77,7 +77,9 @@ def test_mpdta_without_covariates(design):
     assert wider.min() > 0.95 and wider.max() < 1.5
     assert wider.filter(like="ATT(2007").max() < 1.15
     assert fit.nobs == peer.n_units
-    assert -0.02 < fit.pretrend_test().pvalue - peer_wald(peer, design["anticipation"])[1] < 0.1
+    assert (
+        -0.02 < fit.pretrend_test().wald_pvalue - peer_wald(peer, design["anticipation"])[1] < 0.1
+    )
 
 
 @every_design

@@ -12,7 +12,6 @@ from didbayes.data.dataset import Dataset, PanelData, SurveyData, SwitchingData
 from didbayes.data.design import Shape
 from didbayes.data.ordering import (
     canonical_order,
-    fingerprint,
     label_free,
     number_points,
     sort_keys,
@@ -63,7 +62,6 @@ def arrange(parsed: ParsedData) -> Dataset:
     order, clusters = canonical_order(keys, parsed.clusters[row])
     row = row[order]
     rows = rows.take(order, axis=0)
-    outcomes = outcomes.take(order, axis=0)
 
     groups = index.units if is_panel else absorbed.levels if absorbed else index.groups
     treated_later = index.cohorts[row] <= np.nanmax(index.times)
@@ -79,7 +77,7 @@ def arrange(parsed: ParsedData) -> Dataset:
         "cluster_codes": parsed.clusters[row],
         "cluster_ids": parsed.cluster_ids,
         "rows": rows,
-        "outcomes": outcomes,
+        "outcomes": outcomes.take(order, axis=0),
         "cohorts": cohorts[row],
         "eligible": None if eligible is None else eligible[row] == 1,
         "groups": None if groups is None else pd.factorize(groups[row])[0],
@@ -97,7 +95,6 @@ def arrange(parsed: ParsedData) -> Dataset:
         "over_time": parsed.over_time,
         "treatment_map": _treatment_map(parsed),
         "resolution": resolution,
-        "fingerprint": fingerprint([values[order] for values in strata], outcomes, resolution),
         "last_cohort_is_control": bool(np.any(np.isinf(cohorts[row]) & treated_later)),
         "outcome_name": parsed.outcome_name,
         "column_names": parsed.column_names,

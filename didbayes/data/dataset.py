@@ -49,8 +49,6 @@ class Dataset(ABC):
         The factors that stand for fixed effects. Their columns of `covariates` are zero.
     resolution
         The rounding error that a difference of outcomes can have.
-    fingerprint
-        A number that other data are unlikely to share, and that no labels or units change.
     account, notices
         The rows dropped and the warnings so far. Later stages add to copies of them.
     """
@@ -84,7 +82,6 @@ class Dataset(ABC):
     over_time: OverTime
     treatment_map: TreatmentMap | None
     resolution: float
-    fingerprint: int
     last_cohort_is_control: bool
     outcome_name: str
     column_names: list[str]
@@ -120,10 +117,6 @@ class Dataset(ABC):
     def is_staggered(self) -> bool:
         """Whether the result has a term for each cohort and period."""
         return self.shape is Shape.STAGGERED
-
-    def draw_seed(self, seed: int) -> int:
-        """The seed of the draws, so that fits on different data are not correlated by it."""
-        return int(np.random.SeedSequence([seed, self.fingerprint]).generate_state(1)[0])
 
     def identities(self, used: Flags) -> Identities:
         arrays = (codes[used] for codes in (self.unit_codes, self.cluster_codes, self.clusters))

@@ -1,14 +1,11 @@
 """Order units and clusters by their data, so that labels and row order move no fold or draw."""
 
-import zlib
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Grouping, Ints, any_in_row, index_type, number_rows, ratio
-
-_UNITS_IN_FINGERPRINT = 2_000
+from didbayes.arrays import Floats, Ints, any_in_row, index_type, number_rows, ratio
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -26,28 +23,10 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
             break
     else:  # Units that still tie are told apart by who else is in their cluster.
         marks = np.random.default_rng(0).integers(2**40, size=len(rank))
-        mates = np.zeros(clusters.max() + 1, dtype=np.int64)
-        np.add.at(mates, clusters, marks[rank])
-        order = np.lexsort((clusters, mates[clusters], rank))
+        fingerprint = np.zeros(clusters.max() + 1, dtype=np.int64)
+        np.add.at(fingerprint, clusters, marks[rank])
+        order = np.lexsort((clusters, fingerprint[clusters], rank))
     return order, pd.factorize(clusters[order])[0]
-
-
-def fingerprint(strata: list[Floats], outcomes: Floats, resolution: float) -> int:
-    """A hash of whose changes lie above their stratum's mean, for units in their canonical order.
-
-    Like that order, it owes nothing to fixed effects, a constant effect or the outcome's units.
-    """
-    some = slice(None, None, 1 + len(outcomes) // _UNITS_IN_FINGERPRINT)
-    values = outcomes[some]
-    observed = ~np.isnan(values)
-    alike = number_rows(np.column_stack([*(stratum[some] for stratum in strata), observed]))
-    if values.shape[1] > 1:
-        values = values - values[np.arange(len(values)), observed.argmax(axis=1), None]
-    values = np.nan_to_num(values)
-    groups = Grouping(alike)
-    gaps = values - groups.totals(values) / np.bincount(alike)[alike, None]
-    signs = np.sign(gaps) * (np.abs(gaps) > 64 * resolution)
-    return zlib.crc32(signs.astype(np.int8).tobytes(), len(outcomes))
 
 
 def number_points(covariates: Floats, rows: Ints) -> Ints:

@@ -93,7 +93,18 @@ class Cells(CellIndex):
         joint = self.joint.rescaled(
             np.append(assumed, self.sizes), np.append(slopes, np.ones(len(self.sizes)))
         )
-        return replace(self, joint=joint, link=IdentityLink(), observed=None)
+        target, comparisons = (
+            part._replace(variance=part.variance * slopes**2)
+            for part in (self.target, self.comparisons)
+        )
+        return replace(
+            self,
+            joint=joint,
+            target=target,
+            comparisons=comparisons,
+            link=IdentityLink(),
+            observed=None,
+        )
 
     def subset(self, kept: Ints, joint: Joint) -> "Cells":
         """Some of the cells, with a new distribution of them and of all the sizes."""

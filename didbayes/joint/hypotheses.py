@@ -94,4 +94,4 @@ def step_down(joint: Joint) -> Floats:
     shares = np.clip(shares, own[order], np.minimum(own[order] * np.arange(1, len(own) + 1), 1.0))
     adjusted = np.empty(len(own))
     adjusted[order] = np.maximum.accumulate(shares[::-1])[::-1]
-    return adjusted
+    return np.minimum(adjusted, own * len(own))

@@ -363,8 +363,10 @@ def joining(case):
         first, second = (both.draws[f"{name}: " + terms] for name in ("one", "other"))
         np.testing.assert_allclose(both.params["one: " + terms], one.params[terms])
         np.testing.assert_allclose(both.bse["one: " + terms], one.bse[terms], OTHER_DRAWS)
-        # Ranks, since the tails of a ratio are heavy. A prior has noise of its own in each fit.
-        least = 0.2 if "relax" in question.name or "Varying" in str(type(one)) else 0.85
+        if question.name == "relax_parallel_trends()":
+            continue  # Each fit's trends stray on their own.
+        # A curve's smoothing is its own too. Ranks serve, since the tails of a ratio are heavy.
+        least = 0.5 if case.has("by_curve") or case.has("dose_curve") else 0.85
         correlations = first.rank().corrwith(second.rank().set_axis(first.columns, axis=1))
         assert np.sign(factor) * correlations.median() > least, (question.example, correlations)
 

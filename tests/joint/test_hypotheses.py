@@ -66,10 +66,12 @@ def test_step_down_is_sidaks_for_independent_terms_and_free_for_copies():
     np.testing.assert_allclose(step_down(Joint(z, z + noise[:, :1])), own, atol=0.003)
 
 
-def test_an_adjusted_pvalue_agrees_with_the_band(event):
+def test_an_adjusted_pvalue_agrees_with_the_band():
+    event = fit("I(y - 0.1 * on)").aggregate("event")
     adjusted = event.adjusted_pvalues()
-    term = adjusted.idxmin()
+    term = event.tvalues.abs().idxmax()
     low, _ = event.conf_int(adjusted[term], simultaneous=True).loc[term]
+    assert 0.02 < adjusted[term] < 0.5
     assert abs(low) < 0.03 * event.bse[term]
     np.testing.assert_allclose(event.relative().adjusted_pvalues(), adjusted, atol=0.03)
 

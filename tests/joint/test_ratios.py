@@ -156,7 +156,7 @@ def test_shares_stay_paired_with_their_means_through_other_questions():
     event = result.aggregate("event")
     usual = event.relative().overall.bse.item()
     assert usual < 0.2 * event.overall.bse.item() / 100
-    conditioned = result.condition_on_pretrends().aggregate("event").relative().overall
+    conditioned = quietly(result.condition_on_pretrends).aggregate("event").relative().overall
     relaxed = event.relative().relax_parallel_trends(drift=0, step_sd=0).overall
     assert conditioned.bse.item() < 0.35 * event.overall.bse.item() / 100
     assert relaxed.bse.item() < 0.35 * event.overall.bse.item() / 100

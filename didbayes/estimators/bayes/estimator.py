@@ -54,10 +54,13 @@ class BayesEstimator:
     def for_data(
         cls, options: BayesOptions, data: Dataset, reduction: type[Reduction]
     ) -> "BayesEstimator":
-        inference = _INFERENCE[options.inference](options.draws, data.draw_seed(options.seed))
+        inference = _INFERENCE[options.inference](options.draws, options.seed)
         if options.gp.kernel is None and options.gp.lengthscales is None:
             options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
         return cls(options, inference, checks.fixed_lengthscales(data, options.gp), reduction)
+
+    def with_seed_of_draws(self, seed: int) -> "BayesEstimator":
+        return replace(self, inference=replace(self.inference, seed=seed))
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)

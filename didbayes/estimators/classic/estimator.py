@@ -60,8 +60,11 @@ class ClassicEstimator:
     def for_data(cls, options: ClassicOptions, data: Dataset) -> "ClassicEstimator":
         kind = INFERENCE[options.inference]
         clusters = int(data.clusters.max()) + 1
-        inference = kind(options.draws, data.draw_seed(options.seed), clusters)
+        inference = kind(options.draws, options.seed, clusters)
         return cls(options, inference, pools_periods(data.spec.features))
+
+    def with_seed_of_draws(self, seed: int) -> "ClassicEstimator":
+        return replace(self, inference=replace(self.inference, seed=seed))
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)

@@ -1,7 +1,7 @@
 """Synthetic difference-in-differences (Arkhangelsky, Athey, Hirshberg, Imbens and Wager, 2021)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,8 +89,11 @@ class SyntheticEstimator:
             for memberships, size, end in zip(cohorts, sizes, ends, strict=True)
             for membership in memberships
         }
-        inference = kind(options.draws, plan.data.draw_seed(options.seed), len(clusters))
+        inference = kind(options.draws, options.seed, len(clusters))
         return cls(options, inference, placebos, columns)
+
+    def with_seed_of_draws(self, seed: int) -> "SyntheticEstimator":
+        return replace(self, inference=replace(self.inference, seed=seed))
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)

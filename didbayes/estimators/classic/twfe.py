@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
+from didbayes.cells.seeds import seed_for_groups
 from didbayes.cells.sizes import Sizes
 from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset, SurveyData
@@ -49,8 +50,6 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
     regressors = np.column_stack([data.status[rows], data.covariates[rows]])
     if data.shape is Shape.WIDE:
         regressors *= periods[:, None]  # They shift the change, not the level.
-    seed = data.draw_seed(options.seed)
-    inference = AnalyticInference(options.draws, seed, int(data.clusters.max()) + 1)
     with blas_threads(), np.errstate(all="ignore"):
         outcome = data.outcomes[units, columns]
         weights = data.weights[rows]
@@ -64,6 +63,8 @@ def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
             parts=[],
             normal=by_cluster(data.clusters[units], influence[:, None]),
         )
+        seed = seed_for_groups(options.seed, [influence[:, None]], 1e-9 * np.abs(influence).max())
+        inference = AnalyticInference(options.draws, seed, int(data.clusters.max()) + 1)
         zero = estimates.cells
         post = np.ones(1, dtype=bool)
         joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, [], []))

@@ -123,6 +123,9 @@ class CellEstimator(Protocol):
     @property
     def inference(self) -> Inference: ...
 
+    def with_seed_of_draws(self, seed: int) -> "CellEstimator":
+        """The same estimator, whose folds and learners keep the seed that they had."""
+
     def check(self, plan: Plan) -> None:
         """Refuse what cannot be fitted, before any fitting."""
 
