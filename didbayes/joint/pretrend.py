@@ -207,14 +207,18 @@ def _event_averages(cells: Cells, leads: Ints) -> _EventAverages:
 
 
 def _dof(cells: Cells, weights: sparse.csr_array, variances: Floats) -> Floats:
-    """Satterthwaite's, for averages that have at most one cell of each stratum."""
+    """Satterthwaite's, for averages that have at most one cell of each stratum.
+
+    None is taken to be known better than the overall effect is.
+    """
     on_cells = weights[: len(cells.times)]
     squares = on_cells * on_cells
     target = cells.target
     treated = ratio(target.variance @ squares, variances).clip(max=1.0)
     of_treated = ratio(ratio(target.variance**2, target.dof) @ (squares * squares), variances**2)
     of_controls = (1 - treated) ** 2 / (cells.comparisons.dof @ on_cells)
-    return np.clip(ratio(1.0, of_treated + of_controls), 1.0, max(cells.clusters - 1, 1))
+    most = min(max(cells.clusters - 1, 1), cells.joint.dof)
+    return np.clip(ratio(1.0, of_treated + of_controls), 1.0, most)
 
 
 def _drift_and_dip(times: Floats, bases: Floats) -> Floats:
