@@ -26,7 +26,8 @@ class Kind(Enum):
 class Normals(NamedTuple):
     """A set of independent normals, one for each row of the terms that load on it.
 
-    Borrowed noise belongs to the `owners`, and has `width` rows for each control cluster.
+    Borrowed noise belongs to the `owners`, and has `width` rows for each control cluster. Their
+    sign is that which the cluster's noise has as a control.
     """
 
     kind: Kind

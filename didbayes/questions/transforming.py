@@ -22,10 +22,14 @@ _HEAVY = 1.5
 
 
 class Transformed(NamedTuple):
-    """The new terms, those that are unbounded near the estimates, and those with heavy tails."""
+    """The new terms, and the old ones that they `depend_on` near the estimates.
+
+    Some of the new may be `unbounded` there, or have `heavy` tails.
+    """
 
     joint: Joint
     names: list[str]
+    depend_on: list[str]
     unbounded: Flags
     heavy: Flags
 
@@ -83,10 +87,12 @@ def transform(
     clipped = np.clip(draws, *np.quantile(draws, [_OUTERMOST, 1 - _OUTERMOST], axis=0))
     heavy = (draws.std(axis=0) > _HEAVY * clipped.std(axis=0)) & (np.ptp(clipped, axis=0) > 0)
     tangent = Joint(estimates, np.where(heavy, clipped, draws))
+    slopes = _slopes(apply, joint)
     if (influence := joint.tangent.influence) is not None:
-        tangent.influence = influence.after(_slopes(apply, joint)).approximate()
+        tangent.influence = influence.after(slopes).approximate()
+    used = [term for term, row in zip(terms, slopes, strict=True) if row.any()]
     unbounded = _has_pole(apply, joint, estimates, draws)
-    return Transformed(NonlinearDistribution(tangent, draws), apply.names, unbounded, heavy)
+    return Transformed(NonlinearDistribution(tangent, draws), apply.names, used, unbounded, heavy)
 
 
 def _slopes(apply: _Function, joint: Joint) -> Floats:

@@ -234,17 +234,17 @@ class Effects:
         Effects
             The function of the estimates, with intervals from the quantiles of its draws.
         """
-        joint, names, unbounded, heavy = transform(self._joint, self._terms, function, name)
+        joint, names, used, unbounded, heavy = transform(self._joint, self._terms, function, name)
         labels = np.array(names, dtype=object)
         doubts = []
         if unbounded.any():
             doubts.append(
-                f"The denominator of {listing(labels[unbounded])} may be zero, so no finite "
-                "interval is safe, and the s.d. means little. Report the numerator and the "
+                f"The denominator of {listing(labels[unbounded])} may be zero, so very large "
+                "values of either sign are possible, and the s.d. means little. Report the numerator and the "
                 "denominator, or test a value of the ratio with contrast()."
             )
             warn(doubts[0])
-        notes = [f"{listing(names, 10)}: a function of {listing(self._terms)}, draw by draw."]
+        notes = [f"A function of {listing(used or self._terms, 6)}, taken draw by draw."]
         if heavy.any():
             notes.append(
                 f"The tails of {listing(labels[heavy])} are heavy, so its s.d. is taken with the "

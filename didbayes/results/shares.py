@@ -12,6 +12,7 @@ from didbayes.errors import DataError, listing
 from didbayes.joint.distribution import Joint
 from didbayes.joint.scale import Scale
 from didbayes.results.about import About
+from didbayes.support.checks import advise
 
 _LIKE_A_LOGARITHM = re.compile(r"\b(log(2|10|1p)?|a(rc)?sinh)\(")
 OF_LOGARITHM = (
@@ -44,11 +45,15 @@ def logged_scale(powers: Floats) -> Scale:
 
 def require_positive_means(scale: Scale, effects: Joint, terms: pd.Index, about: About) -> None:
     if (doubtful := ~scale.has_share(effects)).any():
-        may_be_log = about.supports("relative(log=True)")
+        advice = " Ask it of an average, or leave them out." if len(terms) > 1 else ""
+        if (scale.observed > 0).all() and "proportional" not in about.features:
+            instead = "For an outcome that is never negative, trends='proportional' gives shares."
+            advice += advise(about.features, "proportional", instead)
+        if about.supports("relative(log=True)"):
+            advice += " If it is a logarithm, pass log=True."
         raise DataError(
             f"relative() needs means of {about.outcome!r} that are clearly positive, with and "
-            f"without treatment. Those of {listing(terms[doubtful], 3)} are not. Ask it of an "
-            f"average, or leave them out.{' If it is a logarithm, pass log=True.' * may_be_log}"
+            f"without treatment. Those of {listing(terms[doubtful], 3)} are not.{advice}"
         )
 
 

@@ -59,6 +59,17 @@ def test_one_treated_unit_takes_the_correlation_from_the_controls(options):
     assert abs(correlation(one, elsewhere)) < 0.06
 
 
+def test_one_treated_unit_errs_alike_under_every_estimator():
+    data = DATA[(DATA["g"] == 0) | (DATA["id"] == 1)]
+    others = [
+        fit(data=data, function=did_classic, trends="synthetic"),
+        fit(data=data, trends="synthetic"),
+        fit("y + 20", data, trends="proportional"),
+        fit(data=data, cohort=None, treat="on", carryover="any"),
+    ]
+    assert min(correlation(fit(data=data), other) for other in others) > 0.6
+
+
 def test_each_states_own_effect_is_correlated_across_outcomes():
     data = DATA[(DATA["g"] == 0) | DATA["id"].isin([1, 5])]
     one, other, direct = (fit(y, data, by="id").heterogeneity() for y in ("y", "z", "y - z"))

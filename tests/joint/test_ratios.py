@@ -6,7 +6,7 @@ import pytest
 from helpers import LONG, quietly
 from scipy import stats
 
-from didbayes import did_bayes, did_classic
+from didbayes import DataError, did_bayes, did_classic
 from didbayes.joint.estimates import ByCluster, Placed
 from didbayes.joint.factors import FactorDistribution, cluster_factor, factors_beside
 
@@ -219,3 +219,13 @@ def test_a_staggered_jackknife_weighs_the_cohorts_again_without_each_unit():
     expected = jackknife(lambda g, spans: np.average(g, weights=spans), gains, on.sum(axis=1))
     assert result.bse.item() == pytest.approx(expected, rel=0.01)
     assert result.relative().bse.item() == pytest.approx(expected / 10, rel=0.01)
+
+
+def test_a_noisy_total_is_refused_and_the_advice_works():
+    rng = np.random.default_rng(0)
+    y = rng.lognormal(0, 1.5, (40, 1)) * rng.lognormal(0, 0.4, (40, 2))
+    y[:4] = y[:4] / y[:4].sum()
+    data = as_long(y, g=2 * (np.arange(40) < 4))
+    with pytest.raises(DataError, match="are not. For an outcome .* trends='proportional'"):
+        fit(data).relative()
+    assert fit(data, **COUNTS).relative().conf_int().iloc[0, 0] > -1

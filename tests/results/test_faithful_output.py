@@ -75,4 +75,4 @@ def test_weights_that_worsen_the_balance_are_reported(extreme):
     fit = quietly(did_bayes, "y ~ z", data, treat="d", propensity=scores)
     gaps = fit.balance(short=True).loc["z"].abs()
     assert (gaps["std_diff_after"] > gaps["std_diff_before"] + 0.25) == bool(extreme)
-    assert any("z was much better balanced" in w for w in fit.warnings) == bool(extreme)
+    assert any("the balance of z was better" in w for w in fit.warnings) == bool(extreme)

@@ -122,7 +122,7 @@ class SyntheticEstimator:
                 controls, pair.clusters[pair.controls], self.placebos, columns, settings
             )
             changes = weights.changes(controls)
-            influence = by_cluster(pair.clusters[pair.controls], changes - changes.mean(axis=0))
+            influence = by_cluster(pair.clusters[pair.controls], changes.mean(axis=0) - changes)
             influence = influence.rescaled(errors.squares())[0]
         else:
             errors = _jackknife_errors(weights.changes(paths), weights.units, pair.clusters)

@@ -220,7 +220,7 @@ def _imbalance(diagnostics: Diagnostics, effects: Joint, can_trim: bool) -> Iter
         worse = ""
         if is_worse.any():
             worse = (
-                f" Without them, {listing(names[is_worse.any(axis=0)])} was much better balanced."
+                f" Without them, the balance of {listing(names[is_worse.any(axis=0)])} was better."
             )
         yield (
             f"The weights leave {listing(names[flags.any(axis=0)])} out of balance by up to "
