@@ -240,8 +240,8 @@ class Effects:
         if unbounded.any():
             doubts.append(
                 f"The denominator of {listing(labels[unbounded])} may be zero, so very large "
-                "values of either sign are possible, and the s.d. means little. Report the numerator and the "
-                "denominator, or test a value of the ratio with contrast()."
+                "values of either sign are possible, and the s.d. means little. Report the "
+                "numerator and the denominator, or test a value of the ratio with contrast()."
             )
             warn(doubts[0])
         notes = [f"A function of {listing(used or self._terms, 6)}, taken draw by draw."]
