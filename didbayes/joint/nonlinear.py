@@ -114,6 +114,19 @@ class MappedDistribution(NonlinearDistribution):
             return self._function(self.base.interval(alpha).T, 0.0).T
         return Joint(self.estimates, self._points()[1]).interval(alpha)
 
+    def _band(self, alpha: float) -> Floats:
+        """The function at the most likely points on the limits of the tangent's band."""
+        moves = self.tangent.draws - self.estimates
+        reach = self.tangent._band(alpha).T - self.estimates
+        reach = ratio(reach, np.einsum("sk,sk->k", moves, moves))
+
+        def along(joint: Joint) -> Floats:
+            deviations = joint.tangent.draws - joint.estimates
+            return joint.estimates + reach * np.einsum("sk,sk->k", deviations, moves)
+
+        errors = 0.0 if self._errors is None else along(self._errors)
+        return self._function(along(self.base), errors).T
+
     def _points(self) -> tuple[Floats, Floats]:
         """Values from each term's own distribution, before and after the function."""
         base = self.base

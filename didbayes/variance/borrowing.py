@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.estimates import ByCluster
@@ -11,6 +12,7 @@ from didbayes.variance.rule import Variance
 
 # The belief that the treated are as noisy as the controls is worth this many treated clusters.
 _AS_NOISY = 10.0
+_RULED_OUT = 1e-3
 
 
 class Source(NamedTuple):
@@ -46,9 +48,18 @@ def noise_ratios(sources: list[Source]) -> list[Floats]:
     return _over_model(sources, [source.variance.direct.squares() for source in sources], 1.0)
 
 
-def terms_of_means(
-    sources: list[Source], noisier: list[Floats], influences: list[ByCluster]
-) -> list[MeanTerms]:
+def plausible(variance: Variance, noisier: Floats) -> Floats:
+    """The ratios, lowered towards one as far as the treated's own residuals rule them out."""
+    dof = variance.direct_dof
+    least = np.where(dof > 0, chdtri(np.maximum(dof, 1e-3), 1 - _RULED_OUT), 0.0)
+    own = ratio(variance.direct.squares(), variance.borrowed.squares())
+    is_ruled_out = noisier * least > own * dof
+    return np.where(
+        is_ruled_out, np.minimum(noisier, np.maximum(ratio(own * dof, least), 1.0)), noisier
+    )
+
+
+def terms_of_means(sources: list[Source], influences: list[ByCluster]) -> list[MeanTerms]:
     """Equations 12 and 13 for the covariance of each effect with a mean over its treated units.
 
     The model gives the mean no error. So the rule holds for every combination of the two, such as
@@ -60,18 +71,19 @@ def terms_of_means(
     lent_products = _over_model(sources, products, 0.0)
     lent_squares = _over_model(sources, [mean.squares() for mean in means], 0.0)
     terms = []
-    for number, source in enumerate(sources):
+    for number, (source, lent_ratio) in enumerate(zip(sources, noise_ratios(sources), strict=True)):
         variance = source.variance
+        noisier = plausible(variance, lent_ratio)
         model = variance.borrowed.squares()
-        share = variance.direct_share(noisier[number])
+        share = variance.direct_share(noisier)
         # A floor moves some of the direct variance to the borrowed normals, with its covariance.
-        unfloored = replace(variance, floored=False).direct_share(noisier[number])
+        unfloored = replace(variance, floored=False).direct_share(noisier)
         moved = unfloored - share
         slope = ratio(products[number], variance.direct.squares())
         residuals = means[number].values - slope * effects[number]
         direct = np.sqrt(share) * slope * effects[number] + np.sqrt(unfloored) * residuals
-        borrowed = (1 - share) * noisier[number] * model
-        lent = (borrowed - moved * variance.direct.squares()) / noisier[number]
+        borrowed = (1 - share) * noisier * model
+        lent = (borrowed - moved * variance.direct.squares()) / lent_ratio
         covariance = moved * products[number] + lent * lent_products[number]
         squares = moved * slope * products[number] + lent * lent_squares[number]
         along = ratio(covariance, np.sqrt(borrowed))

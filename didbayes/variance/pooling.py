@@ -9,7 +9,7 @@ from didbayes.arrays import Floats, count_distinct, ratio
 from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up
 from didbayes.joint.factors import Factor, cluster_factor, factors_beside
 from didbayes.joint.influence import OWN, ErrorTerms, Kind, Normals
-from didbayes.variance.borrowing import Source, noise_ratios, terms_of_means
+from didbayes.variance.borrowing import Source, noise_ratios, plausible, terms_of_means
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
 _LEAST_DOF = 5.0
@@ -25,12 +25,12 @@ class Pooled:
 
     def __init__(self, sources: list[Source]) -> None:
         self._sources = sources
-        self._noisier = noise_ratios(sources)
         self._direct = []
         self._borrowed = []
         self._cohorts_of: dict[tuple[int, ...], set[int]] = {}
-        for source, noisier in zip(sources, self._noisier, strict=True):
+        for source, lent_ratio in zip(sources, noise_ratios(sources), strict=True):
             variance = source.variance
+            noisier = plausible(variance, lent_ratio)
             for key in variance.borrowers:
                 self._cohorts_of.setdefault(key, set()).add(source.cohort)
             share = variance.direct_share(noisier)
@@ -84,7 +84,7 @@ class Pooled:
         on_new: _ByKey = {}
         for kind in range(len(means[0].columns) // len(self._sources[0].columns)):
             of_kind = [_one_kind(*pair, kind) for pair in zip(self._sources, means, strict=True)]
-            terms = terms_of_means(self._sources, self._noisier, [m.term for m in of_kind])
+            terms = terms_of_means(self._sources, [m.term for m in of_kind])
             for source, (columns, _), mean in zip(self._sources, of_kind, terms, strict=True):
                 on_shared.setdefault(_OWN, []).append(Placed(columns, mean.direct))
                 for key, share in self._owners_of_noise(source).items():

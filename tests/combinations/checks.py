@@ -350,9 +350,9 @@ def _can_join(result):
 def joining(case):
     """Every answer keeps its s.d.s, and errs with that for a multiple of the outcome."""
     frame, _, expected = baseline(case)
-    factor = 2 if is_multiplicative(case) else -1
+    factor = 2 if case.traits & {"multiplicative", "counts"} else -1
     kinds = [Answer.EFFECT, Answer.DIFFERENCE, Answer.TOTAL, Answer.PER_DOSE]
-    kinds += [Answer.SHARE] * (factor > 0)
+    kinds += [Answer.SHARE] * is_multiplicative(case)
     others = answers(case.fit(frame.assign(y=factor * frame["y"])), kinds)
     for question, other in others.items():
         one = expected[question]

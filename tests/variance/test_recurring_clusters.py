@@ -34,3 +34,10 @@ def test_one_unit_with_several_spells():
     options = {"treat": "on", "time": "t", "unit": "id", "carryover": 0}
     effect = quietly(did_bayes, "y ~ 1", data, **options).aggregate(max_e=0, direction="up")
     assert effect.bse.item() == pytest.approx(np.sqrt(slopes.var() + 0.09 * 2 / 4), rel=0.1)
+
+
+def test_effects_that_vary_in_one_cohort_do_not_widen_a_large_other():
+    data = long_panel(300, range(1, 6), (0, 3, 4))
+    varied = data.assign(y=data["y"] + 100 * np.sin(data["id"]) * data["on"] * (data["g"] == 3))
+    plain, other = (did_bayes("y ~ 1", d, **LONG | {"draws": 20_000}) for d in (data, varied))
+    assert other.bse["ATT(4, 4)"] == pytest.approx(plain.bse["ATT(4, 4)"], rel=0.04)
