@@ -12,6 +12,10 @@ from didbayes.results.effects import Effects
 from didbayes.results.fit import Fit
 from didbayes.results.joined import join
 from didbayes.results.relaxed import RelaxedEventStudy
+from didbayes.results.robustness.decomposition import Decomposition
+from didbayes.results.robustness.leave_out import LeaveOneOut
+from didbayes.results.robustness.randomization import RandomizationTest
+from didbayes.results.robustness.table import Robustness
 from didbayes.results.sensitivity import Sensitivity
 from didbayes.results.varying import Varying
 
@@ -23,10 +27,14 @@ __all__ = [
     "Comparison",
     "CumulativeEffects",
     "DataError",
+    "Decomposition",
     "DidBayesWarning",
     "Effects",
     "Fit",
+    "LeaveOneOut",
+    "RandomizationTest",
     "RelaxedEventStudy",
+    "Robustness",
     "Sensitivity",
     "Varying",
     "compare",

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from didbayes import pipeline
-from didbayes.data.arrange import arrange
 from didbayes.data.formula import visible_names
 from didbayes.data.nesting import settle_cluster
 from didbayes.data.parse import parse
-from didbayes.data.spec import Spec
+from didbayes.data.spec import Spec, default_controls
 from didbayes.data.table import Table
 from didbayes.errors import check_choice, warn
 from didbayes.estimators.shared.options import GIVEN, BayesOptions, ClassicOptions
@@ -44,6 +43,7 @@ def did_bayes(
     control_group: str | None = None,
     base_period: str = "universal",
     anticipation: int = 0,
+    event_window: tuple[float | None, float | None] | None = None,
     never_treated: Any = None,
     differenced: bool = False,
     panel: bool = True,
@@ -113,6 +113,9 @@ def did_bayes(
         mean of all the periods before treatment, and each lead with the mean of those before it.
     anticipation : int
         Periods before treatment in which units may already react.
+    event_window : pair of numbers, optional
+        The first and last event time to fit, such as ``(-3, 3)``. It saves time in a long panel.
+        The overall effect and the pre-trend check then use these cells only.
     never_treated : scalar, optional
         The value of `cohort` that means never treated, where the usual codes do not serve.
     differenced : bool
@@ -198,9 +201,10 @@ def did_bayes(
         unit=unit,
         cluster=cluster,
         weights=weights,
-        control_group=_control_group(control_group, carryover),
+        control_group=_control_group(control_group, carryover, method),
         base_period=base_period,
         anticipation=anticipation,
+        event_window=event_window,
         never_treated=never_treated,
         differenced=differenced,
         panel=panel,
@@ -233,6 +237,7 @@ def did_classic(
     control_group: str | None = None,
     base_period: str = "universal",
     anticipation: int = 0,
+    event_window: tuple[float | None, float | None] | None = None,
     never_treated: Any = None,
     differenced: bool = False,
     panel: bool = True,
@@ -251,14 +256,15 @@ def did_classic(
     ----------
     formula, data, treat, cohort, time, unit, cluster, weights
         As in `did_bayes`.
-    method : {"dr", "dr_improved", "or", "ipw", "twfe", "dml"}
+    method : {"dr", "dr_improved", "or", "ipw", "twfe", "imputation", "dml"}
         Sant'Anna and Zhao's doubly robust estimator, or its improved form; linear outcome
         regression; Hajek inverse probability weighting; two-way fixed effects, which gives one
-        coefficient and no cells; or cross-fitted double machine learning.
+        coefficient, an event study and ``decompose()``; Borusyak, Jaravel and Spiess's imputation
+        from all the untreated rows; or cross-fitted double machine learning.
     inference : {"analytic", "bayesian_bootstrap", "jackknife", "placebo"}
         Influence-function standard errors, or a refit under each draw of Bayesian-bootstrap
-        weights (not for "twfe" or "dml"). The last two are for synthetic trends, where the default
-        picks placebos if a cohort has under five treated clusters, and else the jackknife.
+        weights (for the first four methods). The last two are for synthetic trends, where the
+        default picks placebos if a cohort has under five treated clusters, and else the jackknife.
     propensity : {"logit", "forest"}, classifier or array, optional
         For "dml" (default "forest"), and for the scores that `trim` uses (default "logit").
     pilot : {"forest", "neural_net", "gp"} or regressor, optional
@@ -267,6 +273,8 @@ def did_classic(
         For "dml": the number of folds, or a label per row. "auto" is 5, or as many as the smaller
         arm has clusters.
     trim, control_group, base_period, anticipation, never_treated, differenced, eligible, carryover
+        As in `did_bayes`.
+    event_window : pair of numbers, optional
         As in `did_bayes`.
     trends : {"parallel", "synthetic", "proportional"}
         "synthetic" is synthetic difference-in-differences, on a balanced panel without covariates
@@ -311,9 +319,10 @@ def did_classic(
         unit=unit,
         cluster=cluster,
         weights=weights,
-        control_group=_control_group(control_group, carryover),
+        control_group=_control_group(control_group, carryover, method),
         base_period=base_period,
         anticipation=anticipation,
+        event_window=event_window,
         never_treated=never_treated,
         differenced=differenced,
         panel=panel,
@@ -325,9 +334,8 @@ def did_classic(
     return _fit(data, spec, options, control_group, propensity, folds, Workers(n_jobs, progress))
 
 
-def _control_group(given: str | None, carryover: Any) -> str:
-    default = "never_treated" if carryover is None else "not_yet_treated"
-    return default if given is None else given
+def _control_group(given: str | None, carryover: Any, method: str) -> str:
+    return default_controls(carryover, method) if given is None else given
 
 
 def _per_row(value: Any) -> Any:
@@ -359,8 +367,8 @@ def _fit(
         table = Table(data)
         names = visible_names(sys._getframe(2))
         spec = settle_cluster(table, spec)
-        dataset = arrange(parse(table, spec, names, _per_row(propensity), _per_row(folds)))
-        fit = pipeline.run(dataset, options, workers)
+        parsed = parse(table, spec, names, _per_row(propensity), _per_row(folds))
+        fit = pipeline.run(parsed, options, workers)
     for message in fit.warnings:
         warn(message)
     return fit

@@ -1,6 +1,7 @@
 """The stages of a fit, once its data are read. docs/development.md describes them."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from didbayes.cells.plan import Plan
 from didbayes.cells.planning import make_plan
 from didbayes.cells.seeds import seed_for_plan
 from didbayes.cells.trends import Synthetic
+from didbayes.data.arrange import arrange
 from didbayes.data.dataset import Dataset
+from didbayes.data.parse import ParsedData
 from didbayes.estimators.bayes.estimator import BayesEstimator
 from didbayes.estimators.bayes.reductions import reduction_for
 from didbayes.estimators.classic.estimator import ClassicEstimator
+from didbayes.estimators.classic.imputation import estimate_imputation
 from didbayes.estimators.classic.synthetic import SyntheticEstimator
 from didbayes.estimators.classic.twfe import estimate_twfe
 from didbayes.estimators.shared.checks import require_an_effect
@@ -26,14 +30,41 @@ from didbayes.parallel import Workers
 from didbayes.progress import name_stage
 from didbayes.results.assemble import report_cells, report_regression
 from didbayes.results.fit import Fit
+from didbayes.results.source import Source
 from didbayes.threads import blas_threads
 
+# Each is one regression on all the rows, with no cells to plan.
+_REGRESSIONS = {"twfe": estimate_twfe, "imputation": estimate_imputation}
 
-def run(data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers) -> Fit:
-    """Plan the cells, estimate them, join them, and report. The data are never changed."""
-    if options.method == "twfe":  # One regression, with no cells to plan or to join.
+
+class _Estimated(NamedTuple):
+    plan: Plan
+    estimator: CellEstimator
+    fitted: FittedCells
+    cells: Cells
+
+
+def run(parsed: ParsedData, options: BayesOptions | ClassicOptions, workers: Workers) -> Fit:
+    """Arrange the rows, estimate the cells, and report. The data are never changed."""
+    data = arrange(parsed)
+    source = Source(parsed, options, workers, run, estimate_cells)
+    if options.method in _REGRESSIONS:
         name_stage("fitting")
-        return report_regression(data, options, estimate_twfe(data, options), workers.progress)
+        return report_regression(data, _REGRESSIONS[options.method](data, options), source)
+    return report_cells(*_estimate_by_plan(data, options, workers), source)
+
+
+def estimate_cells(parsed: ParsedData, options: BayesOptions | ClassicOptions) -> Cells:
+    """The stages of `run` that an average needs, for refits that no one will read."""
+    data = arrange(parsed)
+    if options.method in _REGRESSIONS:
+        return _REGRESSIONS[options.method](data, options).cells
+    return _estimate_by_plan(data, options, Workers(n_jobs=1)).cells
+
+
+def _estimate_by_plan(
+    data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers
+) -> _Estimated:
     name_stage("planning the cells")
     plan = make_plan(data)
     estimator = _choose_estimator(options, plan)
@@ -44,8 +75,7 @@ def run(data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers)
     estimator = estimator.with_seed_of_draws(seed_for_plan(options.seed, plan))
     fitted = FittedCells.gather(plan, _estimate(plan, estimator, workers), messages)
     name_stage("joining the cells")
-    cells = _join(plan, fitted, estimator)
-    return report_cells(plan, estimator, fitted, cells, workers.progress)
+    return _Estimated(plan, estimator, fitted, _join(plan, fitted, estimator))
 
 
 def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> CellEstimator:

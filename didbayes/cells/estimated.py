@@ -114,7 +114,7 @@ def index_cells(
 
     kinds = np.array([plan.timing.noise_kinds(plan.timing.strata[number]) for number in strata])
 
-    in_levels = _outcome_is_in_levels(data)
+    in_levels = outcome_is_in_levels(data)
     treated = []
     for (cells, units), target in zip(blocks, targets, strict=True):
         values = plan.timing.doses(target)
@@ -163,7 +163,7 @@ def _shares(data: Dataset, units: Ints, base: int, mass_rule: MassRule) -> Float
     return mass / mass.sum()
 
 
-def _outcome_is_in_levels(data: Dataset) -> bool:
+def outcome_is_in_levels(data: Dataset) -> bool:
     """With one row per unit, only a likelihood for levels shows that the outcome is no change."""
     features = data.spec.features
     return "differenced" not in features and ("one_row" not in features or "family" in features)

@@ -15,6 +15,7 @@ from didbayes.cells.sizes import Clustered, count_groups, obstacle
 from didbayes.cells.timing import timing_of
 from didbayes.cells.trends import trends_of
 from didbayes.data.dataset import Dataset
+from didbayes.errors import DataError
 
 # With by= or dose=, a cell takes about this many times the memory.
 _COST_OF_SPLITTING = 5
@@ -40,6 +41,8 @@ class _Planner:
             for number, stratum in enumerate(self._timing.strata)
             for time, base in self._trends.bases(stratum.reference, self._timing.times(stratum))
         ]
+        if not cells:
+            raise DataError(f"No cohort is seen within event_window={data.spec.event_window}.")
         self._stratum_of, self._times, self._bases = np.array(cells).T
         self._screen = Screen(data)
         self._skipped: list[Skipped] = []

@@ -113,6 +113,12 @@ def arrange(parsed: ParsedData) -> Dataset:
 
 def _features_found(parsed: ParsedData) -> list[str]:
     found = ["two_periods"] if parsed.index.shape is Shape.TWO_PERIODS else []
+    index = parsed.index
+    if (
+        parsed.paths is None
+        and (index.account.kept & (index.times >= index.cohorts) & ~index.status).any()
+    ):
+        found.append("reverting")
     if (ids := _ids_of_by(parsed)) is not None:
         found.append("by_unit" if nests(ids, parsed.index.units) else "by_cluster")
     return found
@@ -129,7 +135,7 @@ def _ids_of_by(parsed: ParsedData) -> Ints | None:
 def _find_fixed_effects(parsed: ParsedData, paths: Ints | None) -> Absorbed | None:
     """Units with one path of treatment have the same number in `paths`."""
     features = parsed.spec.features
-    if "twfe" in features:  # That regression has fixed effects of its own.
+    if features & {"twfe", "imputation"}:  # Those have fixed effects of their own.
         return None
     arms = parsed.sample.cohorts
     if paths is not None:

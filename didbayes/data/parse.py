@@ -16,7 +16,7 @@ from didbayes.data.identities import ROW_INDEX, Ids
 from didbayes.data.matrices import Evaluator
 from didbayes.data.over_time import OverTime, evaluate_terms, formula_features
 from didbayes.data.periods.clock import spacing_notices
-from didbayes.data.row_index import RowIndex, read_long, read_wide
+from didbayes.data.row_index import RowIndex, first_changes, read_long, read_wide
 from didbayes.data.sample import Sample, select_sample
 from didbayes.data.spec import Spec
 from didbayes.data.table import Table
@@ -74,19 +74,33 @@ class ParsedData:
     cluster_ids: Ids
     notices: tuple[str, ...]
 
-    def reassigned(self, cohorts: Floats | None = None, keep: Flags | None = None) -> "ParsedData":
+    def reassigned(
+        self,
+        cohorts: Floats | None = None,
+        keep: Flags | None = None,
+        *,
+        amounts: Floats | None = None,
+        reason: str = "left out of the refit",
+    ) -> "ParsedData":
         """For a refit: with other `cohorts` for the rows, or with only those to `keep`.
 
-        A row that the original sample dropped stays dropped, since the formula never saw it.
+        A treatment that rises and falls takes other `amounts` in place of cohorts. A row that the
+        original sample dropped stays dropped, since the formula never saw it.
         """
         if cohorts is not None and self.paths is not None:
             raise ValueError("A treatment that rises and falls has no cohorts to reassign.")
         notices = list(self.notices)
         index = replace(self.index, account=self.index.account.copy(notices))
         if cohorts is not None:
-            index = replace(index, cohorts=cohorts, status=index.times >= cohorts)
+            blank = index.blank & np.isinf(cohorts)
+            index = replace(index, cohorts=cohorts, status=index.times >= cohorts, blank=blank)
         keep = np.ones_like(self.with_outcome) if keep is None else keep
-        index.account.drop(~keep, "left out of the refit", advice=None)
+        index.account.drop(~keep, reason, advice=None)
+        if index.amounts is not None:
+            amounts = index.amounts if amounts is None else amounts
+            rows = self.with_treatment & keep
+            cohorts = first_changes(amounts, index.units, index.times, rows, self.spec)
+            index = replace(index, cohorts=cohorts, status=amounts > 0, amounts=amounts)
         sample, paths = _select_sample(index, self.with_treatment & keep, self.spec, notices)
         return replace(
             self,
@@ -225,7 +239,7 @@ def _time_among_covariates(formula: ParsedFormula, spec: Spec) -> list[str]:
         for term in formula.covariates
         if spec.time in term.bare or any(e.columns == [spec.time] for e in term.expressions)
     ]
-    if not terms or "twfe" in spec.features:
+    if not terms or spec.features & {"twfe", "imputation"}:
         return []
     return [
         f"No trend is fitted for {examples(terms)}: a covariate is read in one period, in which "

@@ -104,7 +104,7 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     if spec.carryover is not None:
         amounts = read_amounts(table.column(spec.treat, "treat"), notices)
         account.drop(np.isnan(amounts), f"missing {spec.treat!r}")
-        cohorts = _first_changes(amounts, units, times, account, spec)
+        cohorts = first_changes(amounts, units, times, account.kept, spec)
         return RowIndex(
             shape=Shape.STAGGERED,
             units=units,
@@ -182,12 +182,11 @@ def _read_status(table: Table, spec: Spec) -> Floats:
     return read_treatment(table.column(spec.treat, "treat"), for_amounts=for_amounts)
 
 
-def _first_changes(
-    amounts: Floats, units: Ints, times: Floats, account: Account, spec: Spec
-) -> Floats:
-    _require_two_periods(len(pd.unique(times[account.kept])), spec)
-    require_room(int(units.max()) + 1, len(pd.unique(times[account.kept])))
-    paths, periods = lay_out(amounts, units, times, account.kept)
+def first_changes(amounts: Floats, units: Ints, times: Floats, kept: Flags, spec: Spec) -> Floats:
+    """For each row, the period in which its unit's treatment first changes."""
+    _require_two_periods(len(pd.unique(times[kept])), spec)
+    require_room(int(units.max()) + 1, len(pd.unique(times[kept])))
+    paths, periods = lay_out(amounts, units, times, kept)
     changes = changes_in(paths)
     if not changes.any():
         raise DataError(

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.errors import DataError, check_choice, check_integer
+from didbayes.arrays import Flags
+from didbayes.data.periods.clock import event_time
+from didbayes.errors import DataError, check_choice, check_integer, is_number
 from didbayes.support.checks import advise, require_support
 from didbayes.support.features import FeatureSet
 
@@ -32,6 +34,7 @@ class Spec:
     carryover: Any
     trends: str
     exposure: str | None
+    event_window: Any = None
     by: str | None = None
     dose: str | None = None
     features: FeatureSet = frozenset()
@@ -46,6 +49,7 @@ class Spec:
                 raise ValueError(f"{name}={getattr(self, name)!r} must be True or False.")
         check_choice("trends", self.trends, ["parallel", "synthetic", "proportional"])
         self._check_carryover()
+        self._check_window()
         if np.ndim(self.never_treated) > 0:
             raise ValueError("never_treated= takes one value of the cohort column.")
         if self.treat is None and self.cohort is None:
@@ -74,6 +78,32 @@ class Spec:
         """The advice to use a feature, as far as it works with the rest of the call."""
         return advise(self.features, feature, advice)
 
+    def in_window(self, cohorts: Any, times: Any) -> Flags:
+        """Whether these periods of these cohorts are within `event_window`, if there is one."""
+        first, last = self.event_window or (-np.inf, np.inf)
+        events = event_time(cohorts, times)
+        return (events >= first) & (events <= last)
+
+    def _check_window(self) -> None:
+        """It becomes two numbers, rounded as event times are."""
+        window = self.event_window
+        if window is None:
+            return
+        ends = list(window) if isinstance(window, tuple | list | np.ndarray) else []
+        valid = (end is None or is_number(end) or end in (-np.inf, np.inf) for end in ends)
+        if len(ends) != 2 or not all(valid):
+            raise ValueError(
+                f"event_window={window!r} must be the first and last event time, such as (-3, 3)."
+            )
+        first = -np.inf if ends[0] is None else round(float(ends[0]), 9)
+        last = np.inf if ends[1] is None else round(float(ends[1]), 9)
+        if last < max(first, 0):
+            raise ValueError(
+                f"event_window={window!r} must end at or after its start, and after adoption, which "
+                "is event time 0."
+            )
+        object.__setattr__(self, "event_window", (first, last))
+
     def _check_carryover(self) -> None:
         carryover = self.carryover
         if isinstance(carryover, str):
@@ -81,3 +111,8 @@ class Spec:
                 raise ValueError(f"carryover={carryover!r} must be 'any' or a number of periods.")
         elif carryover is not None:
             check_integer("carryover", carryover, 0)
+
+
+def default_controls(carryover: Any, method: str) -> str:
+    """The `control_group` of a call that names none."""
+    return "never_treated" if carryover is None and method != "imputation" else "not_yet_treated"

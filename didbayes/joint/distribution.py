@@ -113,6 +113,10 @@ class Joint:
         factor = self._factor()
         return np.sqrt(np.einsum("ij,ij->j", factor, factor))
 
+    def exact_sd(self) -> Floats:
+        """`sd`, without simulation error where the distribution has a closed form for it."""
+        return self.sd()
+
     def z(self) -> Floats:
         """Estimates over s.d.; without any noise, zero stays zero and the rest is infinite."""
         sd = self.sd()

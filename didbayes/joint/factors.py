@@ -149,11 +149,22 @@ class FactorDistribution(Joint):
         )
 
     def linear(self, weights: Any) -> Joint:
-        estimates = times(self.estimates[None], weights)[0]
-        factors = self._combined(weights)
-        draws = estimates + self._deviations(factors, len(estimates), self.size)
-        root = _stacked(factors, len(estimates)) if self.normal else None
-        return Joint(estimates, draws, root, self._influence_after(weights))
+        combined = FactorDistribution(
+            times(self.estimates[None], weights)[0],
+            self._combined(weights),
+            self.size,
+            self.seed,
+            self.dof,
+            self.closed_form,
+            self._influence_after(weights),
+        )
+        return _Undrawn(combined)
+
+    def exact_sd(self) -> Floats:
+        variances = np.zeros(len(self.estimates))
+        for columns, loadings in self.factors:
+            variances[columns] += np.einsum("jk,jk->k", loadings, loadings)
+        return np.sqrt(variances / (1 - 2 / self.dof))
 
     def rescaled(self, estimates: Floats, factors: Floats) -> "FactorDistribution":
         scaled = [
@@ -193,6 +204,40 @@ class FactorDistribution(Joint):
         if np.isfinite(self.dof):
             by_column *= student_scales(self.dof, self.size, self.seed)[:count]
         return by_column.T
+
+
+class _Undrawn(Joint):
+    """Some terms of a factor distribution. They are drawn once, when any is first needed."""
+
+    def __init__(self, source: FactorDistribution, columns: slice = slice(None)) -> None:
+        self._source = source
+        self._columns = columns
+        self.estimates = source.estimates[columns]
+        self.influence = source._influence_after(columns)
+
+    @property
+    def draws(self) -> Floats:
+        return self._source.draws[:, self._columns]
+
+    @property
+    def root(self) -> Floats | None:
+        root = self._source.root
+        return None if root is None else root[:, self._columns]
+
+    @property
+    def normal(self) -> bool:
+        return self._source.normal
+
+    @property
+    def count(self) -> int:
+        return self._source.count
+
+    def select(self, columns: slice) -> Joint:
+        kept = range(len(self._source.estimates))[self._columns][columns]
+        return _Undrawn(self._source, slice(kept.start, kept.stop, kept.step))
+
+    def exact_sd(self) -> Floats:
+        return self._source.exact_sd()[self._columns]
 
 
 def student_scales(dof: float, count: int, seed: int) -> Floats:

@@ -117,8 +117,8 @@ class MappedDistribution(NonlinearDistribution):
     def _band(self, alpha: float) -> Floats:
         """The function at the most likely points on the limits of the tangent's band."""
         moves = self.tangent.draws - self.estimates
-        reach = self.tangent._band(alpha).T - self.estimates
-        reach = ratio(reach, np.einsum("sk,sk->k", moves, moves))
+        distances = self.tangent._band(alpha).T - self.estimates
+        reach = ratio(distances, np.einsum("sk,sk->k", moves, moves))
 
         def along(joint: Joint) -> Floats:
             deviations = joint.tangent.draws - joint.estimates

@@ -5,15 +5,15 @@ from didbayes.cells.timing import Switching
 from didbayes.data.dataset import Dataset
 from didbayes.data.outliers import outlier_notices
 from didbayes.errors import listing
-from didbayes.estimators.classic.twfe import TwoWayFit
+from didbayes.estimators.classic.twfe import RegressionFit
 from didbayes.estimators.shared.fitted import FittedCells
-from didbayes.estimators.shared.options import Options
 from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
 from didbayes.questions.splitting import make_splitter
 from didbayes.results.counterfactuals import Counterfactuals
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
 from didbayes.results.fit import Fit
+from didbayes.results.source import Source
 from didbayes.results.text.describe import Context, describe_fit
 from didbayes.results.text.notices import cell_notices
 from didbayes.results.text.plan_notices import plan_notices
@@ -21,9 +21,11 @@ from didbayes.results.text.switching import describe_events
 from didbayes.results.varying import thin_levels
 from didbayes.support.features import FeatureSet
 
+_CELLS_CAPTION = "Group-time effects, ATT(cohort, period)"
+
 
 def report_cells(
-    plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, progress: bool | str
+    plan: Plan, estimator: CellEstimator, fitted: FittedCells, cells: Cells, source: Source
 ) -> Fit:
     """The result of an estimator that works cell by cell."""
     data = plan.data
@@ -32,9 +34,10 @@ def report_cells(
     effects = cells.effects()
     diagnostics = tabulate_cells(plan, fitted)
     notices = [*data.notices, *outlier_notices(data)]
-    account = plan.exclusions.final_account(
-        data, fitted.used, plan.trimmed, timing.unused_reason, notices
+    unused = (
+        timing.unused_reason if data.spec.event_window is None else "in no cell of event_window"
     )
+    account = plan.exclusions.final_account(data, fitted.used, plan.trimmed, unused, notices)
     notices += cell_notices(diagnostics, effects, estimator.inference, features)
     notices += plan_notices(plan, cells)
     if fitted.messages:
@@ -59,7 +62,7 @@ def report_cells(
         inference=estimator.inference,
         used=fitted.used,
         account=account,
-        progress=progress,
+        progress=source.workers.progress,
     )
     about = describe_fit(context, diagnostics, notices, references, plan.trends.facts(), events)
     scale = cells.scale
@@ -67,7 +70,7 @@ def report_cells(
         effects if scale is None else scale.shown(effects),
         diagnostics.term_index(),
         about,
-        "Group-time effects, ATT(cohort, period)" if data.is_staggered else "",
+        _CELLS_CAPTION if data.is_staggered else "",
         [],
         scale,
         _diagnostics=diagnostics,
@@ -75,35 +78,43 @@ def report_cells(
         _cells=cells if data.is_staggered else None,
         _counterfactuals=Counterfactuals.gather(plan, fitted, cells, estimator.inference),
         _splitter=splitter,
+        _source=source,
     )
 
 
-def report_regression(data: Dataset, options: Options, fit: TwoWayFit, progress: bool | str) -> Fit:
-    """The result of the two-way fixed effects regression."""
+def report_regression(data: Dataset, fit: RegressionFit, source: Source) -> Fit:
+    """The result of two-way fixed effects or of imputation."""
     notices = [*fit.notices, *outlier_notices(data)]
     features = data.spec.features
+    is_twfe = "twfe" in features
     if len(fit.absorbed):
         names = listing(data.column_names[column] for column in fit.absorbed)
-        notices.append(f"The fixed effects absorb {names}, so TWFE makes no use of that.")
-    diagnostics = tabulate_regression(fit.sizes)
-    notices += cell_notices(diagnostics, fit.joint, fit.inference, features)
+        method = "TWFE" if is_twfe else "imputation"
+        notices.append(f"The fixed effects absorb {names}, so {method} makes no use of that.")
+    has_cells = data.is_staggered and not is_twfe
+    diagnostics = tabulate_regression(data, fit.sizes, fit.cells if has_cells else None)
+    effects = fit.cells.effects()
+    notices += cell_notices(diagnostics, effects, fit.inference, features)
     context = Context(
         data=data,
         features=features,
-        options=options,
+        options=source.options,
         inference=fit.inference,
         used=fit.used,
         account=fit.account,
-        progress=progress,
+        progress=source.workers.progress,
     )
     return Fit(
-        fit.joint,
+        effects,
         diagnostics.term_index(),
         describe_fit(context, diagnostics, notices, {}, []),
-        "",
+        _CELLS_CAPTION if has_cells else "",
         [],
+        fit.cells.scale,
         _diagnostics=diagnostics,
         _treatment=data.treatment_map,
+        _cells=fit.cells if has_cells else None,
+        _source=source,
     )
 
 

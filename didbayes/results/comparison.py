@@ -1,6 +1,7 @@
 """Several results side by side, as a regression table."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,9 +12,8 @@ from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.fit import Fit
 from didbayes.results.naming import named_results
 from didbayes.results.plots import estimates as plots
-from didbayes.results.text import latex
 from didbayes.results.text.grid import Grid
-from didbayes.results.text.markup import Document
+from didbayes.results.text.paper_table import PaperTable
 from didbayes.results.text.printing import number_format, percent
 from didbayes.results.text.row_order import merged_terms, term_keys
 
@@ -25,23 +25,12 @@ if TYPE_CHECKING:
 _GOES_WITHOUT_SAYING = ("Panel", "Parallel", "In levels", "Never treated", "No", "0")
 
 
-class Comparison(Document):
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(PaperTable):
     """A regression table, as `compare` returns it."""
 
-    def __init__(self, grid: Grid, notes: list[str], points: pd.DataFrame, outcome: str) -> None:
-        super().__init__("", [grid], notes)
-        self._points = points
-        self._outcome = outcome
-
-    def as_latex(self) -> str:
-        """A LaTeX fragment for a table float; the preamble needs the booktabs package."""
-        return latex.table(self._grids[0], self._notes)
-
-    def as_dataframe(self) -> pd.DataFrame:
-        """The table's text, with one column per result."""
-        grid = self._grids[0]
-        rows = grid.rows()
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], grid.header[1:])
+    _points: pd.DataFrame
+    _outcome: str
 
     def tidy(self) -> pd.DataFrame:
         """The table's numbers, with one row per result and term."""
@@ -187,7 +176,8 @@ def compare(
     }
     grid = Grid([body, footer], ["", *columns], figures_at="center")
     return Comparison(
-        grid,
+        "",
+        [grid],
         [*explained, *covariate_notes, *user_notes],
         points,
         outcomes.pop() if len(outcomes) == 1 else "",

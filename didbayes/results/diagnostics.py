@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Ints, ratio
+from didbayes.arrays import Floats, Ints, ratio
+from didbayes.cells.estimated import CellIndex
 from didbayes.cells.plan import Plan
 from didbayes.cells.sizes import Sizes
+from didbayes.data.dataset import Dataset
 from didbayes.data.periods.clock import event_time, period_name, plain_number
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.records import BlockFit, Figures, Overlap
@@ -96,10 +98,16 @@ class Diagnostics:
         )
 
 
-def tabulate_regression(sizes: Sizes) -> Diagnostics:
-    """For a fit that has no cells."""
-    row = {"skipped": None} | {name: getattr(sizes, name) for name in _SIZES}
-    return Diagnostics(pd.DataFrame([row], pd.Index(["ATT"], name="term")), False, [], [])
+def tabulate_regression(data: Dataset, sizes: list[Sizes], cells: CellIndex | None) -> Diagnostics:
+    """Without `cells`, there is a single effect."""
+    terms, columns = ["ATT"], dict[str, Any]()
+    if cells is not None:
+        terms, columns = _name_cells(data, cells.cohorts, cells.times)
+        terms = [f"ATT({term})" for term in terms]
+    columns["skipped"] = [None] * len(terms)
+    columns |= {name: [getattr(size, name) for size in sizes] for name in _SIZES}
+    table = pd.DataFrame(columns, pd.Index(terms, name="term"))
+    return Diagnostics(table, cells is not None, [], [])
 
 
 def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
@@ -152,16 +160,9 @@ def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
     data = plan.data
     if not data.is_staggered:
         return ["ATT"], {}
-    times = data.periods[plan.times]
-    names = {at: period_name(v) for at, v in data.labels.items()}
-    positions = {"cohort": plan.cohorts, "time": times, "base": data.periods[plan.bases]}
-    columns = {
-        name: [data.labels[at] for at in values.tolist()] for name, values in positions.items()
-    }
-    events, position = np.unique(event_time(plan.cohorts, times), return_inverse=True)
-    columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
-    cells = zip(plan.cohorts.tolist(), times.tolist(), strict=True)
-    terms = [f"{names[cohort]}, {names[time]}" for cohort, time in cells]
+    terms, columns = _name_cells(
+        data, plan.cohorts, data.periods[plan.times], data.periods[plan.bases]
+    )
     labels = plan.timing.stratum_labels()
     for name, by_stratum in labels.items():
         columns[name] = [by_stratum[number] for number in plan.stratum_of]
@@ -169,3 +170,19 @@ def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:
         parts = zip(terms, columns["direction"], columns["history"], strict=True)
         terms = [f"{term}, {direction} from {history}" for term, direction, history in parts]
     return [f"ATT({term})" for term in terms], columns
+
+
+def _name_cells(
+    data: Dataset, cohorts: Floats, times: Floats, bases: Floats | None = None
+) -> tuple[list[str], dict[str, Any]]:
+    names = {at: period_name(v) for at, v in data.labels.items()}
+    positions = {"cohort": cohorts, "time": times, "base": bases}
+    columns = {
+        name: [data.labels[at] for at in values.tolist()]
+        for name, values in positions.items()
+        if values is not None
+    }
+    events, position = np.unique(event_time(cohorts, times), return_inverse=True)
+    columns["event_time"] = np.array([plain_number(event) for event in events])[position].tolist()
+    cells = zip(cohorts.tolist(), times.tolist(), strict=True)
+    return [f"{names[cohort]}, {names[time]}" for cohort, time in cells], columns

@@ -12,6 +12,7 @@ from didbayes.arrays import Floats
 from didbayes.errors import is_number, listing, nearest, warn
 from didbayes.joint.distribution import Joint
 from didbayes.joint.hypotheses import WaldTest, step_down, wald
+from didbayes.joint.power import detectable_effect, power_at
 from didbayes.joint.scale import Scale
 from didbayes.progress import shows_progress
 from didbayes.questions.transforming import transform
@@ -214,6 +215,46 @@ class Effects:
                 "adjusted_pvalues()."
             )
         return test
+
+    @shows_progress
+    def power(self, effect: Any, alpha: float = 0.05) -> pd.Series:
+        """The chance that each interval would exclude zero, if the true effect were `effect`.
+
+        It takes the errors to be as large as the intervals say, whatever the effect.
+
+        Parameters
+        ----------
+        effect : float or sequence of float
+            In the units of the terms: one for all, or one for each.
+        alpha : float
+            Significance level; 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Series
+        """
+        check_alpha(alpha)
+        return self._series(power_at(self._joint, self._per_term("effect", effect), alpha))
+
+    @shows_progress
+    def minimum_detectable_effect(self, power: float = 0.8, alpha: float = 0.05) -> pd.Series:
+        """The smallest effect, of either sign, that each interval would detect this often.
+
+        Parameters
+        ----------
+        power : float
+            The wanted chance that the interval excludes zero.
+        alpha : float
+            Significance level; 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Series
+        """
+        check_alpha(alpha)
+        if not is_number(power) or not alpha < power < 1:
+            raise ValueError(f"power={power!r} must lie between alpha={alpha} and 1, such as 0.8.")
+        return self._series(detectable_effect(self._joint, power, alpha))
 
     @shows_progress
     def transform(
@@ -432,6 +473,15 @@ class Effects:
         if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
             raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
         return vector
+
+    def _per_term(self, name: str, given: Any) -> Floats:
+        """One finite number for all the terms, or one for each: in order, or by name."""
+        if isinstance(given, Mapping | pd.Series):
+            given = [given.get(term, np.nan) for term in self._terms]
+        values = np.atleast_1d(np.array(given, dtype=object))
+        if values.shape not in ((1,), (len(self._terms),)) or not all(map(is_number, values)):
+            raise ValueError(f"{name}= must be a finite number, or one for each of the terms.")
+        return np.broadcast_to(values.astype(float), len(self._terms))
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values), index=self._terms)

@@ -18,12 +18,13 @@ from didbayes.questions.splitting import Splitter
 from didbayes.results.about import About
 from didbayes.results.aggregates import Aggregate, label_averages, shown_references
 from didbayes.results.counterfactuals import Counterfactuals
-from didbayes.results.diagnosed_effects import DiagnosedEffects
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
 from didbayes.results.plots.paths import draw_paths
+from didbayes.results.refitted_effects import RefittedEffects
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.switching import window_notices
+from didbayes.results.two_way_events import label_two_way_events
 from didbayes.results.varying import Varying, split_average
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(DiagnosedEffects):
+class Fit(RefittedEffects):
     """One effect, or the group-time effects of a staggered design."""
 
     _cells: Cells | None = None
@@ -53,7 +54,8 @@ class Fit(DiagnosedEffects):
         Parameters
         ----------
         kind : {"simple", "event", "cohort", "calendar"}
-            Overall, or by event time, cohort or period. R's "dynamic" and "group" work too.
+            Overall, or by event time, cohort or period. R's "dynamic" and "group" work too. For
+            TWFE, "event" runs the regression with a dummy for each event time.
         min_e, max_e : number, optional
             The first and last event time to use.
         balance_e : number, optional
@@ -73,10 +75,15 @@ class Fit(DiagnosedEffects):
         limits = {"min_e": min_e, "max_e": max_e, "balance_e": balance_e, "direction": direction}
         window = ", ".join(f"{name}={value}" for name, value in limits.items() if value is not None)
         check_choice("kind", kind, [*KINDS, "dynamic", "group"])
-        if kind != "simple" or window:
+        is_event_study = kind in ("event", "dynamic")
+        if is_event_study:
+            self._about.require_support("aggregate('event')")
+        if balance_e is not None or (not is_event_study and (kind != "simple" or window)):
             self._about.require_support("aggregate() by time or cohort")
         if direction is not None:
             self._about.require_support("direction=")
+        if self._cells is None and is_event_study:
+            return label_two_way_events(self._source.twfe_events, self._about, min_e, max_e, window)
         if self._cells is None:
             linear = self._joint if self._scale is None else self._scale.linear(self._joint)
             whole = Averages("simple", np.zeros(1), linear, True, [], 0, self._scale)

@@ -45,7 +45,8 @@ class MonteCarlo:
         -------
         DataFrame
             One row per estimator. A column ending in ``_se`` is a Monte Carlo standard error;
-            ``failed`` counts the replications that are not in the figures.
+            ``failed`` counts the replications that are not in the figures. ``rejection_rate`` is
+            how often the interval excludes zero: the power, where there is an effect.
         """
         groups = self.replications.groupby("estimator", sort=False)
         return pd.DataFrame.from_dict(
@@ -67,7 +68,11 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
         figures |= {name: values.astype(float).mean(), f"{name}_se": values.astype(float).sem()}
     figures["rmse"] = np.sqrt(figures["rmse"])
     figures["rmse_se"] /= 2 * figures["rmse"] or 1.0  # The delta method.
-    return figures | {"warned": int((fitted["warnings"] > 0).sum())}
+    figures["warned"] = int((fitted["warnings"] > 0).sum())
+    rejects = ((fitted["low"] > 0) | (fitted["high"] < 0)).astype(float)
+    if "rejection_rate" not in figures:  # The user's own statistic may have that name.
+        figures |= {"rejection_rate": rejects.mean(), "rejection_rate_se": rejects.sem()}
+    return figures
 
 
 def monte_carlo(

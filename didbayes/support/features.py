@@ -127,6 +127,12 @@ ESTIMATORS = [
     _choice("dr_improved", "method", "dr_improved"),
     _choice("twfe", "method", "twfe", data=("one cohort",)),
     _choice(
+        "imputation",
+        "method",
+        "imputation",
+        exempt={"batching": "It is one regression."},
+    ),
+    _choice(
         "dml",
         "method",
         "dml",
@@ -317,6 +323,7 @@ OPTIONS = [
         remove="leave out anticipation=",
         arguments={"anticipation": 1},
     ),
+    _argument("window", "event_window", (-4, 2)),
     Feature("unbalanced", "an unbalanced panel", data=("unbalanced",)),
     Feature("absent_period", "a period that all units lack", data=("absent period",)),
     Feature(
@@ -404,6 +411,8 @@ OPTIONS = [
 FINDINGS = [
     Feature("several_cohorts", "several cohorts", remove="fit one cohort at a time"),
     Feature("indirect_weights", "fixed effects, a learner or several control cohorts"),
+    Feature("reverting", "a treatment that switches off"),
+    Feature("two_references", "two omitted event times"),
     Feature("no_leads", "no cell before treatment"),
     Feature(
         "uneven_steps",
@@ -422,6 +431,7 @@ FINDINGS = [
             ("cumulative", "cumulative()"),
             ("transformed", "transform()"),
             ("joined", "join()"),
+            ("placebo_date", "placebo_date()"),
         ]
     ),
     Feature("logged", "an outcome that relative() took for a logarithm"),

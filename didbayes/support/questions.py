@@ -18,6 +18,7 @@ class Answer(Enum):
     LIMITS = "a table of limits for an effect"
     LEVELS = "a table of untreated outcomes"
     UNITLESS = "numbers that neither a constant effect nor the units of the outcome can change"
+    REFITS = "the results of further fits, each of which must equal the same fit made by hand"
     DISPLAY = "text, a table or a plot"
 
 
@@ -37,11 +38,11 @@ _LEVEL = "fit.heterogeneity().tidy()['at'].iloc[0]"
 QUESTIONS = [
     Question("params", "fit", Answer.EFFECT),
     Question("aggregate()", "fit.aggregate()", Answer.EFFECT),
-    Question("aggregate() by time or cohort", _EVENT, Answer.EFFECT),
+    Question("aggregate('event')", _EVENT, Answer.EFFECT),
     Question("aggregate() by time or cohort", "fit.aggregate('cohort')", Answer.EFFECT),
     Question("aggregate() by time or cohort", "fit.aggregate('calendar').overall", Answer.EFFECT),
     Question(
-        "aggregate() by time or cohort",
+        "aggregate('event')",
         "fit.aggregate('event', min_e=-3, max_e=1)",
         Answer.EFFECT,
     ),
@@ -88,6 +89,14 @@ QUESTIONS = [
     Question("balance()", "fit.balance(short=True)['std_diff_after'].max()", Answer.UNITLESS),
     Question("conf_int()", "fit.conf_int(alpha, simultaneous=True)", Answer.LIMITS),
     Question("tidy()", "fit.aggregate().tidy(alpha)[['conf_low', 'conf_high']]", Answer.LIMITS),
+    Question("power()", f"{_OVERALL}.power({_OVERALL}.bse.item() * 2)", Answer.UNITLESS),
+    Question("minimum_detectable_effect()", "fit.minimum_detectable_effect()", Answer.DISPLAY),
+    Question("leave_one_out()", "fit.leave_one_out('cohort')", Answer.REFITS),
+    Question("placebo_date()", "fit.placebo_date(2)", Answer.REFITS),
+    Question("randomization_test()", "fit.randomization_test(2)", Answer.REFITS),
+    Question("robustness()", "fit.robustness(['no_weights', 'imputation'])", Answer.REFITS),
+    Question("decompose()", "fit.decompose()", Answer.DISPLAY),
+    Question("plot_trends()", "fit.plot_trends()", Answer.DISPLAY),
     Question("cov_params()", "fit.cov_params()", Answer.DISPLAY),
     Question("probability_above()", "fit.probability_above()", Answer.DISPLAY),
     Question("summary()", "fit.summary().as_latex()", Answer.DISPLAY),

@@ -48,7 +48,8 @@ _VARYING = ["by", "dose"]
 _CELL_OPTIONS = ["not_yet_treated", "varying_base", "pooled_base", "anticipation"]
 _LEARNERS = ["propensity", "logit", "pilot", "folds", "trim"]
 _SHIFTS = ["shifted", "lagged_outcome"]
-_ONE_EFFECT = ["one_row", "two_periods", "twfe"]
+_ONE_COMPARISON = ["one_row", "two_periods"]
+_REGRESSIONS = ["twfe", "imputation"]
 _NOT_DERIVED = "no estimator has been derived and checked for the two together"
 
 _DESIGNS = [
@@ -62,7 +63,7 @@ _DESIGNS = [
         ["one_row"],
         "it applies to a long panel, and here the left side is always taken as it is",
     ),
-    *_conflicts(_CELL_OPTIONS, ["one_row", "two_periods"], "there is a single comparison"),
+    *_conflicts([*_CELL_OPTIONS, "window"], _ONE_COMPARISON, "there is a single comparison"),
     *_conflicts(
         ["differenced", *_SHIFTS],
         ["survey"],
@@ -100,7 +101,7 @@ _DESIGNS = [
 
 _LEARNING = [
     *_needs(
-        ["ipw", "dr_improved", "twfe", "dml", "bootstrap", "jackknife", "placebo"],
+        ["ipw", "dr_improved", *_REGRESSIONS, "dml", "bootstrap", "jackknife", "placebo"],
         ["classic"],
         "it belongs to the classical estimators",
     ),
@@ -173,7 +174,7 @@ _BAYES = [
 
 _CLASSIC = [
     *_conflicts(
-        ["twfe"],
+        _REGRESSIONS,
         ["switching", "triple", *_TRENDS],
         "it is one regression with additive unit and period effects",
     ),
@@ -182,10 +183,20 @@ _CLASSIC = [
         ["twfe"],
         "it uses all untreated rows at once, and has no base period or scores",
     ),
-    *_conflicts(["differenced"], ["twfe"], "the regression needs levels"),
+    *_conflicts(
+        ["never_treated", "varying_base", "pooled_base", *_SHIFTS, "trim"],
+        ["imputation"],
+        "it uses all untreated rows at once, and has no base period or scores",
+    ),
+    *_conflicts(
+        ["window"],
+        ["twfe"],
+        "it is one regression; min_e= and max_e= limit what its event study shows",
+    ),
+    *_conflicts(["differenced"], _REGRESSIONS, "the regression needs levels"),
     *_conflicts(
         ["bootstrap", "jackknife", "placebo"],
-        ["twfe", "dml"],
+        [*_REGRESSIONS, "dml"],
         "that method supports inference='analytic' only",
     ),
     *_conflicts(["one_fold"], ["dml"], "cross-fitting needs folds to be at least 2"),
@@ -203,7 +214,7 @@ _CLASSIC = [
     ),
     *_conflicts(
         ["logit"],
-        ["or", "dr_improved", "twfe"],
+        ["or", "dr_improved", *_REGRESSIONS],
         "that method uses a logit only for trim=",
         unless=("trim",),
     ),
@@ -231,14 +242,56 @@ _BALANCE = ["balance()", "plot_balance()", "plot_overlap()"]
 
 _QUESTIONS = [
     *_conflicts(
-        ["aggregate() by time or cohort", "event_study()"],
-        _ONE_EFFECT,
+        ["aggregate() by time or cohort", "aggregate('event')", "event_study()"],
+        _ONE_COMPARISON,
         "the fit has a single effect, and no cells to average over",
+    ),
+    *_conflicts(
+        ["aggregate() by time or cohort"],
+        ["twfe"],
+        "the fit has a single effect, and no cells to average over. aggregate('event') runs the "
+        "event-study regression",
+    ),
+    *_conflicts(
+        ["aggregate('event')", "decompose()", "placebo_date()", "randomization_test()"],
+        ["reverting"],
+        "it needs one date of adoption for each unit",
+    ),
+    *_needs(["decompose()"], ["twfe"], "it takes that regression's coefficient apart"),
+    *_conflicts(
+        ["decompose()"],
+        ["one_row", "survey", "covariates"],
+        "Goodman-Bacon's theorem is for a long panel, and a regression without covariates",
+    ),
+    *_conflicts(
+        ["placebo_date()"], _ONE_COMPARISON, "it needs at least two periods before treatment"
+    ),
+    *_conflicts(
+        ["randomization_test()"],
+        ["known_scores"],
+        "those say that some units were more likely to be treated than others",
+    ),
+    *_conflicts(
+        ["placebo_date()", "robustness()"], ["placebo_date"], "it starts from the real dates"
+    ),
+    *_conflicts(["robustness()"], ["conditioned"], "that is one of its rows"),
+    *_conflicts(
+        ["pretrend_test()", "condition_on_pretrends()", *_TREND_QUESTIONS],
+        ["imputation"],
+        "every period before treatment is in its fit, so it has no leads",
+    ),
+    *_conflicts(
+        ["pretrend_test()", "condition_on_pretrends()"],
+        ["twfe"],
+        "it needs the cells of each cohort. wald_test() tests the leads of aggregate('event')",
+    ),
+    *_conflicts(
+        _TREND_QUESTIONS, ["two_references"], "the path is then known only up to a linear trend"
     ),
     *_needs(["direction=", "per_dose()"], ["switching"], "it is about changes in the treatment"),
     *_conflicts(
         ["pretrend_test()", "condition_on_pretrends()", *_TREND_QUESTIONS],
-        [*_ONE_EFFECT, "no_leads"],
+        [*_ONE_COMPARISON, "no_leads"],
         "it needs the cells of a panel with several periods, at least two periods before treatment",
     ),
     *_conflicts(
@@ -336,14 +389,16 @@ _QUESTIONS = [
     *_conflicts(_PATHS, ["switching"], "each cell has its own events"),
     *_conflicts(
         [*_PATHS, "control_weights()", *_BALANCE],
-        ["twfe"],
-        "that has no cells, and does not weigh controls",
+        _REGRESSIONS,
+        "that has no cells with controls of their own, and does not weigh controls",
     ),
     *_conflicts(
         ["control_weights()"], ["indirect_weights"], "the estimate is no weighted mean of controls"
     ),
     *_needs(_BALANCE, ["covariates"], "it compares the covariates of the two arms"),
-    *_conflicts(["plot_treatment()"], ["one_row"], "it needs long data, with time="),
+    *_conflicts(
+        ["plot_treatment()", "plot_trends()"], ["one_row"], "it needs long data, with time="
+    ),
 ]
 
 REFUSALS = [*_DESIGNS, *_LEARNING, *_BAYES, *_CLASSIC, *_QUESTIONS]

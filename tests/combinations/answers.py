@@ -8,7 +8,9 @@ from didbayes import DidBayesWarning, Effects, join
 from didbayes.support.checks import UnsupportedError
 from didbayes.support.questions import QUESTIONS, Answer
 
-NUMERIC = [question for question in QUESTIONS if question.answer is not Answer.DISPLAY]
+NUMERIC = [
+    question for question in QUESTIONS if question.answer not in (Answer.DISPLAY, Answer.REFITS)
+]
 
 
 def ask(fit, question, alpha=0.05):

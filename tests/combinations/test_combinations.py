@@ -1,6 +1,7 @@
 """Every check on every supported combination: a seeded few, or all with --all-combinations."""
 
 import pytest
+import refit_checks  # noqa: F401  (It adds to the checks.)
 from cases import all_cases, quick_cases
 from checks import CHECKS
 

@@ -5,6 +5,7 @@ import re
 from functools import cache
 
 import pytest
+import refit_checks  # noqa: F401  (It adds to the checks.)
 from answers import ask
 from cases import Case, all_cases, combine, pairs, quick_cases, refused_cases
 from checks import CHECKS

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 from helpers import LONG, long_panel, quietly
 
-from didbayes import api, did_bayes, pipeline
-from didbayes.data.arrange import arrange
+from didbayes import did_bayes
 
 DATA = long_panel(120, range(1, 7), (0, 0, 4, 5)).assign(
     state=lambda d: d["id"] % 12, x=lambda d: np.sin(d["id"])
@@ -17,16 +16,10 @@ FORMULA, OPTIONS = "y ~ x + C(state)", LONG | {"cluster": "state"}
 
 
 @pytest.fixture
-def parsed_and_refit(monkeypatch):
+def parsed_and_refit():
     """The parsed data of one call, and a function that fits others with that call's options."""
-    seen, run = {}, pipeline.run
-    monkeypatch.setattr(api, "arrange", lambda parsed: arrange(seen.setdefault("parsed", parsed)))
-    monkeypatch.setattr(
-        pipeline, "run", lambda data, *rest: run(data, *seen.setdefault("rest", rest))
-    )
-    quietly(did_bayes, FORMULA, DATA, **OPTIONS)
-    monkeypatch.undo()
-    return seen["parsed"], lambda parsed: run(arrange(parsed), *seen["rest"])
+    source = quietly(did_bayes, FORMULA, DATA, **OPTIONS)._source
+    return source.parsed, source.fit
 
 
 def test_a_refit_is_the_fit_of_the_changed_frame(parsed_and_refit):

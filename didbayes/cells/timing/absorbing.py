@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, any_in_row
 from didbayes.cells.block import Role
 from didbayes.cells.exclusions import Screen
 from didbayes.cells.membership import Members, Membership, equal_columns
@@ -33,10 +33,41 @@ class Absorbing(Timing):
         ]
 
     def times(self, stratum: Stratum) -> list[int]:
-        return list(range(len(self._data.periods)))
+        data = self._data
+        wanted = data.spec.in_window(stratum.cohort, data.periods)
+        if "placebo_date" in data.spec.features:  # The cohort's rows end at its real adoption.
+            units, columns = np.nonzero(
+                (data.rows >= 0) & (data.cohorts == stratum.cohort)[:, None]
+            )
+            wanted[data.periods_of(units, columns).max() + 1 :] = False
+        return np.flatnonzero(wanted).tolist()
 
     def count_cells(self) -> int:
-        return len(self.strata) * (len(self._data.periods) - 1)
+        periods = self._data.periods
+        first, last = self._data.spec.event_window or (-np.inf, np.inf)
+        cohorts = np.array([stratum.cohort for stratum in self.strata])
+        counts = periods.searchsorted(cohorts + last, "right") - periods.searchsorted(
+            cohorts + first
+        )
+        return int(np.minimum(counts, len(periods) - 1).sum())
+
+    def counted_outside_window(self) -> Flags | None:
+        data = self._data
+        if data.spec.event_window is None:
+            return None
+        counted = np.zeros(len(data.cohorts), dtype=bool)
+        is_usable = data.complete_rows() & (data.weights > 0)
+        for stratum in self.strata:
+            inside = data.spec.in_window(stratum.cohort, data.periods)
+            if inside.any():
+                seen = self._seen_outside(stratum, ~inside)
+                rows = data.rows[:, data.columns_of(stratum.reference)]
+                counted |= seen & (data.cohorts == stratum.cohort) & is_usable[rows]
+        return counted if data.eligible is None else counted & data.eligible
+
+    @abstractmethod
+    def _seen_outside(self, stratum: Stratum, outside: Flags) -> Flags:
+        """The units that a cell in one of these periods would count towards the cohort's size."""
 
     def clean_steps(self, reference: int) -> Flags:
         return self._data.periods[reference] + self._anticipation < self._data.cohorts[:, None]
@@ -48,6 +79,8 @@ class Absorbing(Timing):
         """A cohort has one size, whichever of its units a cell lacks."""
         data = self._data
         counted = self._counted_units(targets, used)
+        if (outside := self.counted_outside_window()) is not None:
+            counted = counted | outside
         clusters = data.clusters[used]
         masses = mass_rule(self._unit_weights()[used], clusters)
         masses = masses / masses.max()
@@ -121,6 +154,10 @@ class PanelAdoption(Absorbing):
             everyone = np.ones(len(units), dtype=bool)
             yield self._split(cells, units, stratum.cohort, base, {"": everyone})
 
+    def _seen_outside(self, stratum: Stratum, outside: Flags) -> Flags:
+        later = np.flatnonzero(outside & (self._data.periods >= stratum.cohort))
+        return any_in_row(self._data.observed_with(stratum.reference, later))
+
     def _counted_units(self, targets: list[Target], used: Flags) -> Flags:
         """Those of a post-treatment cell, if the cohort has one."""
         cohorts = self._data.cohorts
@@ -172,6 +209,9 @@ class SurveyAdoption(Absorbing):
             return everyone
         screen.unmatched[units[~recurs]] = True
         return recurs
+
+    def _seen_outside(self, stratum: Stratum, outside: Flags) -> Flags:
+        return outside[self._data.seen_in]
 
     def _counted_units(self, targets: list[Target], used: Flags) -> Flags:
         """As in R, the cohort's rows of every period count."""

@@ -83,6 +83,10 @@ class Timing(ABC):
     def shares(self, targets: list[Target], used: Flags, mass_rule: MassRule) -> Shares:
         """The weights of the estimated cells in an average; `used` marks the units in any cell."""
 
+    def counted_outside_window(self) -> Flags | None:
+        """The units that count towards a share, as in the whole fit, beyond any `event_window`."""
+        return None
+
     def doses(self, target: Target) -> list[Floats]:
         """Units × cells, twice: the extra treatment in the cell's period, and its sum so far.
 

@@ -193,7 +193,8 @@ class Switching(Timing):
             cohort = float(self._data.periods[period])
             history = self._levels[events[0], first:period]
             stratum = Stratum(cohort, base, sign, tuple(history.tolist()))
-            times = np.delete(np.arange(len(self._data.periods)), base)
+            times = np.flatnonzero(self._data.spec.in_window(cohort, self._data.periods))
+            times = times[times != base]
             seen = self._in_cells(events, stratum, times) & (self._data.rows[events][:, times] >= 0)
             # The first effect is always planned, so that a failure to estimate it is reported.
             yield stratum, _Arms(events, stayers, times[seen.any(axis=0) | (times == first_effect)])

@@ -66,6 +66,13 @@ class AnalyticInference(ClassicInference):
         )
 
 
+class FixedSharesInference(AnalyticInference):
+    """Averages weigh the cells by sizes that count as known, as a regression's do."""
+
+    def _terms(self, layout: Layout) -> list[Placed]:
+        return layout.placed_normals()
+
+
 class JackknifeInference(AnalyticInference):
     """Normal, with the change from leaving out a cluster as its influence."""
 
@@ -115,7 +122,7 @@ class JackknifeInference(AnalyticInference):
         return stack(terms, self._clusters(layout), np.arange(len(terms)))
 
 
-class PlaceboInference(AnalyticInference):
+class PlaceboInference(FixedSharesInference):
     """Normal, with the estimates' covariance over placebo policies among the controls."""
 
     name = label = "placebo"
@@ -135,9 +142,6 @@ class PlaceboInference(AnalyticInference):
             normals = Normals(Kind.BORROWED, cohort, tuple(layout.sizes[cohort].clusters.tolist()))
             terms.setdefault(normals, []).append(Placed(block.cells, block.influence))
         return Influence.of(terms.copy, len(layout.centre()), exact=False)
-
-    def _terms(self, layout: Layout) -> list[Placed]:
-        return layout.placed_normals()
 
 
 class BootstrapInference(ClassicInference):

@@ -1,99 +1,134 @@
-"""The two-way fixed effects regression, with one treatment coefficient for the whole panel."""
+"""The two-way fixed effects regression: with one treatment coefficient, or one per event time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
+from didbayes.arrays import Flags, Floats, Ints, count_distinct
 from didbayes.cells.seeds import seed_for_groups
 from didbayes.cells.sizes import Sizes
 from didbayes.data.account import Account
-from didbayes.data.dataset import Dataset, SurveyData
-from didbayes.data.design import Shape
-from didbayes.data.units import LEAST_RECURRING, nests, recurring_share
-from didbayes.errors import DataError
-from didbayes.estimators.classic.inference import AnalyticInference
+from didbayes.data.dataset import Dataset
+from didbayes.data.periods.clock import event_time
+from didbayes.errors import DataError, count, examples, show
+from didbayes.estimators.classic.inference import FixedSharesInference
+from didbayes.estimators.classic.regression import Combinations, Estimated, dummies_of
+from didbayes.estimators.classic.rows import Rows, complete_rows
 from didbayes.estimators.shared.options import Options
-from didbayes.joint.cells import require_finite
-from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import Estimates, by_cluster
-from didbayes.joint.inference import Layout
+from didbayes.joint.cells import Cells
+from didbayes.joint.estimates import ByCluster
+from didbayes.joint.paths import cells_of_path
 from didbayes.threads import blas_threads
 
 
 @dataclass(frozen=True)
-class TwoWayFit:
-    """The coefficient's distribution, the units `used`, and the covariates that are `absorbed`."""
+class RegressionFit:
+    """The `cells` of a regression, the units `used`, and the covariates that are `absorbed`.
 
-    joint: Joint
-    inference: AnalyticInference
+    `sizes` has an entry for each cell.
+    """
+
+    cells: Cells
+    inference: FixedSharesInference
     used: Flags
-    sizes: Sizes
+    sizes: list[Sizes]
     absorbed: Ints
     account: Account
     notices: list[str]
 
 
-def estimate_twfe(data: Dataset, options: Options) -> TwoWayFit:
-    """The regression on every row that is complete."""
+@dataclass(frozen=True)
+class TwoWayEvents:
+    """The event study's `cells`, the event times that are `omitted`, and the units dropped."""
+
+    cells: Cells
+    omitted: list[float]
+    always_treated: int
+
+
+def estimate_twfe(data: Dataset, options: Options) -> RegressionFit:
+    """The regression on every row that is complete. Its one cell is the coefficient."""
     notices = list(data.notices)
-    account = data.account.copy(notices)
-    account.drop(~data.complete_rows(), "missing or infinite covariates or weights")
-    account.drop(data.weights == 0, "zero weight")
-    present = (data.rows >= 0) & account.kept[data.rows]
-    if not present.any():
-        raise DataError(f"No row is left.{account.blame(~account.kept)}")
-    units, columns = np.nonzero(present)
-    rows = data.rows[units, columns]
-    periods = data.periods_of(units, columns)
-    regressors = np.column_stack([data.status[rows], data.covariates[rows]])
-    if data.shape is Shape.WIDE:
-        regressors *= periods[:, None]  # They shift the change, not the level.
-    with blas_threads(), np.errstate(all="ignore"):
-        outcome = data.outcomes[units, columns]
-        weights = data.weights[rows]
-        groups, arms = _fixed_effects(data, units, periods)
-        estimate, influence, absorbed = _regress(
-            outcome, np.column_stack([regressors, arms]), groups, periods, weights
-        )
-        estimates = Estimates(
-            cells=np.zeros(1, dtype=int),
-            values=np.array([estimate]),
-            parts=[],
-            normal=by_cluster(data.clusters[units], influence[:, None]),
-        )
-        seed = seed_for_groups(options.seed, [influence[:, None]], 1e-9 * np.abs(influence).max())
-        inference = AnalyticInference(options.draws, seed, int(data.clusters.max()) + 1)
-        zero = estimates.cells
-        post = np.ones(1, dtype=bool)
-        joint = inference.join(Layout([estimates], zero, zero, zero, zero, post, [], []))
-    require_finite(joint)
-    used = np.asarray(present.any(axis=1))
-    absorbed = absorbed[absorbed < len(data.column_names)]
-    return TwoWayFit(joint, inference, used, _sizes(data, used), absorbed, account, notices)
-
-
-def _fixed_effects(data: Dataset, units: Ints, periods: Ints) -> tuple[Ints, Floats]:
-    """The groups whose levels are absorbed, and dummies for any cohorts that cut across them.
-
-    A survey whose groups do not recur has its cohorts' levels alone. So has one whose clusters hold
-    both arms, since those are then no groups that adopt.
-    """
-    cohorts = np.unique(data.cohorts[units], return_inverse=True)[1]
-    none = np.empty((len(units), 0))
-    if data.groups is None:
-        return cohorts, none
-    groups = data.groups[units]
-    if not isinstance(data, SurveyData) or data.cohorts_from_status:
-        return groups, none
-    if recurring_share(groups, periods) < LEAST_RECURRING:
-        return cohorts, none
-    if nests(groups, cohorts):
-        return groups, none
-    return (
-        (cohorts, none) if data.spec.unit is None else (groups, np.eye(cohorts.max() + 1)[cohorts])
+    rows, account = complete_rows(data, notices)
+    found, absorbed = _coefficients(rows, np.where(rows.status, 0, -1))
+    if not found.identified.all():
+        raise DataError("The fixed effects and covariates leave no variation in the treatment.")
+    used = np.bincount(rows.units, minlength=len(data.cohorts)) > 0
+    inference = inference_for(found.influence, data, options)
+    cells = _as_cells(
+        rows, np.zeros(1), -1.0, found, inference, [np.unique(rows.units[rows.status])]
     )
+    return RegressionFit(cells, inference, used, [_sizes(data, used)], absorbed, account, notices)
+
+
+def estimate_twfe_events(data: Dataset, options: Options) -> TwoWayEvents:
+    """With a dummy for each event time but the last before treatment, and no binning."""
+    rows, _ = complete_rows(data, [])
+    is_always_treated = rows.cohorts <= data.periods[rows.periods.min()]
+    always_treated = count_distinct(rows.units[is_always_treated])
+    rows = rows.subset(~is_always_treated)
+    adopts = np.isfinite(rows.cohorts)
+    times = event_time(rows.cohorts[adopts], data.periods[rows.periods[adopts]])
+    events = np.unique(times)
+    leads = events[events < 0].tolist()
+    if not leads or events[-1] < 0:
+        raise DataError("An event study needs adopters that are seen before and after treatment.")
+    # Without never-treated units, a linear trend in event time is collinear with the effects.
+    omitted = sorted({leads[0], leads[-1]}) if adopts.all() else leads[-1:]
+    events = np.setdiff1d(events, omitted)
+    codes = np.full(len(adopts), -1)
+    codes[adopts] = np.where(np.isin(times, omitted), -1, events.searchsorted(times))
+    found, _ = _coefficients(rows, codes)
+    if not found.identified.all():
+        lacking = events[~found.identified]
+        raise DataError(
+            f"The fixed effects leave {count(len(lacking), 'event time')} ({examples(lacking)}) "
+            f"without a comparison, even with {' and '.join(map(show, omitted))} omitted. The "
+            "default method makes only the comparisons that the data allow."
+        )
+    order = np.argsort(codes, kind="stable")
+    targets = np.split(rows.units[order], codes[order].searchsorted(np.arange(len(events))))[1:]
+    inference = inference_for(found.influence, data, options)
+    cells = _as_cells(rows, events, omitted[-1], found, inference, targets)
+    return TwoWayEvents(cells, omitted, always_treated)
+
+
+def inference_for(influence: ByCluster, data: Dataset, options: Options) -> FixedSharesInference:
+    """With a seed that depends on the data, as a plan's does."""
+    terms = influence.values[:, -1:]
+    seed = seed_for_groups(options.seed, [terms], 1e-9 * np.abs(terms).max())
+    return FixedSharesInference(options.draws, seed, int(data.clusters.max()) + 1)
+
+
+def _coefficients(rows: Rows, codes: Ints) -> tuple[Estimated, Ints]:
+    """Those of the dummies for `codes`, and the covariates that the fixed effects absorb."""
+    terms = int(codes.max(initial=0)) + 1
+    absorbed, others = rows.fixed_effects()
+    dummies = sparse.hstack([dummies_of(codes, terms), others], "csr")
+    wanted = Combinations(
+        sparse.csr_array((absorbed.shape[1], terms)),
+        np.eye(dummies.shape[1], terms),
+        np.zeros((rows.covariates.shape[1], terms)),
+    )
+    with blas_threads(), np.errstate(all="ignore"):
+        regression = rows.regress(absorbed, dummies)
+        return regression.estimate(wanted, rows.clusters), regression.absorbed
+
+
+def _as_cells(
+    rows: Rows,
+    events: Floats,
+    reference: float,
+    found: Estimated,
+    inference: FixedSharesInference,
+    targets: list[Ints],
+) -> Cells:
+    clusters = count_distinct(rows.clusters)
+    with blas_threads(), np.errstate(all="ignore"):
+        return cells_of_path(
+            events, reference, *found[:2], inference, clusters=clusters, targets=targets
+        )
 
 
 def _sizes(data: Dataset, used: Flags) -> Sizes:
@@ -103,50 +138,3 @@ def _sizes(data: Dataset, used: Flags) -> Sizes:
     others = used & (data.cohorts != cohorts[counts.argmax()])
     treated_clusters, other = (count_distinct(data.clusters[arm]) for arm in (treated, others))
     return Sizes(int(treated.sum()), int((used & ~treated).sum()), treated_clusters, other, {})
-
-
-def _regress(
-    outcome: Floats,
-    regressors: Floats,
-    units: Ints,
-    periods: Ints,
-    weights: Floats,
-) -> tuple[float, Floats, Ints]:
-    """The first regressor's coefficient, each row's influence on it, and the others absorbed."""
-    columns = np.column_stack([outcome, regressors])
-    columns = columns - columns[0]
-    root = np.sqrt(weights)[:, None]
-    within = root * _remove_effects(columns, units, periods, weights)
-    before = np.linalg.norm(root * columns, axis=0)
-    after = np.linalg.norm(within, axis=0)
-    left = after > 1e-9 * before
-    others = within[:, 2:][:, left[2:]] / after[2:][left[2:]]
-    partialled = within[:, :2] - others @ np.linalg.lstsq(others, within[:, :2], rcond=1e-9)[0]
-    outcome, treatment = partialled.T
-    if np.linalg.norm(treatment) <= 1e-7 * before[1]:
-        raise DataError("The fixed effects and covariates leave no variation in the treatment.")
-    estimate = treatment @ outcome / (treatment @ treatment)
-    terms = treatment * (outcome - estimate * treatment) / (treatment @ treatment)
-    return estimate, terms, np.flatnonzero(~left[2:])
-
-
-def _remove_effects(columns: Floats, units: Ints, periods: Ints, weights: Floats) -> Floats:
-    """Residuals from unit and period effects; only the period effects need a linear system."""
-    if periods.max() > units.max():
-        units, periods = periods, units  # The system is for whichever are fewer.
-    grouping = Grouping(units)
-    by_unit = grouping.matrix(weights)
-    position = grouping.position
-    totals = grouping.sum(weights)
-
-    def demean(values: Floats) -> Floats:
-        return values - (by_unit @ values / totals[:, None])[position]
-
-    dummies = sparse.csr_array(Grouping(periods).matrix().T)
-    overlap = by_unit @ dummies
-    gram = np.diag(overlap.sum(axis=0)) - (overlap.T @ sparse.diags(1 / totals) @ overlap).toarray()
-    demeaned = demean(columns)
-    # The first period's effect is set to zero; lstsq copes with a panel in disconnected parts.
-    right = dummies.T @ (weights[:, None] * demeaned)
-    effects = np.linalg.lstsq(gram[1:, 1:], right[1:], rcond=1e-12)[0]
-    return demeaned - demean(dummies @ np.vstack([np.zeros(columns.shape[1]), effects]))

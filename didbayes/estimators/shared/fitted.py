@@ -32,6 +32,8 @@ class FittedCells:
         used = np.zeros(len(plan.data.cohorts), dtype=bool)
         for block in blocks:
             used[np.concatenate([block.target_units, *block.comparison_units])] = True
+        if (outside := plan.timing.counted_outside_window()) is not None:
+            used |= outside
         return cls(
             [block for block in blocks if not block.skipped],
             [block for block in blocks if block.skipped],

@@ -84,7 +84,8 @@ class ClassicOptions(Options):
     """The options of `did_classic`. A learner left as None is the method's own default."""
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ["dr", "dr_improved", "or", "ipw", "twfe", "dml"])
+        methods = ["dr", "dr_improved", "or", "ipw", "twfe", "imputation", "dml"]
+        check_choice("method", self.method, methods)
         check_choice(
             "inference", self.inference, ["analytic", "bayesian_bootstrap", "jackknife", "placebo"]
         )
@@ -93,4 +94,5 @@ class ClassicOptions(Options):
 
 def pools_periods(features: FeatureSet) -> bool:
     """Whether cross-sections are averaged over the treated of both periods, as R does."""
-    return {"classic", "survey"} <= features and features.isdisjoint({"triple", "dml", "twfe"})
+    others = {"triple", "dml", "twfe", "imputation"}
+    return {"classic", "survey"} <= features and features.isdisjoint(others)

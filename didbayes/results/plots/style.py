@@ -146,10 +146,14 @@ def label_ticks(
     ax.set_xlim(positions[0] - margin, positions[-1] + margin)
 
 
-def legend_above(ax: "Axes") -> None:
+def legend_above(ax: "Axes", columns: int = 3) -> None:
     """Above the axes, where it can hide nothing."""
     legend = ax.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False, fontsize="small"
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
     )
     for text in legend.get_texts():
         text.set_text(text.get_text().removeprefix(_NO_WIDTH))

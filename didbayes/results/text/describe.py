@@ -26,6 +26,7 @@ _CLASSIC = {
     "or": ("OR", "linear outcome regression"),
     "ipw": ("IPW", "Hajek inverse probability weighting"),
     "twfe": ("TWFE", "two-way fixed effects"),
+    "imputation": ("Imputation", "imputation (Borusyak, Jaravel and Spiess)"),
     "dml": ("DML", "double machine learning"),
 }
 _LOG_OF_ONE_MORE = r"\blog1p\(|\blog\((1(\.0*)?\+.*|.*\+1(\.0*)?)\)"
@@ -73,7 +74,7 @@ def describe_fit(
         *_estimand(context),
         ("Outcome", data.outcome_name + _differencing(features)),
         ("Covariates", listing(dict.fromkeys(data.column_terms), 12) or "none"),
-        *(_timing(data) if options.method != "twfe" else []),
+        *(_timing(data) if features.isdisjoint({"twfe", "imputation"}) else []),
         *trend_facts,
         ("Method", _method(long, options, figures, features)),
         ("Inference", inference.label),
@@ -136,9 +137,15 @@ def _distinctions(spec: Spec, options: Options) -> dict[str, str]:
         "Carryover": "No" if spec.carryover is None else str(spec.carryover).capitalize(),
         "Per unit of treatment": "No",
         "Anticipation": str(spec.anticipation),
+        "Event window": _window(spec) or "No",
         "Weights": "No" if spec.weights is None else str(spec.weights),
         "Trimming": f"{options.trim:g}" if options.trim else "No",
+        "Placebo": "No",
     }
+
+
+def _window(spec: Spec) -> str:
+    return " to ".join(f"{end:g}" for end in spec.event_window or ())
 
 
 def _cluster_sizes(context: Context) -> Any:
@@ -253,6 +260,8 @@ def _method(name: str, options: Options, figures: Any, features: FeatureSet) -> 
 def _controls(data: Dataset) -> list[Fact]:
     spec = data.spec
     anticipation = f", anticipation {spec.anticipation}" if spec.anticipation else ""
+    if "imputation" in spec.features:
+        return [("Controls", f"all untreated rows{anticipation}")]
     controls = spec.control_group.replace("_", " ")
     if data.last_cohort_is_control and spec.control_group == "never_treated":
         controls = "the last cohort (none is never treated)"
@@ -278,6 +287,8 @@ def _sizes(context: Context) -> list[Fact]:
 def _settings(context: Context, figures: Any) -> list[Fact]:
     options = context.options
     facts = []
+    if window := _window(context.data.spec):
+        facts.append(("Event window", f"{window}; every average has only these event times"))
     if context.data.spec.weights is not None:
         facts.append(("Weights", str(context.data.spec.weights)))
     if figures.folds is not None and (figures.folds.max() > 1 or options.folds != "auto"):

@@ -13,6 +13,11 @@ class Grid:
     caption: str = ""
     figures_at: str = "right"
 
+    @classmethod
+    def of_columns(cls, columns: dict[str, list[str]], caption: str) -> "Grid":
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+        return cls([rows], list(columns), caption)
+
     @property
     def alignment(self) -> list[str]:
         columns = len(self.sections[0][0])

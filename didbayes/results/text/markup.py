@@ -4,6 +4,7 @@ import html
 import re
 import sys
 import textwrap
+from dataclasses import dataclass
 
 from tabulate import SEPARATING_LINE, tabulate
 
@@ -13,13 +14,13 @@ from didbayes.results.text.grid import Grid, one_line
 _WIDTH = 88
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Document:
     """A title, tables and notes, which print in a terminal and render in a notebook."""
 
-    def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
-        self._title = title
-        self._grids = grids
-        self._notes = notes
+    _title: str
+    _grids: list[Grid]
+    _notes: list[str]
 
     def as_text(self) -> str:
         """Plain text, as printed."""

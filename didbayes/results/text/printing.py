@@ -24,6 +24,22 @@ def number_format(tidy: pd.DataFrame, decimals: int = 4) -> Callable[[float], st
     return f"{{:.{1 if magnitude >= 3 else max(decimals, 1 - magnitude)}f}}".format
 
 
+def figure_columns(tidy: pd.DataFrame, about: About, alpha: float) -> dict[str, list[str]]:
+    """The estimates, their s.d.s and their intervals, by heading."""
+    write = number_format(tidy)
+    return {
+        "Estimate": [write(value) for value in tidy["estimate"]],
+        about.spread_name: [write(value) for value in tidy["std_error"]],
+        f"{percent(1 - alpha)} {about.interval_name} interval": _intervals(
+            tidy["conf_low"], tidy["conf_high"], write
+        ),
+    }
+
+
+def _intervals(low: pd.Series, high: pd.Series, write: Callable[[float], str]) -> list[str]:
+    return [f"[{write(a)}, {write(b)}]" for a, b in zip(low, high, strict=True)]
+
+
 def effect_grid(
     tidy: pd.DataFrame,
     about: About,
@@ -32,27 +48,13 @@ def effect_grid(
     band: pd.DataFrame | None = None,
 ) -> Grid:
     """One row per term."""
-    write = number_format(tidy)
-
-    def intervals(low: pd.Series, high: pd.Series) -> list[str]:
-        return [f"[{write(a)}, {write(b)}]" for a, b in zip(low, high, strict=True)]
-
-    columns = {
-        "": list(tidy["term"]),
-        "Estimate": [write(value) for value in tidy["estimate"]],
-        about.spread_name: [write(value) for value in tidy["std_error"]],
-        f"{percent(1 - alpha)} {about.interval_name} interval": intervals(
-            tidy["conf_low"], tidy["conf_high"]
-        ),
-        "Tail prob." if about.bayesian else "p-value": [
-            "<0.001" if p < 1e-3 else f"{p:.3f}" for p in tidy["p_value"]
-        ],
-    }
+    columns = {"": list(tidy["term"])} | figure_columns(tidy, about, alpha)
+    columns["Tail prob." if about.bayesian else "p-value"] = [
+        "<0.001" if p < 1e-3 else f"{p:.3f}" for p in tidy["p_value"]
+    ]
     if band is not None:
-        columns["Simultaneous band"] = intervals(band[0], band[1])
-    return Grid(
-        [[list(row) for row in zip(*columns.values(), strict=True)]], list(columns), caption
-    )
+        columns["Simultaneous band"] = _intervals(band[0], band[1], number_format(tidy))
+    return Grid.of_columns(columns, caption)
 
 
 def summarise(
