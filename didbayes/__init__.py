@@ -11,6 +11,7 @@ from didbayes.results.cumulative import CumulativeEffects
 from didbayes.results.effects import Effects
 from didbayes.results.fit import Fit
 from didbayes.results.joined import join
+from didbayes.results.pooled import PooledEffects
 from didbayes.results.relaxed import RelaxedEventStudy
 from didbayes.results.robustness.decomposition import Decomposition
 from didbayes.results.robustness.leave_out import LeaveOneOut
@@ -18,6 +19,7 @@ from didbayes.results.robustness.randomization import RandomizationTest
 from didbayes.results.robustness.table import Robustness
 from didbayes.results.sensitivity import Sensitivity
 from didbayes.results.varying import Varying
+from didbayes.results.with_prior import EffectsWithPrior
 
 from didbayes import simulate  # isort: skip  (it builds on the names above)
 
@@ -30,8 +32,10 @@ __all__ = [
     "Decomposition",
     "DidBayesWarning",
     "Effects",
+    "EffectsWithPrior",
     "Fit",
     "LeaveOneOut",
+    "PooledEffects",
     "RandomizationTest",
     "RelaxedEventStudy",
     "Robustness",

@@ -99,8 +99,8 @@ class Spec:
         last = np.inf if ends[1] is None else round(float(ends[1]), 9)
         if last < max(first, 0):
             raise ValueError(
-                f"event_window={window!r} must end at or after its start, and after adoption, which "
-                "is event time 0."
+                f"event_window={window!r} must not end before its start, or before adoption, "
+                "which is event time 0."
             )
         object.__setattr__(self, "event_window", (first, last))
 

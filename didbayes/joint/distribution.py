@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from didbayes.arrays import Floats, ratio
-from didbayes.joint.influence import Influence
+from didbayes.joint.influence import Influence, gram
 
 
 class Joint:
@@ -116,6 +116,19 @@ class Joint:
     def exact_sd(self) -> Floats:
         """`sd`, without simulation error where the distribution has a closed form for it."""
         return self.sd()
+
+    def exact_covariance(self) -> Floats:
+        """`covariance`, from the clusters' terms, so that no seed moves it.
+
+        Where those only approximate the draws, and plainly miss, the draws serve.
+        """
+        influence = self.influence
+        if self.normal or influence is None:
+            return self.covariance()
+        covariance = gram(influence.terms(), len(self.estimates)) / (1 - 2 / influence.dof)
+        sd = self.sd()
+        agrees = np.abs(np.sqrt(np.diag(covariance)) - sd) <= 8 * sd / np.sqrt(self.count)
+        return covariance if influence.exact or agrees.all() else self.covariance()
 
     def z(self) -> Floats:
         """Estimates over s.d.; without any noise, zero stays zero and the rest is infinite."""

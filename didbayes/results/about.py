@@ -89,6 +89,11 @@ class About:
         return "transformed" in self.features
 
     @property
+    def has_prior(self) -> bool:
+        """Whether `pool()` or `with_prior()` has moved these effects, or their sources."""
+        return self.settings["Prior"] != "No"
+
+    @property
     def has_leads(self) -> bool:
         """False once the pre-treatment effects have been used to adjust the later ones."""
         return self.features.isdisjoint({"conditioned", "relaxed"})
@@ -103,6 +108,17 @@ class About:
 
     @property
     def effect_label(self) -> str:
+        return self._effect + self.prior_label
+
+    @property
+    def prior_label(self) -> str:
+        """What a label adds, so that no figure hides a prior."""
+        if "pooled" in self.features:
+            return f", {self.settings['Prior'].lower()}"
+        return ", with a prior" if self.has_prior else ""
+
+    @property
+    def _effect(self) -> str:
         if self.transformed:
             return "Value"
         if "joined" in self.features:

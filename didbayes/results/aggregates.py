@@ -304,6 +304,8 @@ def label_averages(
         )
         path = EventPath(cells, averages.members, clusters)
         about = about.with_feature("event_study")
+    if kind == "cohort":
+        about = about.with_feature("by_cohort")
     caption, meaning = _WORDS[kind]
     notes = [f"Limited to {window}."] if window else []
     if averages.skipped:

@@ -1,6 +1,6 @@
 """The interface that a fit, an aggregate and a contrast share."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -25,6 +25,9 @@ from didbayes.results.text.printing import effect_grid, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from didbayes.results.pooled import PooledEffects
+    from didbayes.results.with_prior import EffectsWithPrior
 
 Result = TypeVar("Result", bound="Effects")
 # With fewer to spare, the F distribution of a Wald test has hardly any power.
@@ -234,6 +237,7 @@ class Effects:
         Series
         """
         check_alpha(alpha)
+        self._warn_of_prior()
         return self._series(power_at(self._joint, self._per_term("effect", effect), alpha))
 
     @shows_progress
@@ -254,6 +258,7 @@ class Effects:
         check_alpha(alpha)
         if not is_number(power) or not alpha < power < 1:
             raise ValueError(f"power={power!r} must lie between alpha={alpha} and 1, such as 0.8.")
+        self._warn_of_prior()
         return self._series(detectable_effect(self._joint, power, alpha))
 
     @shows_progress
@@ -293,6 +298,55 @@ class Effects:
             )
         about = self._about.with_feature("transformed", warnings=(*self.warnings, *doubts))
         return Effects(joint, pd.DataFrame(index=names), about, "Function of the effects", notes)
+
+    @shows_progress
+    def pool(self, terms: Sequence[str] | None = None) -> "PooledEffects":
+        """Let the effects borrow strength from each other, as far as they look alike.
+
+        Cohorts, the levels of `by` and joined results are pulled towards a common mean. An event
+        study is smoothed after adoption. The prior has heavy tails, so an outlier keeps its place.
+        The intervals are right on average over the terms, and not for each one.
+
+        Parameters
+        ----------
+        terms : sequence of str, optional
+            The terms to pool. By default all but the leads; of joined results, their overall
+            effects.
+
+        Returns
+        -------
+        PooledEffects
+            With the ``spread`` between the effects, and a plot of each before and after.
+        """
+        from didbayes.results.pooled import pool_effects  # It is a subclass.
+
+        return pool_effects(self, terms)
+
+    @shows_progress
+    def with_prior(self, mean: float, sd: float, term: str | None = None) -> "EffectsWithPrior":
+        """Combine the data with a normal prior on an effect, such as one from earlier studies.
+
+        Parameters
+        ----------
+        mean, sd : float
+            Those of the prior, in the units of the effect.
+        term : str, optional
+            The term that has the prior, which may be "ATT"; the others then move with it. By
+            default the result has the overall effect alone.
+
+        Returns
+        -------
+        EffectsWithPrior
+            With the ``disagreement`` between the prior and the data.
+
+        Warns
+        -----
+        DidBayesWarning
+            If they conflict at the 5% level.
+        """
+        from didbayes.results.with_prior import add_prior  # It is a subclass.
+
+        return add_prior(self, mean, sd, term)
 
     @shows_progress
     def contrast(self, weights: Any, name: str = "contrast") -> "Effects":
@@ -473,6 +527,13 @@ class Effects:
         if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
             raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
         return vector
+
+    def _warn_of_prior(self) -> None:
+        if self._about.has_prior:
+            warn(
+                "A prior pulls an estimate away from a true effect, so this overstates the power. "
+                "Ask it of the result without the prior."
+            )
 
     def _per_term(self, name: str, given: Any) -> Floats:
         """One finite number for all the terms, or one for each: in order, or by name."""

@@ -419,6 +419,7 @@ FINDINGS = [
         "gaps between the periods",
         remove="leave the gaps out with min_e= and max_e=",
     ),
+    Feature("by_cohort", "aggregate('cohort')", add="ask it of aggregate('cohort')"),
     Feature("event_study", "aggregate('event')", add="ask it of aggregate('event')"),
     *(
         Feature(name, f"the result of {method}", remove=f"ask it before {method}")
@@ -431,6 +432,8 @@ FINDINGS = [
             ("cumulative", "cumulative()"),
             ("transformed", "transform()"),
             ("joined", "join()"),
+            ("pooled", "pool()"),
+            ("with_prior", "with_prior()"),
             ("placebo_date", "placebo_date()"),
         ]
     ),

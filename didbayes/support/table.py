@@ -87,6 +87,12 @@ _DESIGNS = [
         "each event is compared with the period just before it",
     ),
     *_conflicts(["pooled_base"], ["synthetic"], "that weighs the earlier periods itself"),
+    *_conflicts(
+        ["window"],
+        ["synthetic"],
+        "its weights are chosen for all the later periods together; min_e= and max_e= limit an "
+        "average",
+    ),
     *_conflicts(["pooled_base"], ["survey"], _NOT_DERIVED),
     *_conflicts(["pooled_base"], ["shifted"], "a change or a lag is measured from one base period"),
     *_conflicts(["differenced"], ["proportional"], "a growth factor is a ratio of levels"),
@@ -326,6 +332,24 @@ _QUESTIONS = [
         ["per_dose", "relative", "subgroup"],
         "it needs the event study itself, of all the events and not already divided",
     ),
+    *_needs(
+        ["pool()"],
+        ["by_cohort", "event_study", "subgroup", "joined"],
+        "it needs effects that may be alike",
+    ),
+    *_conflicts(
+        ["pool()"],
+        ["by_curve", "dose"],
+        "it needs levels in no order, and a curve is smoothed already",
+        given=("subgroup",),
+    ),
+    *_conflicts(
+        ["pool()"],
+        ["pooled", "with_prior", "contrast", "transformed", "cumulative"],
+        "it needs the effects themselves, with no prior yet",
+    ),
+    *_conflicts(["with_prior()"], ["with_prior"], "that has a prior already"),
+    *_conflicts(["relative()"], ["with_prior"], "the prior is in the units of the effect"),
     *_conflicts(["join()"], ["joined"], "all the results must be joined in one call"),
     *_needs(["cumulative()"], ["event_study"], "it sums an event study"),
     *_conflicts(["cumulative()"], ["per_dose"], "each of those effects has another divisor"),

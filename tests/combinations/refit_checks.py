@@ -81,6 +81,12 @@ def placebo_date(case):
     moved["fine_dose"] *= earlier.notna()
     moved = moved[~(frame["year"] >= cohorts - case.has("anticipation"))]
     found = quietly(fit.placebo_date, 2).aggregate().tidy().iloc[0]
+    if case.has("classic", "synthetic"):  # By hand, that takes only units with every period.
+        found = quietly(fit.placebo_date, 2).aggregate("cohort").tidy().iloc[0]
+        end = moved["year"][moved["cohort"] == found["cohort"]].max()
+        moved = moved[moved["cohort"].isin([0, found["cohort"]]) & (moved["year"] <= end)]
+        assert_by_hand(found, lambda: case.fit(moved), ["estimate"])
+        return
     assert_by_hand(found, lambda: case.fit(moved), tolerance=0.05)
 
 
@@ -141,7 +147,7 @@ def window_equals_aggregate(case):
     frame, fit, _ = baseline(case)
     whole = quietly(fit.aggregate, "event", -3, 1)
     part = case.fit(frame, event_window=(-3, 1)).aggregate("event")
-    learns = fit.model.exog_columns or case.has("bayes", "synthetic")
+    learns = fit.model.exog_columns
     assert list(part.params.index) == list(whole.params.index)
     assert ((part.params - whole.params).abs() <= (0.5 if learns else 1e-8) * whole.bse).all()
     is_exact = fit.cov_type == "analytic" and not learns

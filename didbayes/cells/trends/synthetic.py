@@ -115,7 +115,15 @@ class BalancedSynthetic(Synthetic):
     """Synthetic difference-in-differences uses only the units that have every period."""
 
     def has_enough_past(self, base: int) -> Flags:
-        return np.asarray(Past(self._data, len(self._data.periods) - 1).known.all(axis=1))
+        data = self._data
+        if "placebo_date" not in data.spec.features:
+            return np.asarray(Past(data, len(data.periods) - 1).known.all(axis=1))
+        # A cohort's rows end at its real adoption.
+        complete = np.zeros(len(data.cohorts), dtype=bool)
+        for members in (data.cohorts == cohort for cohort in np.unique(data.cohorts)):
+            last = np.flatnonzero((data.rows[members] >= 0).any(axis=0))[-1]
+            complete[members] = Past(data, last).known[members].all(axis=1)
+        return complete
 
     def _common_periods(self, past: Past) -> Ints:
         return np.arange(past.known.shape[1])

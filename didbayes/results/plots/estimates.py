@@ -31,8 +31,6 @@ if TYPE_CHECKING:
 
 def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | None") -> "Axes":
     """The distribution of one effect, with its interval shaded."""
-    from scipy.stats import gaussian_kde, norm
-
     ax = new_axes(ax)
     estimate = joint.estimates[0]
     sd = joint.sd()[0]
@@ -41,11 +39,7 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
         left, right = joint.interval(min(alpha, 0.001))[0]
         left, right = max(left, 2 * low - high), min(right, 2 * high - low)
         grid = np.union1d(np.linspace(left, right, 300), [low, high])
-        draws = joint.draws[:, 0]
-        bandwidth = len(draws) ** -0.2 * sd / draws.std()  # Wild draws would flatten the curve.
-        height = (
-            norm.pdf(grid, estimate, sd) if joint.normal else gaussian_kde(draws, bandwidth)(grid)
-        )
+        height = heights(joint, grid)
         ax.plot(grid, height, color=AFTER["color"])
         inside = (grid >= low) & (grid <= high)
         label = f"{percent(1 - alpha)} {about.interval_name} interval"
@@ -61,6 +55,18 @@ def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | Non
     ax.set_ylabel("Posterior density" if about.bayesian else "Density")
     legend_above(ax)
     return ax
+
+
+def heights(joint: Joint, grid: Floats) -> Floats:
+    """The density of one effect."""
+    from scipy.stats import gaussian_kde, norm
+
+    sd = joint.sd()[0]
+    if joint.normal:
+        return norm.pdf(grid, joint.estimates[0], sd)
+    draws = joint.draws[:, 0]
+    bandwidth = len(draws) ** -0.2 * sd / draws.std()  # Wild draws would flatten the curve.
+    return gaussian_kde(draws, bandwidth)(grid)
 
 
 def aggregate(

@@ -141,6 +141,7 @@ def _distinctions(spec: Spec, options: Options) -> dict[str, str]:
         "Weights": "No" if spec.weights is None else str(spec.weights),
         "Trimming": f"{options.trim:g}" if options.trim else "No",
         "Placebo": "No",
+        "Prior": "No",
     }
 
 

@@ -69,7 +69,7 @@ def test_twfe_on_a_weighted_unbalanced_panel_with_a_changing_covariate():
     assert fit.params["ATT"] == pytest.approx(peer.params["on"])
     assert fit.bse["ATT"] == pytest.approx(peer.bse["on"])
     with pytest.raises(DataError, match="single effect"):
-        fit.aggregate("event")
+        fit.aggregate("cohort")
 
 
 def test_twfe_on_changes_is_the_adjusted_regression():
