@@ -41,11 +41,14 @@ def without_group_effects(block: Block, *, with_target: bool) -> Block:
         return block
     outcomes = np.concatenate([group.outcomes for group in block.groups])
     fitted = GroupEffects(block, with_target=with_target, with_slopes=with_target).of(outcomes)
-    # The effects leave the common level open. It stays the first comparison's, as GP(mean=) needs.
-    first = block.groups[0].weights
-    outcomes = outcomes - (fitted - first @ fitted[: len(first)] / first.sum())
-    parts = np.split(outcomes, np.cumsum([len(group) for group in block.groups])[:-1])
-    groups = zip(block.groups, parts, strict=True)
+    ends = np.cumsum([len(group) for group in block.groups])[:-1]
+    # The effects leave each comparison's level open. It stays as it was, as GP(mean=) needs, and
+    # the target's moves so that the estimate does not.
+    of_groups = zip(block.groups[:-1], np.split(fitted, ends), strict=False)
+    levels = [group.weights @ part / group.weights.sum() for group, part in of_groups]
+    levels.append(sum(sign * level for sign, level in zip(block.signs, levels, strict=True)))
+    parts = np.split(outcomes - fitted, ends)
+    groups = zip(block.groups, map(np.add, parts, levels), strict=True)
     return block.with_groups([replace(group, outcomes=part) for group, part in groups])
 
 

@@ -119,8 +119,8 @@ def pool_effects(result: Effects, terms: Sequence[str] | None) -> PooledEffects:
     if not np.all(defined):
         empty = listing(result._index.index[np.logical_not(defined)])
         raise DataError(
-            f"pool() works on logarithms, but the treated's outcomes are all zero in {empty}, or in "
-            "its base period. Leave that out, or use coarser groups."
+            f"pool() works on logarithms, but the treated's outcomes are all zero in {empty}, or "
+            "in its base period. Leave that out, or use coarser groups."
         )
     if not linear.sd()[chosen].any():
         raise DataError("These effects have no sampling variation, so there is nothing to pool.")

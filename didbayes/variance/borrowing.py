@@ -54,9 +54,8 @@ def plausible(variance: Variance, noisier: Floats) -> Floats:
     least = np.where(dof > 0, chdtri(np.maximum(dof, 1e-3), 1 - _RULED_OUT), 0.0)
     own = ratio(variance.direct.squares(), variance.borrowed.squares())
     is_ruled_out = noisier * least > own * dof
-    return np.where(
-        is_ruled_out, np.minimum(noisier, np.maximum(ratio(own * dof, least), 1.0)), noisier
-    )
+    most = np.maximum(ratio(own * dof, least * is_ruled_out), 1.0)
+    return np.where(is_ruled_out, np.minimum(noisier, most), noisier)
 
 
 def terms_of_means(sources: list[Source], influences: list[ByCluster]) -> list[MeanTerms]:

@@ -416,7 +416,8 @@ def one_bad_lead(case):
         frame["exposed"].groupby(frame["unit"]).transform("max") > 0
     )
     check = case.fit(frame.assign(y=frame["y"] + 5 * EFFECT * bumped)).pretrend_test()
-    assert "largest lead" in check.rejected_by(0.01), check
+    # With spells the bumped rows are controls of other events too, and so widen every interval.
+    assert "largest lead" in check.rejected_by(0.05 if "reversals" in case.traits else 0.01), check
 
 
 OVERALL = "fit.aggregate()"

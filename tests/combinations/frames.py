@@ -51,7 +51,9 @@ def make_frame(traits, units_per_state=6, states=STATES, seed=0):
     if "absent period" in traits and "two periods" not in traits:
         frame = frame[frame["year"] != ABSENT]
     if "unbalanced" in traits:
-        frame = frame[rng.random(len(frame)) > 0.02]
+        # A missing row at adoption would hide its date, and so make a second cohort.
+        shows_date = ("one cohort" in traits) & (frame["year"] == frame["cohort"])
+        frame = frame[(rng.random(len(frame)) > 0.02) | shows_date]
     return frame.reset_index(drop=True)
 
 
