@@ -10,6 +10,7 @@ from didbayes.results.comparison import Comparison, compare
 from didbayes.results.cumulative import CumulativeEffects
 from didbayes.results.effects import Effects
 from didbayes.results.fit import Fit
+from didbayes.results.imported import from_estimates
 from didbayes.results.joined import join
 from didbayes.results.pooled import PooledEffects
 from didbayes.results.relaxed import RelaxedEventStudy
@@ -20,6 +21,7 @@ from didbayes.results.robustness.table import Robustness
 from didbayes.results.sensitivity import Sensitivity
 from didbayes.results.varying import Varying
 from didbayes.results.with_prior import EffectsWithPrior
+from didbayes.saving.results import load
 
 from didbayes import simulate  # isort: skip  (it builds on the names above)
 
@@ -44,7 +46,9 @@ __all__ = [
     "compare",
     "did_bayes",
     "did_classic",
+    "from_estimates",
     "join",
+    "load",
     "simulate",
 ]
 __version__ = version("didbayes")

@@ -146,3 +146,24 @@ DESIGNS = {
 
 def design(name, units):
     return DESIGNS[name](units)
+
+
+def random_walks(units, periods, **options):
+    """Two of the units are treated for the last eleven periods."""
+    unit, time = np.divmod(np.arange(units * periods), periods)
+    y = np.random.default_rng(0).normal(size=(units, periods)).cumsum(axis=1).ravel()
+    columns = {"unit": unit, "time": time + 1, "cohort": (periods - 10) * (unit < 2)}
+    data = pd.DataFrame(columns | {"y": y})
+    data.attrs = {"formula": "y ~ 1", "columns": {name: name for name in columns} | options}
+    return data
+
+
+def daily_switches():
+    """150 units over 60 days, whose treatment turns on or off with a chance of a tenth a day."""
+    rng = np.random.default_rng(0)
+    on = (rng.random((150, 60)) < 0.1).cumsum(axis=1).ravel() % 2
+    unit, time = np.divmod(np.arange(len(on)), 60)
+    data = pd.DataFrame({"unit": unit, "time": time, "on": on, "y": on + rng.normal(size=len(on))})
+    columns = {"treat": "on", "time": "time", "unit": "unit", "carryover": 0}
+    data.attrs = {"formula": "y ~ 1", "columns": columns}
+    return data

@@ -84,6 +84,11 @@ class Cells(CellIndex):
         """The distribution of the cells alone."""
         return self.joint.select(slice(len(self.times)))
 
+    def shown(self) -> tuple[Joint, Scale | None]:
+        """The distribution of the cells in levels, and their scale."""
+        scale = self.scale
+        return self.effects() if scale is None else scale.shown(self.effects()), scale
+
     def as_assumed(self) -> "Cells":
         """With the effects on the scale of the assumption about trends."""
         if self.observed is None or self.link.is_linear:
@@ -158,7 +163,7 @@ def join_cells(
     return Cells(
         **vars(index),
         joint=joint,
-        means=MeanErrors(layout, inference, np.arange(layout.mean_count)),
+        means=MeanErrors.of(layout, inference),
         target=in_order([part.parts[0] for part in estimates]),
         comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
         borrows_noise=inference.borrows_noise,

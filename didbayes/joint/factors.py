@@ -103,7 +103,8 @@ class FactorDistribution(Joint):
     """Estimates plus t × Σ factors, where t = √(d/χ²) is common to a draw (equation 16).
 
     `dof` is d, and is infinite for a normal distribution. Under `closed_form`, moments and
-    intervals are the normal distribution's own, and not those of the draws.
+    intervals are the normal distribution's own, and not those of the draws. A saved fit has its
+    deviations `stored`, since another version of NumPy may give other normals for the seed.
     """
 
     estimates: Floats
@@ -113,10 +114,11 @@ class FactorDistribution(Joint):
     dof: float = np.inf
     closed_form: bool = False
     influence: Influence | None = None
+    stored: Floats | None = None
 
     @cached_property
     def draws(self) -> Floats:
-        draws = self._deviations(self.factors, len(self.estimates), self.size)
+        draws = self.first_deviations(self.size)
         draws += self.estimates
         return draws
 
@@ -144,8 +146,10 @@ class FactorDistribution(Joint):
             for factor, run in zip(self.factors, runs, strict=True)
         ]
         influence = self._influence_after(columns)
+        stored = None if self.stored is None else self.stored[:, columns]
+        estimates = self.estimates[columns]
         return replace(
-            self, estimates=self.estimates[columns], factors=factors, influence=influence
+            self, estimates=estimates, factors=factors, influence=influence, stored=stored
         )
 
     def linear(self, weights: Any) -> Joint:
@@ -157,8 +161,9 @@ class FactorDistribution(Joint):
             self.dof,
             self.closed_form,
             self._influence_after(weights),
+            None if self.stored is None else times(self.stored, weights),
         )
-        return _Undrawn(combined)
+        return DeferredDraws(combined)
 
     def exact_sd(self) -> Floats:
         variances = np.zeros(len(self.estimates))
@@ -171,9 +176,14 @@ class FactorDistribution(Joint):
             Factor(columns, loadings * factors[columns]) for columns, loadings in self.factors
         ]
         influence = self._influence_after(factors)
-        return replace(self, estimates=estimates, factors=scaled, influence=influence)
+        stored = None if self.stored is None else self.stored * factors
+        return replace(
+            self, estimates=estimates, factors=scaled, influence=influence, stored=stored
+        )
 
     def first_deviations(self, count: int) -> Floats:
+        if self.stored is not None:
+            return self.stored[:count].copy(order="F")
         return self._deviations(self.factors, len(self.estimates), min(count, self.size))
 
     def scale_root(self, weights: Any) -> Floats:
@@ -206,7 +216,7 @@ class FactorDistribution(Joint):
         return by_column.T
 
 
-class _Undrawn(Joint):
+class DeferredDraws(Joint):
     """Some terms of a factor distribution. They are drawn once, when any is first needed."""
 
     def __init__(self, source: FactorDistribution, columns: slice = slice(None)) -> None:
@@ -234,7 +244,7 @@ class _Undrawn(Joint):
 
     def select(self, columns: slice) -> Joint:
         kept = range(len(self._source.estimates))[self._columns][columns]
-        return _Undrawn(self._source, slice(kept.start, kept.stop, kept.step))
+        return DeferredDraws(self._source, slice(kept.start, kept.stop, kept.step))
 
     def exact_sd(self) -> Floats:
         return self._source.exact_sd()[self._columns]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
 from didbayes.arrays import Floats, ratio
 from didbayes.errors import DataError
@@ -73,6 +73,8 @@ def wald(restricted: Joint) -> WaldTest:
     rank = to_unit.shape[1]
     dof = float(ratio(rank * (rank + 2), leverage @ leverage)) - 2
     dof = float(np.clip(dof, 1.0, max(int(np.count_nonzero(leverage)) - 1, 1)))
+    if not leverage.any():  # No cluster shows in the covariance, so it counts as known.
+        return WaldTest(statistic, number, float(chdtrc(number, statistic)), np.inf)
     if number == 1 and np.isfinite(influence.dof):  # So that a term's own interval agrees.
         dof = influence.dof
     return WaldTest(statistic, number, float(hotelling_pvalue(statistic, number, dof)), dof)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from didbayes.arrays import Floats, Ints
+from didbayes.deferred import Deferred
 from didbayes.joint.estimates import ByCluster, Placed, add_up
 
 
@@ -40,13 +41,13 @@ OWN = Normals(Kind.OWN)
 ErrorTerms = dict[Normals, list[Placed]]
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
     """The terms of so many `columns`, and the steps from them to the estimates.
 
     A step is a slice of the columns, a factor for each, or a matrix of weights.
     """
 
-    find: Callable[[], ErrorTerms]
+    terms: Deferred[ErrorTerms]
     columns: int
     steps: tuple[Any, ...] = ()
 
@@ -68,7 +69,7 @@ class Influence:
     Unless that is `exact`, it only approximates the distribution that it belongs to.
     """
 
-    chains: tuple[_Chain, ...]
+    chains: tuple[Chain, ...]
     dof: float = np.inf
     exact: bool = True
 
@@ -81,7 +82,7 @@ class Influence:
         *,
         exact: bool = True,
     ) -> "Influence":
-        return cls((_Chain(find, columns),), dof, exact)
+        return cls((Chain(Deferred(find), columns),), dof, exact)
 
     @classmethod
     def known(cls, terms: dict[Normals, ByCluster], columns: int, **options: Any) -> "Influence":
@@ -105,7 +106,7 @@ class Influence:
         found: dict[Normals, list[ByCluster]] = {}
         for chain in self.chains:
             weights = chain.weights()
-            for normals, placed in chain.find().items():
+            for normals, placed in chain.terms.value.items():
                 for columns, term in placed:
                     if (used := weights[columns]).count_nonzero() and len(term.clusters):
                         combined = ByCluster(term.clusters, np.asarray(used.T @ term.values.T).T)

@@ -5,13 +5,14 @@ Few results need them, so they are drawn only when they are asked for.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from didbayes.arrays import Floats, Ints
+from didbayes.deferred import Deferred
 from didbayes.joint.distribution import Joint
 from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.influence import Influence
@@ -21,33 +22,27 @@ from didbayes.joint.influence import Influence
 class MeanErrors:
     """The means' distribution has a column for each kind of mean and each estimated cell.
 
-    `kept` are the columns that are still in use.
+    `kept` are those of its `count` columns that are still in use.
     """
 
-    layout: Layout
-    inference: Inference
+    errors: Deferred[Joint]
+    count: int
     kept: Ints
 
-    @cached_property
-    def _joint(self) -> Joint:
-        return self.inference.errors_of_means(self.layout)
+    @classmethod
+    def of(cls, layout: Layout, inference: Inference) -> "MeanErrors":
+        count = layout.mean_count
+        errors = Deferred(partial(inference.errors_of_means, layout))
+        nothing = Deferred.known(Joint(np.zeros(0), np.zeros((0, 0))))
+        return cls(errors if count else nothing, count, np.arange(count))
 
     def averaged(self, weights: Any, on_cells: Any) -> Joint:
         """The errors of some combinations of the kept means, as in `Joint.averaged`."""
-        placing = sparse.eye(self.layout.mean_count, format="csc")[:, self.kept]
-        return self._joint.averaged(placing @ weights, on_cells)
+        placing = sparse.eye(self.count, format="csc")[:, self.kept]
+        return self.errors.value.averaged(placing @ weights, on_cells)
 
     def first_deviations(self, count: int) -> Floats:
-        return self._joint.first_deviations(count)[:, self.kept]
-
-
-@dataclass(frozen=True)
-class _Once:
-    make: Callable[[], Joint]
-
-    @cached_property
-    def joint(self) -> Joint:
-        return self.make()
+        return self.errors.value.first_deviations(count)[:, self.kept]
 
 
 class DeferredErrors(Joint):
@@ -56,7 +51,7 @@ class DeferredErrors(Joint):
     They are centred on zero, and paired with the draws of `partner`.
     """
 
-    def __init__(self, source: _Once, weights: Any, partner: Joint) -> None:
+    def __init__(self, source: Deferred[Joint], weights: Any, partner: Joint) -> None:
         self._source = source
         self._weights = weights
         self._partner = partner
@@ -64,7 +59,7 @@ class DeferredErrors(Joint):
 
     @classmethod
     def of(cls, make: Callable[[], Joint], size: int, partner: Joint) -> "DeferredErrors":
-        return cls(_Once(make), sparse.eye(size, format="csc"), partner)
+        return cls(Deferred(make), sparse.eye(size, format="csc"), partner)
 
     @property
     def draws(self) -> Floats:
@@ -95,4 +90,4 @@ class DeferredErrors(Joint):
 
     @cached_property
     def _joint(self) -> Joint:
-        return self._source.joint.linear(self._weights)
+        return self._source.value.linear(self._weights)

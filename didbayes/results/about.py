@@ -6,8 +6,26 @@ from typing import Any
 from didbayes.data.account import Loss
 from didbayes.data.identities import Identities
 from didbayes.data.periods.clock import event_time
+from didbayes.deferred import Deferred
 from didbayes.support.checks import is_supported, require_support
 from didbayes.support.features import FeatureSet
+
+# Those of a plain call, in the order of a table's rows. A table names any other.
+PLAIN_SETTINGS = {
+    "Design": "Panel",
+    "Trends": "Parallel",
+    "Exposure": "No",
+    "Effect": "In levels",
+    "Controls": "Never treated",
+    "Carryover": "No",
+    "Per unit of treatment": "No",
+    "Anticipation": "0",
+    "Event window": "No",
+    "Weights": "No",
+    "Trimming": "No",
+    "Placebo": "No",
+    "Prior": "No",
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +72,12 @@ class About:
     settings: dict[str, str]
     """What tells this fit from another in a table, beyond its method and covariates."""
     units: int
+    """This count and the others are zero where they are not known."""
     clusters: int
+    treated_units: int
+    mean_before: float | None
+    """The treated's mean outcome before their treatment, where its level is known."""
+    pretrend_pvalue: Deferred[float | None]
     rows_in: int
     units_in: int
     losses: list[Loss]
@@ -70,6 +93,10 @@ class About:
     progress: bool | str
     features: FeatureSet
     """Those of the call and its data, and of the questions that led to this result."""
+
+    @property
+    def rows_used(self) -> int:
+        return self.rows_in - sum(loss.rows for loss in self.losses)
 
     @property
     def relative(self) -> bool:

@@ -297,7 +297,8 @@ def label_averages(
     path = None
     if cells is not None and kind != "simple":
         counts = [cells.count_treated(members) for members in averages.members]
-        index["n_treated"] = counts if treated is None else treated
+        if any(counts):  # Those of imported estimates are not known.
+            index["n_treated"] = counts if treated is None else treated
     if cells is not None and kind == "event":
         clusters = (
             cells.clusters if treated is None else min(cells.clusters, 2 * int(treated.max()))

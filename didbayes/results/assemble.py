@@ -1,14 +1,19 @@
 """Make the user's result from what the earlier stages found."""
 
+from dataclasses import replace
+from functools import partial
+
 from didbayes.cells.plan import Plan
 from didbayes.cells.timing import Switching
 from didbayes.data.dataset import Dataset
 from didbayes.data.outliers import outlier_notices
-from didbayes.errors import listing
+from didbayes.deferred import Deferred
+from didbayes.errors import DataError, listing
 from didbayes.estimators.classic.twfe import RegressionFit
 from didbayes.estimators.shared.fitted import FittedCells
 from didbayes.estimators.shared.records import CellEstimator
 from didbayes.joint.cells import Cells
+from didbayes.joint.pretrend import check_pretrend
 from didbayes.questions.splitting import make_splitter
 from didbayes.results.counterfactuals import Counterfactuals
 from didbayes.results.diagnostics import tabulate_cells, tabulate_regression
@@ -65,9 +70,11 @@ def report_cells(
         progress=source.workers.progress,
     )
     about = describe_fit(context, diagnostics, notices, references, plan.trends.facts(), events)
-    scale = cells.scale
+    shown, scale = cells.shown()
+    if about.supports("pretrend_test()"):
+        about = replace(about, pretrend_pvalue=Deferred(partial(_pretrend_pvalue, cells)))
     return Fit(
-        effects if scale is None else scale.shown(effects),
+        shown,
         diagnostics.term_index(),
         about,
         _CELLS_CAPTION if data.is_staggered else "",
@@ -116,6 +123,13 @@ def report_regression(data: Dataset, fit: RegressionFit, source: Source) -> Fit:
         _cells=fit.cells if has_cells else None,
         _source=source,
     )
+
+
+def _pretrend_pvalue(cells: Cells) -> float | None:
+    try:
+        return check_pretrend(cells.as_assumed(), cells.leads).pvalue
+    except DataError:
+        return None
 
 
 def _final_features(plan: Plan, cells: Cells) -> FeatureSet:

@@ -1,28 +1,27 @@
 """Several results side by side, as a regression table."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from didbayes import limits
-from didbayes.errors import check_choice, check_integer, is_number, nearest
-from didbayes.results.effects import Effects, check_alpha
-from didbayes.results.fit import Fit
-from didbayes.results.naming import named_results
+from didbayes.errors import check_choice, check_integer, nearest
+from didbayes.results.columns import FIGURES, Column, read_column
+from didbayes.results.effects import check_alpha
+from didbayes.results.naming import named
 from didbayes.results.plots import estimates as plots
+from didbayes.results.text.footer import Entries, Panels, footer_rows
 from didbayes.results.text.grid import Grid
+from didbayes.results.text.legend import explain, star_levels
 from didbayes.results.text.paper_table import PaperTable
 from didbayes.results.text.printing import number_format, percent
-from didbayes.results.text.row_order import merged_terms, term_keys
+from didbayes.results.text.row_order import merged_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-# The settings of a plain call. A table names any other, even if all its columns share it.
-_GOES_WITHOUT_SAYING = ("Panel", "Parallel", "In levels", "Never treated", "No", "0")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,10 +32,9 @@ class Comparison(PaperTable):
     _outcome: str
 
     def tidy(self) -> pd.DataFrame:
-        """The table's numbers, with one row per result and term."""
-        return self._points[
-            ["model", "term", "estimate", "std_error", "conf_low", "conf_high", "p_value"]
-        ].copy()
+        """The table's numbers, with one row per result and term, and last any ``panel``."""
+        panel = ["panel"] if self._points["panel"].any() else []
+        return self._points[["model", "term", *FIGURES, *panel]].copy()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw event studies on one axis of event times, and other results as a forest plot.
@@ -50,14 +48,17 @@ class Comparison(PaperTable):
         -------
         matplotlib axes
         """
-        if self._points["event_time"].notna().all():
-            models = pd.Categorical(self._points["model"], self._grids[0].header[1:])
-            return plots.event_studies(self._points.assign(model=models), self._outcome, ax)
-        return plots.forest(self._points, self._outcome, ax)
+        points = self._points
+        if points["event_time"].isna().any():
+            groups = points["panel"] + points["row"]
+            return plots.forest(points.assign(term=groups), self._outcome, ax)
+        order = points.sort_values("place", kind="stable")["series"].unique()
+        models = pd.Categorical(points["series"], order)
+        return plots.event_studies(points.assign(model=models), self._outcome, ax)
 
 
 def compare(
-    results: Mapping[str, Effects] | Sequence[Effects],
+    results: Mapping[str, Any] | Sequence[Any],
     *,
     uncertainty: str = "sd",
     alpha: float = 0.05,
@@ -66,13 +67,20 @@ def compare(
     terms: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     notes: str | Sequence[str] = (),
+    coefficient: str | Sequence[str] = (),
+    rows: Mapping[str, Any] | Sequence[Any] | None = None,
+    headings: Mapping[str, Sequence[str]] | None = None,
+    caption: str = "",
+    label: str = "",
 ) -> Comparison:
     """Put fits or aggregates side by side in a table for a paper.
 
     Parameters
     ----------
     results : mapping or sequence
-        The columns, by heading. A staggered fit shows its overall effect and then its cells.
+        The columns, by name: our results, or fitted models of statsmodels, linearmodels or
+        pyfixest. A staggered fit shows its overall effect and then its cells. A mapping of such
+        mappings gives panels, one above another.
     uncertainty : {"sd", "interval"}
         What stands under each estimate.
     alpha : float
@@ -84,15 +92,28 @@ def compare(
     terms : sequence of str, optional
         The terms to show, in order. By default all.
     labels : mapping, optional
-        New names for terms, outcomes and covariates.
+        New names for terms, outcomes and covariates. Terms of different columns that get one name
+        share a row.
     notes : str or sequence of str
         Added after the notes that explain the brackets and stars.
+    coefficient : str or sequence of str
+        The name of the treatment in other packages' models, or its names. Only that coefficient is
+        then shown, as "ATT".
+    rows : mapping or sequence, optional
+        Your own rows, such as ``{"State trends": ["No", "Yes"]}``, with values in the columns'
+        order, by column or by panel. A sequence may mix such mappings with the standard rows
+        "observations", "units", "treated_units", "clusters", "weights", "mean_before" and
+        "pretrend", which then replace the usual counts.
+    headings : mapping, optional
+        Headings that span columns, each with the names of its adjacent columns.
+    caption, label : str
+        The table's title, and LaTeX's label for it. With a caption, the LaTeX is a whole float.
 
     Returns
     -------
     Comparison
-        It prints, and has ``as_text()``, ``as_markdown()``, ``as_html()``, ``as_latex()``,
-        ``as_dataframe()``, ``tidy()`` and ``plot()``.
+        It prints, and has ``save()``, ``as_text()``, ``as_markdown()``, ``as_html()``,
+        ``as_latex()``, ``as_dataframe()``, ``tidy()`` and ``plot()``.
 
     Examples
     --------
@@ -102,155 +123,169 @@ def compare(
     >>> list(compare(fits).as_dataframe().loc["Method"])
     ['DR Bayes', 'DR']
     """
-    columns = named_results(results, "compare()")
     check_choice("uncertainty", uncertainty, ["sd", "interval"])
     check_alpha(alpha)
     if digits is not None:
         check_integer("digits", digits, 0, limits.DIGITS)
-    levels = _star_levels(stars)
-    points = pd.concat([_points(name, result, alpha) for name, result in columns.items()])
-    abouts = [result._about for result in columns.values()]
+    if label and not (caption and re.fullmatch(r"[\w:.-]+", label, re.ASCII)):
+        raise ValueError(f"label={label!r} needs a caption=, and only letters, digits and : . - _")
+    levels = star_levels(stars)
+    panels = _read_panels(results, alpha, _as_list(coefficient))
+    columns = [column for panel in panels.values() for column in panel.values()]
+    names = list(dict.fromkeys(name for panel in panels.values() for name in panel))
     labels = dict(labels or {})
-    known = [*points["term"], *(name for about in abouts for name in (about.outcome, *about.terms))]
-    terms = [terms] if isinstance(terms, str) else terms
-    for option, names, valid in (
-        ("labels", labels, known),
-        ("terms", terms or [], list(points["term"])),
-    ):
+
+    def rename(name: str) -> str:
+        return str(labels.get(name, name))
+
+    points = _all_points(panels)
+    _check_names(points, columns, labels, _as_list(terms))
+    points = _shown(points, _as_list(terms), rename)
+    footer, covariate_notes = footer_rows(panels, names, rows, rename)
+    bodies = {
+        str(panel): _estimate_rows(part, names, uncertainty, digits, levels)
+        for panel, part in points.groupby("panel", sort=False)
+    }
+    sections, titles = _stack(bodies, footer, panels, names)
+    spans = _spans(headings or {}, names)
+    grid = Grid(sections, ["", *names], str(caption), "center", spans, titles, label)
+    all_notes = explain(columns, points, uncertainty, alpha, levels)
+    all_notes += [*covariate_notes, *map(str, _as_list(notes))]
+
+    series = (points["panel"] + ", ").where(points["panel"] != "", "") + points["model"]
+    series += points["prior"]
+    prefix = points["title"] + ": " if points["row"].nunique() > 1 else ""
+    points = points.assign(series=series, label=prefix + series, level=percent(1 - alpha))
+    outcomes = {
+        rename(column.outcome)
+        + (", as a share of its counterfactual" if "relative" in column.features else "")
+        for column in columns
+    }
+    return Comparison("", [grid], all_notes, points, outcomes.pop() if len(outcomes) == 1 else "")
+
+
+def _as_list(values: Any) -> list[Any]:
+    return [values] if isinstance(values, str) else [] if values is None else list(values)
+
+
+def _read_panels(results: Any, alpha: float, coefficient: list[str]) -> Panels:
+    given = named(results, "compare()")
+    is_panel = [isinstance(value, Mapping | list | tuple) for value in given.values()]
+    if any(is_panel) and not all(is_panel):
+        raise ValueError("compare() takes either results, or panels that are mappings of results.")
+    panels = {
+        title: {
+            name: read_column(name, result, alpha, coefficient)
+            for name, result in named(panel, "compare()").items()
+        }
+        for title, panel in (given if all(is_panel) else {"": given}).items()
+    }
+    features = (column.features for panel in panels.values() for column in panel.values())
+    if coefficient and not any("foreign" in each for each in features):
+        raise ValueError("coefficient= applies to other packages' models, and there is none.")
+    return panels
+
+
+def _all_points(panels: Panels) -> pd.DataFrame:
+    columns = ((title, *pair) for title, panel in panels.items() for pair in panel.items())
+    parts = [
+        column.points.assign(
+            panel=title, model=name, place=place, bayesian=column.bayesian, draws=column.draws
+        )
+        for place, (title, name, column) in enumerate(columns)
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _check_names(
+    points: pd.DataFrame, columns: list[Column], labels: dict[str, str], terms: list[str]
+) -> None:
+    others = (name for column in columns for name in (column.outcome, *(column.covariates or [])))
+    known = list(points["term"])
+    for option, names, valid in (("labels", labels, [*known, *others]), ("terms", terms, known)):
         for name in names:
             if name not in valid:
                 raise ValueError(
                     f"{option}= names {name!r}, which no result has. {nearest(name, valid)}"
                 )
+    for (panel, model), part in points.groupby(["panel", "model"], sort=False) if terms else []:
+        if (panel or part["event_label"].eq("").all()) and not part["term"].isin(terms).any():
+            raise ValueError(
+                f"terms= leaves nothing of {model!r}. For another package's model, name its "
+                "treatment with coefficient=."
+            )
 
-    def label(name: str) -> str:
-        return str(labels.get(name, name))
 
-    shown = list(dict.fromkeys(terms)) if terms else merged_terms(points)
-    points = pd.concat([points[points["term"] == term] for term in shown], ignore_index=True)
+def _shown(points: pd.DataFrame, terms: list[str], rename: Callable[[str], str]) -> pd.DataFrame:
+    """In the table's order, with the `title` of each one's `row`."""
+    parts = []
+    for _, panel in points.groupby("panel", sort=False):
+        order = list(dict.fromkeys(terms)) if terms else merged_terms(panel)
+        parts += [panel[panel["term"] == term] for term in order]
+    points = pd.concat(parts, ignore_index=True)
+    points["title"] = points["term"].map(rename)
+    # Two terms of one column keep a row each, even if they get one name.
+    turn = points.groupby(["place", "title"]).cumcount()
+    return points.assign(row=points["title"] + "\n" + turn.astype(str))
+
+
+def _estimate_rows(
+    points: pd.DataFrame,
+    names: list[str],
+    uncertainty: str,
+    digits: int | None,
+    levels: list[float],
+) -> list[list[str]]:
     formats = {
         model: number_format(part, 3) if digits is None else f"{{:.{digits}f}}".format
         for model, part in points.groupby("model")
     }
     body = []
-    for term, part in points.groupby("term", sort=False):
-        upper = dict.fromkeys(columns, "")
-        lower = dict.fromkeys(columns, "")
-        for row in part.itertuples():
-            write = formats[row.model]
-            upper[row.model] = write(row.estimate) + "*" * sum(
-                row.p_value < level for level in levels
-            )
-            interval = f"[{write(row.conf_low)}, {write(row.conf_high)}]"
-            lower[row.model] = f"({write(row.std_error)})" if uncertainty == "sd" else interval
-        body += [[label(term), *upper.values()], ["", *lower.values()]]
-    covariates, covariate_notes = _covariate_sets(
-        [[label(t) for t in about.terms] for about in abouts]
-    )
-    footer = [
-        ["Outcome", *(label(about.outcome) for about in abouts)],
-        ["Method", *(about.method for about in abouts)],
-        ["Inference", *(about.inference_label for about in abouts)],
-        *(
-            [name, *(about.settings[name] for about in abouts)]
-            for name in abouts[0].settings
-            if len({about.settings[name] for about in abouts}) > 1
-            or abouts[0].settings[name] not in _GOES_WITHOUT_SAYING
-        ),
-        ["Covariates", *covariates],
-        ["Units", *(f"{about.units:,}" for about in abouts)],
-        ["Clusters", *(f"{about.clusters:,}" for about in abouts)],
-    ]
-    explained = _explain({about.bayesian for about in abouts}, uncertainty, alpha, levels)
-    if any(about.logged for about in abouts):
-        explained.append("The relative effect on a logarithm is exp(effect) - 1.")
-    if any(about.relative and not about.logged for about in abouts):
-        explained.append("A relative effect is a ratio of totals, less one: -0.05 is 5% lower.")
-    explained += _uncertain_stars(points, columns, levels)
-    user_notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
-    prefix = points["term"].map(label) + ": " if len(shown) > 1 else ""
-    points = points.assign(label=prefix + points["model"], level=percent(1 - alpha))
-    outcomes = {
-        label(about.outcome) + (", as a share of its counterfactual" if about.relative else "")
-        for about in abouts
-    }
-    grid = Grid([body, footer], ["", *columns], figures_at="center")
-    return Comparison(
-        "",
-        [grid],
-        [*explained, *covariate_notes, *user_notes],
-        points,
-        outcomes.pop() if len(outcomes) == 1 else "",
-    )
+    for _, part in points.groupby("row", sort=False):
+        upper = dict.fromkeys(names, "")
+        lower = dict.fromkeys(names, "")
+        for point in part.itertuples():
+            write = formats[point.model]
+            stars = sum(point.p_value < level for level in levels)
+            upper[point.model] = write(point.estimate) + "*" * stars
+            interval = f"[{write(point.conf_low)}, {write(point.conf_high)}]"
+            lower[point.model] = f"({write(point.std_error)})" if uncertainty == "sd" else interval
+        body += [[part["title"].iloc[0], *upper.values()], ["", *lower.values()]]
+    return body
 
 
-def _uncertain_stars(points: pd.DataFrame, columns: dict[str, Effects], levels: Any) -> list[str]:
-    """A note if a tail probability is within three simulation errors of a level for stars."""
-    doubtful = []
-    for model, rows in points.groupby("model", sort=False):
-        joint = columns[model]._joint
-        for level in [] if joint.normal else levels:
-            error = (level * (2 - level) / joint.count) ** 0.5
-            if (abs(rows["p_value"] - level) < 3 * error).any():
-                doubtful.append(model)
-                break
-    if not doubtful:
-        return []
-    return [
-        f"In {', '.join(doubtful)}, a tail probability is within simulation error of a level for "
-        "stars. More draws= would settle it."
-    ]
-
-
-def _star_levels(stars: Any) -> list[float]:
-    if isinstance(stars, bool):
-        return [0.1, 0.05, 0.01] if stars else []
-    if not isinstance(stars, Sequence) or not all(is_number(s) and 0 < s < 1 for s in stars):
-        raise ValueError(f"stars={stars!r} must be True, False or levels such as (0.05, 0.01).")
-    return sorted(set(stars), reverse=True)
-
-
-def _points(name: str, result: Effects, alpha: float) -> pd.DataFrame:
-    parts = [result]
-    if isinstance(result, Fit) and "ATT" not in result.params:
-        parts.insert(0, result.aggregate("simple"))
-    tables = [part.tidy(alpha) for part in parts]
-    table = pd.concat([part.assign(key=term_keys(part)) for part in tables])
-    figures = table[["term", "key", "estimate", "std_error", "conf_low", "conf_high", "p_value"]]
-    events = table["event_time"] if getattr(result, "kind", None) == "event" else float("nan")
-    about = result._about
-    return figures.assign(
-        model=name, bayesian=about.bayesian, event_time=events, event_label=about.event_label
-    )
-
-
-def _covariate_sets(sets: list[list[str]]) -> tuple[list[str], list[str]]:
-    """A short mark for each column, and notes that spell the sets out."""
-    spelled = [", ".join(names) for names in sets]
-    distinct = [text for text in dict.fromkeys(spelled) if text]
-    if len(distinct) == 1:
-        return ["Yes" if text else "No" for text in spelled], [f"Covariates: {distinct[0]}."]
-    marks = {text: f"Set {number}" for number, text in enumerate(distinct, start=1)}
-    return [marks.get(text, "No") for text in spelled], [
-        f"{m}: {text}." for text, m in marks.items()
-    ]
-
-
-def _explain(kinds: set[bool], uncertainty: str, alpha: float, levels: list[float]) -> list[str]:
-    def either(bayesian: str, classical: str) -> str:
-        if len(kinds) == 2:
-            return f"{bayesian} for Bayesian methods, {classical} for the others"
-        return bayesian if True in kinds else classical
-
-    if uncertainty == "sd":
-        notes = [f"In parentheses: {either('posterior standard deviations', 'standard errors')}."]
-    else:
-        notes = [
-            f"In brackets: {percent(1 - alpha)} "
-            + f"{either('credible intervals', 'confidence intervals')}."
+def _stack(
+    bodies: dict[str, list[list[str]]], footer: dict[str, Entries], panels: Panels, names: list[str]
+) -> tuple[list[list[list[str]]], dict[int, str]]:
+    """A row that is the same in every panel stands once, at the foot."""
+    foot = []
+    for title, entries in footer.items():
+        by_column = [
+            {entries.get((panel, name), "") for panel in bodies if name in panels[panel]} or {""}
+            for name in names
         ]
-    if levels:
-        key = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(levels, start=1))
-        meaning = either("the two-sided posterior tail probability", "the two-sided p-value")
-        notes.append(f"{key}, where p is {meaning}.")
-    return notes
+        if all(len(texts) == 1 for texts in by_column):
+            foot.append([title, *(texts.pop() for texts in by_column)])
+            continue
+        for panel, body in bodies.items():
+            body.append([title, *(entries.get((panel, name), "") for name in names)])
+    titles = {number: title for number, title in enumerate(bodies) if title}
+    return [section for section in (*bodies.values(), foot) if section], titles
+
+
+def _spans(headings: Mapping[str, Sequence[str]], names: list[str]) -> list[tuple[str, int, int]]:
+    spans = []
+    taken: set[int] = set()
+    for heading, members in headings.items():
+        members = list(map(str, _as_list(members)))
+        for member in members:
+            if member not in names:
+                raise ValueError(f"headings= names no column {member!r}. {nearest(member, names)}")
+        places = {names.index(member) for member in members}
+        if not places or max(places) - min(places) >= len(places) or taken & places:
+            raise ValueError(
+                f"The columns under {heading!r} must be adjacent, and under no other heading."
+            )
+        taken |= places
+        spans.append((str(heading), min(places) + 1, len(places)))
+    return sorted(spans, key=lambda span: span[1])

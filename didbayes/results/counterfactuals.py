@@ -20,7 +20,7 @@ from didbayes.joint.inference import Inference
 from didbayes.results.about import About
 
 
-class _Past(NamedTuple):
+class CohortPast(NamedTuple):
     """A cohort's mean up to its reference period, and any gaps that the controls' weights leave."""
 
     means: Floats
@@ -32,7 +32,7 @@ class Counterfactuals:
     """`weights` has, for each block, the terms that it holds, its comparisons' units and theirs."""
 
     cells: Cells
-    pasts: dict[float, _Past]
+    pasts: dict[float, CohortPast]
     weights: Sequence[tuple[Ints, list[Ints], list[Floats] | None]]
     unit_codes: Ints
     unit_labels: Sequence[Any]
@@ -44,11 +44,13 @@ class Counterfactuals:
     ) -> "Counterfactuals":
         data = plan.data
         post = plan.post
-        pasts = dict[float, _Past]()
+        pasts = dict[float, CohortPast]()
         for block in fitted.estimated if cells.observed is not None else []:
             cohort = float(plan.cohorts[block.cells[0]])
             if cohort not in pasts and post[block.cells].any():
-                pasts[cohort] = _Past(_past_means(plan, fitted, block, inference), block.past_gaps)
+                pasts[cohort] = CohortPast(
+                    _past_means(plan, fitted, block, inference), block.past_gaps
+                )
         estimated = np.sort(np.concatenate([block.cells for block in fitted.estimated]))
         weights = [
             (estimated.searchsorted(block.cells), block.comparison_units, block.control_weights)

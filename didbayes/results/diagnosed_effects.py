@@ -38,7 +38,7 @@ class DiagnosedEffects(Effects):
         lines += [(f"dropped: {loss.reason}", loss.rows, loss.units) for loss in about.losses]
         if about.blank_cohorts[1]:
             lines += [("kept as never treated: missing cohort", *about.blank_cohorts)]
-        lines += [("used", about.rows_in - sum(loss.rows for loss in about.losses), about.units)]
+        lines += [("used", about.rows_used, about.units)]
         return pd.DataFrame(lines, columns=["stage", "rows", "units"]).set_index("stage")
 
     @shows_progress

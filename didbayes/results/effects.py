@@ -19,6 +19,7 @@ from didbayes.questions.transforming import transform
 from didbayes.results import shares
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
+from didbayes.results.saveable import Saveable
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import effect_grid, summarise
@@ -40,7 +41,7 @@ def check_alpha(alpha: float) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Effects:
+class Effects(Saveable):
     """Named effects with their joint posterior, or their sampling distribution if classical.
 
     Results are immutable: every member returns a copy.

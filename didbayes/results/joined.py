@@ -9,6 +9,7 @@ import pandas as pd
 
 from didbayes import limits
 from didbayes.data.identities import Identities
+from didbayes.deferred import Deferred
 from didbayes.errors import DataError, count
 from didbayes.joint.joining import join_distributions, side_by_side
 from didbayes.joint.matching import Matching, describe_column, match_clusters, separate_clusters
@@ -128,6 +129,11 @@ def _describe(abouts: dict[str, About], matching: Matching, draws: int) -> About
         settings=settings,
         units=_count_units(list(abouts.values()), matching),
         clusters=clusters,
+        treated_units=0,
+        mean_before=None,
+        pretrend_pvalue=Deferred.known(None),
+        rows_in=0,
+        losses=[],
         facts=facts,
         notes=[],
         warnings=tuple(f"{name}: {text}" for name, a in abouts.items() for text in a.warnings),

@@ -173,10 +173,12 @@ def _chosen(result: Effects, terms: Sequence[str] | None, *, is_path: bool) -> I
         raise ValueError(
             "terms= cannot name a lead: the leads are the check, and are not smoothed."
         )
-    if not 2 <= flags.sum() <= limits.POOLED_TERMS:
-        which = " from event time 0 on" if is_path else ""
+    if flags.sum() < 2:
+        result._about.with_feature("one_effect").require_support("pool()")
+    if flags.sum() > limits.POOLED_TERMS:
         raise DataError(
-            f"pool() needs 2 to {limits.POOLED_TERMS} effects{which}, but has {flags.sum():,}."
+            f"{flags.sum():,} effects are past the limit of {limits.POOLED_TERMS} for pool(). Name "
+            "fewer with terms=."
         )
     return np.flatnonzero(flags)
 

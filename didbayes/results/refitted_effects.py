@@ -17,7 +17,7 @@ from didbayes.results.robustness.decomposition import Decomposition
 from didbayes.results.robustness.leave_out import LeaveOneOut, leave_out
 from didbayes.results.robustness.randomization import RandomizationTest, randomize
 from didbayes.results.robustness.table import Robustness, tabulate_robustness
-from didbayes.results.source import Source
+from didbayes.results.source import LoadedSource, Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class RefittedEffects(DiagnosedEffects, ABC):
     """Effects that keep their data. Refits of relative or conditioned effects are so too."""
 
-    _source: Source
+    _source: Source | LoadedSource
 
     @abstractmethod
     def aggregate(self) -> Effects:

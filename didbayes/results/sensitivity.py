@@ -15,6 +15,7 @@ from didbayes.questions.bounds import breakdown, relative_magnitudes, smoothness
 from didbayes.questions.event_path import EventPath
 from didbayes.results.about import About
 from didbayes.results.plots import trends
+from didbayes.results.saveable import Saveable
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import number_format, percent, summarise
@@ -46,7 +47,7 @@ class BoundedEffect(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity:
+class Sensitivity(Saveable):
     """The result of `sensitivity()`.
 
     Attributes

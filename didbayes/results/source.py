@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -110,3 +110,23 @@ def _refit(
             return read(estimate_cells(make(task), options))
         except DataError as error:
             return DataError(str(error))  # Without the traceback, which holds the data.
+
+
+@dataclass(frozen=True)
+class LoadedSource:
+    """What a saved fit has kept in place of its rows. A text says why there is no event study."""
+
+    raw_means: pd.DataFrame
+    events: TwoWayEvents | str
+
+    @property
+    def twfe_events(self) -> TwoWayEvents:
+        if isinstance(self.events, str):
+            raise DataError(self.events)
+        return self.events
+
+    def with_rows(self, question: str) -> NoReturn:
+        raise DataError(
+            f"{question} needs the rows of the data, which a saved file does not hold. Fit the "
+            "data again and ask that fit; its answer can be saved too."
+        )

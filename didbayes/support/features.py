@@ -412,6 +412,9 @@ FINDINGS = [
     Feature("several_cohorts", "several cohorts", remove="fit one cohort at a time"),
     Feature("indirect_weights", "fixed effects, a learner or several control cohorts"),
     Feature("reverting", "a treatment that switches off"),
+    Feature("one_effect", "a single effect"),
+    Feature("imported", "the result of from_estimates()"),
+    Feature("no_reference", "estimates that omit no event time", remove="pass reference="),
     Feature("two_references", "two omitted event times"),
     Feature("no_leads", "no cell before treatment"),
     Feature(

@@ -24,7 +24,10 @@ class Answer(Enum):
 
 @dataclass(frozen=True)
 class Question:
-    """`name` is the method, as messages write it. `example` asks it of `fit`, at level `alpha`."""
+    """`name` is the method, as messages write it. `example` asks it of `fit`, at level `alpha`.
+
+    It may write to a `path`.
+    """
 
     name: str
     example: str
@@ -108,6 +111,7 @@ QUESTIONS = [
     Question("plot_trends()", "fit.plot_trends()", Answer.DISPLAY),
     Question("cov_params()", "fit.cov_params()", Answer.DISPLAY),
     Question("probability_above()", "fit.probability_above()", Answer.DISPLAY),
+    Question("save()", "fit.save(path)", Answer.DISPLAY),
     Question("summary()", "fit.summary().as_latex()", Answer.DISPLAY),
     Question("plot()", "fit.plot()", Answer.DISPLAY),
     Question("plot_paths()", "fit.plot_paths()", Answer.DISPLAY),

@@ -1,6 +1,9 @@
 """Ask every declared question of a fit, and compare the answers as numbers."""
 
 import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -14,9 +17,12 @@ NUMERIC = [
 
 
 def ask(fit, question, alpha=0.05):
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("ignore", DidBayesWarning)
-        return eval(question.example, {"fit": fit, "alpha": alpha, "join": join})
+        names = {"fit": fit, "alpha": alpha, "join": join}
+        if "(path)" in question.example:
+            names["path"] = Path(stack.enter_context(TemporaryDirectory()), "fit.didbayes")
+        return eval(question.example, names)
 
 
 def answers(fit, kinds=tuple(Answer)):

@@ -1,13 +1,16 @@
-"""The properties of the questions that refit, and of `event_window`."""
+"""The properties of the questions that refit, of saving, and of `event_window`."""
 
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 import pytest
+from answers import answers, assert_same
 from checks import OTHER_DRAWS, baseline, check
 
-from didbayes import DataError, DidBayesWarning
+from didbayes import DataError, DidBayesWarning, Effects, load
 from didbayes.data.assignments import Lottery
 from didbayes.support.checks import is_supported
 
@@ -161,3 +164,26 @@ def power_matches_the_interval(case):
     assert overall.power(overall.minimum_detectable_effect(0.7)).item() == pytest.approx(0.7, 0.01)
     half_width = np.ptp(overall.conf_int().to_numpy()) / 2
     assert overall.power(half_width).item() == pytest.approx(0.5, abs=0.1)
+
+
+@check()
+def saving(case):
+    """A loaded fit gives every answer again, and so does each answer that is saved itself."""
+    _, fit, expected = baseline(case)
+    with TemporaryDirectory() as folder:
+
+        def reloaded(result):
+            result.save(Path(folder, "result.didbayes"))
+            return load(Path(folder, "result.didbayes"))
+
+        loaded = reloaded(fit)
+        assert loaded.summary().as_text() == fit.summary().as_text()
+        pd.testing.assert_frame_equal(loaded.diagnostics, fit.diagnostics)
+        assert_same(answers(loaded), expected, 1e-9, 1e-6)
+        for question, answer in expected.items():
+            if isinstance(answer, Effects):
+                pd.testing.assert_frame_equal(
+                    reloaded(answer).tidy(), answer.tidy(), obj=question.example
+                )
+        with pytest.raises(DataError, match="needs the rows of the data"):
+            loaded.leave_one_out()

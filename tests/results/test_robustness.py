@@ -125,7 +125,11 @@ def test_raw_trends_are_the_cohorts_weighted_means():
         rows = DATA[DATA["g"] == cohort]
         sums = rows.eval("total = w * y").groupby("t")[["total", "w"]].sum()
         np.testing.assert_allclose(lines[label], sums["total"] / sums["w"])
-    assert [line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == ":" and len(line.get_xdata())] == [
+    assert [
+        line.get_xdata()[0]
+        for line in ax.lines
+        if line.get_linestyle() == ":" and len(line.get_xdata())
+    ] == [
         4.5,
         6.5,
     ]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from didbayes.results.about import About
 from didbayes.results.plots import robustness as plots
+from didbayes.results.saveable import Saveable
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import summarise
@@ -23,7 +24,7 @@ _KINDS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Decomposition:
+class Decomposition(Saveable):
     """The result of `decompose()`."""
 
     _table: pd.DataFrame

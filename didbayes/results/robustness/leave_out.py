@@ -23,6 +23,7 @@ from didbayes.results.robustness.overall import (
     report_refusals,
     tabulate_refits,
 )
+from didbayes.results.saveable import Saveable
 from didbayes.results.source import Source
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
@@ -36,7 +37,7 @@ _MOST_PRINTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeaveOneOut:
+class LeaveOneOut(Saveable):
     """The result of `leave_one_out()`."""
 
     _table: pd.DataFrame

@@ -17,6 +17,7 @@ from didbayes.joint.hypotheses import written_p
 from didbayes.results.about import About
 from didbayes.results.plots import robustness as plots
 from didbayes.results.robustness.overall import average_like, report_refusals, tabulate_refits
+from didbayes.results.saveable import Saveable
 from didbayes.results.source import Source
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
@@ -30,7 +31,7 @@ _COLUMNS = ["estimate", "std_error", "statistic", "path"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RandomizationTest:
+class RandomizationTest(Saveable):
     """The result of `randomization_test()`.
 
     Attributes

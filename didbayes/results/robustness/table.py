@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from string import ascii_lowercase
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from didbayes.errors import DataError, DidBayesWarning, check_choice, warn
+from didbayes.files import PathLike
 from didbayes.progress import counted, progress_shown
 from didbayes.recording import recorded_warnings
 from didbayes.results.about import About
@@ -15,7 +17,9 @@ from didbayes.results.effects import check_alpha
 from didbayes.results.plots import robustness as plots
 from didbayes.results.robustness.alternatives import ROWS, Alternatives, Row
 from didbayes.results.robustness.overall import FIGURES
+from didbayes.results.saveable import Saveable
 from didbayes.results.source import Source
+from didbayes.results.text.export import TABLE_FORMATS
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.paper_table import PaperTable
 from didbayes.results.text.printing import figure_columns, percent
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robustness(PaperTable):
+class Robustness(PaperTable, Saveable):
     """The result of `robustness()`. It prints, and exports as a `Comparison` does."""
 
     _table: pd.DataFrame
@@ -61,6 +65,16 @@ class Robustness(PaperTable):
         Robustness
         """
         return self
+
+    def save(self, path: PathLike) -> None:
+        """Write the table, as `Comparison.save` does; under another extension, save the result.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        is_table = Path(path).suffix.lower() in TABLE_FORMATS
+        (PaperTable if is_table else Saveable).save(self, path)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the rows as a forest plot.

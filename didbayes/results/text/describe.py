@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags
+from didbayes.arrays import Flags, Ints
 from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset
 from didbayes.data.spec import Spec
+from didbayes.deferred import Deferred
 from didbayes.errors import count, listing
 from didbayes.estimators.shared.columns import varies
 from didbayes.estimators.shared.options import GIVEN, BayesOptions, Options, pools_periods
 from didbayes.joint.inference import Inference
-from didbayes.results.about import About
+from didbayes.results.about import PLAIN_SETTINGS, About
 from didbayes.results.diagnostics import Diagnostics
 from didbayes.support.checks import advise
 from didbayes.support.features import FeatureSet
@@ -90,6 +91,8 @@ def describe_fit(
             for loss in account.losses
         ),
     ]
+    is_treated = used & np.isfinite(data.cohorts)
+    treated = np.flatnonzero(is_treated if data.eligible is None else is_treated & data.eligible)
     blank_rows = data.rows[used & data.blank_cohorts]
     return About(
         bayesian=bayesian,
@@ -108,6 +111,9 @@ def describe_fit(
         settings=_distinctions(spec, options),
         units=int(used.sum()),
         clusters=len(_cluster_sizes(context)),
+        treated_units=len(treated),
+        mean_before=_mean_before(data, treated),
+        pretrend_pvalue=Deferred.known(None),
         rows_in=account.rows_in,
         units_in=account.units_in,
         losses=account.losses,
@@ -126,22 +132,31 @@ def describe_fit(
     )
 
 
+def _mean_before(data: Dataset, treated: Ints) -> float | None:
+    """Over all their rows before treatment and any anticipation, with the fit's weights."""
+    if data.spec.features & {"one_row", "differenced"}:
+        return None
+    rows = data.rows[treated]
+    periods = data.periods[data.periods_of(treated[:, None], np.arange(rows.shape[1]))]
+    before = (rows >= 0) & (periods + data.spec.anticipation < data.cohorts[treated, None])
+    weights = np.nan_to_num(data.weights[rows[before]])
+    return (
+        float(weights @ data.outcomes[treated][before] / weights.sum()) if weights.any() else None
+    )
+
+
 def _distinctions(spec: Spec, options: Options) -> dict[str, str]:
     kind = "Cross-sections" if "survey" in spec.features else "Panel"
-    return {
+    return PLAIN_SETTINGS | {
         "Design": f"{kind}, triple difference" if "triple" in spec.features else kind,
         "Trends": spec.trends.capitalize(),
         "Exposure": str(spec.exposure or "No"),
-        "Effect": "In levels",
         "Controls": spec.control_group.replace("_", " ").capitalize(),
         "Carryover": "No" if spec.carryover is None else str(spec.carryover).capitalize(),
-        "Per unit of treatment": "No",
         "Anticipation": str(spec.anticipation),
         "Event window": _window(spec) or "No",
         "Weights": "No" if spec.weights is None else str(spec.weights),
         "Trimming": f"{options.trim:g}" if options.trim else "No",
-        "Placebo": "No",
-        "Prior": "No",
     }
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from didbayes.results.text.grid import Grid, one_line
+from didbayes.results.text.grid import FIGURE, Grid, one_line
 from didbayes.results.text.symbols import MATH_SYMBOLS
 
 _ESCAPES = str.maketrans(
@@ -21,8 +21,6 @@ _ESCAPES = str.maketrans(
     }
     | {character: f"${command}$" for character, command in MATH_SYMBOLS.items()}
 )
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
-_FIGURE = re.compile(rf"[(\[]?{_NUMBER}(?:, {_NUMBER})?[)\]]?(\**)")
 _NEXT = "\n\\par\\smallskip\\noindent\n"
 # In small type, the article class has room for this many characters in a line, two of them
 # between columns. A tabular cannot break, so it is kept to half a page.
@@ -32,11 +30,16 @@ _ROWS = 24
 
 
 def table(grid: Grid, notes: list[str]) -> str:
-    """In one piece, to go in a float."""
+    """In one piece, to go in a float. With a caption it is a float itself."""
     parts = [_tabular(grid, "".join(side[0] for side in grid.alignment))]
     if notes:
         parts.append(rf"\parbox{{\linewidth}}{{\footnotesize {escape(' '.join(notes))}}}")
-    return f"\\noindent\n{_NEXT.join(parts)}\n"
+    if not grid.caption:
+        return f"\\noindent\n{_NEXT.join(parts)}\n"
+    start = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(grid.caption)}}}"]
+    if grid.label:
+        start.append(rf"\label{{{grid.label}}}")
+    return "\n".join([*start, r"\smallskip", _NEXT.join(parts), "\\end{table}\n"])
 
 
 def report(title: str, grids: list[Grid], notes: list[str]) -> str:
@@ -112,7 +115,7 @@ def _short(grid: Grid) -> Iterator[Grid]:
 
 def _figure(text: str) -> str:
     """A number gets a true minus sign, and its stars go up."""
-    match = _FIGURE.fullmatch(text)
+    match = FIGURE.fullmatch(text)
     if not match:
         return escape(text)
     stars = f"$^{{{match[1]}}}$" if match[1] else ""
@@ -121,8 +124,18 @@ def _figure(text: str) -> str:
 
 def _tabular(grid: Grid, columns: str, heading: Callable[[str], str] = escape) -> str:
     blocks = [" & ".join(map(heading, grid.header)) + r" \\"] if grid.header else []
-    for section in grid.sections:
-        rows = (" & ".join([escape(row[0]), *map(_figure, row[1:])]) for row in section)
+    if grid.spans:
+        cells = (
+            rf"\multicolumn{{{width}}}{{c}}{{{escape(text)}}}" if text else ""
+            for text, width in grid.spanning_row()
+        )
+        rules = (rf"\cmidrule(lr){{{first + 1}-{first + width}}}" for _, first, width in grid.spans)
+        blocks[0] = "\n".join([" & ".join(cells) + r" \\", "".join(rules), blocks[0]])
+    for number, section in enumerate(grid.sections):
+        rows = [" & ".join([escape(row[0]), *map(_figure, row[1:])]) for row in section]
+        if number in grid.titles:
+            title = escape(grid.titles[number])
+            rows.insert(0, rf"\multicolumn{{{grid.width}}}{{l}}{{\emph{{{title}}}}}")
         blocks.append("\n".join(row + r" \\" for row in rows))
     body = "\n\\midrule\n".join(blocks)
     return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n\\end{{tabular}}"

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 from tabulate import SEPARATING_LINE, tabulate
 
+from didbayes.files import PathLike
 from didbayes.results.text import latex
+from didbayes.results.text.export import export
 from didbayes.results.text.grid import Grid, one_line
 
 _WIDTH = 88
@@ -32,7 +34,7 @@ class Document:
     def as_markdown(self) -> str:
         """Markdown with pipe tables."""
         parts = [f"**{_markdown(self._title)}**"] if self._title else []
-        for grid in self._grids:
+        for grid in map(Grid.flattened, self._grids):
             rows = [[_markdown(cell) for cell in row] for row in grid.rows()]
             header = [_markdown(cell) for cell in grid.header] or [""] * len(rows[0])
             parts += [f"*{_markdown(grid.caption)}*"] if grid.caption else []
@@ -52,6 +54,17 @@ class Document:
     def as_latex(self) -> str:
         """A LaTeX fragment that breaks across pages; the preamble needs the booktabs package."""
         return latex.report(self._title, self._grids, self._notes)
+
+    def save(self, path: PathLike) -> None:
+        """Write it in the format that the extension names.
+
+        Parameters
+        ----------
+        path : str or path
+            Ending in .tex, .md, .html, .csv, .txt, .docx or .xlsx. The last two need the "office"
+            extra. A file of that name is replaced.
+        """
+        export(self, path)
 
     def __str__(self) -> str:
         return printable(self.as_text())
@@ -74,11 +87,27 @@ def _text(grid: Grid) -> str:
         facts = [[name, textwrap.fill(value, _WIDTH - margin)] for name, value in grid.rows()]
         return tabulate(facts, tablefmt="plain", disable_numparse=True)
     rows: list[list[str] | str] = []
-    for section in grid.sections:
+    for section in grid.flattened().sections:
         rows += [SEPARATING_LINE] if rows else []
         rows += [[one_line(cell) for cell in row] for row in section]
     header = [one_line(cell) for cell in grid.header]
-    return tabulate(rows, header, "simple", disable_numparse=True, colalign=grid.alignment)
+    for text, first, width in grid.spans:  # So that the columns are as wide as their heading.
+        for column in range(first, first + width):
+            header[column] = header[column].center(-(-len(text) // width) - 2, "\0")
+    table = tabulate(rows, header, "simple", disable_numparse=True, colalign=grid.alignment)
+    rule = table.splitlines()[1]
+    return _spanning_line(grid, rule) + table.replace("\0", " ")
+
+
+def _spanning_line(grid: Grid, rule: str) -> str:
+    if not grid.spans:
+        return ""
+    columns = [match.span() for match in re.finditer("-+", rule)]
+    line = ""
+    for text, first, width in grid.spans:
+        start, stop = columns[first][0], columns[first + width - 1][1]
+        line = line.ljust(start) + f" {one_line(text)} ".center(stop - start, "-").strip()
+    return line + "\n"
 
 
 def _markdown(text: str) -> str:
@@ -106,10 +135,24 @@ def _html(grid: Grid) -> str:
         'border-top:2px solid;border-bottom:2px solid">'
     ]
     lines += [f"<caption>{html.escape(grid.caption)}</caption>"] if grid.caption else []
-    lines += [f"<thead>{row(grid.header, 'th', '')}</thead>"] if grid.header else []
-    for section in grid.sections:
-        body = (
-            row(cells, "td", "" if i else "border-top:1px solid") for i, cells in enumerate(section)
-        )
+    above = "".join(
+        f'<th colspan="{width}" style="text-align:center;border-bottom:1px solid">'
+        f"{html.escape(text)}</th>"
+        if text
+        else "<th></th>"
+        for text, width in grid.spanning_row()
+    )
+    above = f"<tr>{above}</tr>" if grid.spans else ""
+    lines += [f"<thead>{above}{row(grid.header, 'th', '')}</thead>"] if grid.header else []
+    for number, section in enumerate(grid.sections):
+        rule = "border-top:1px solid"
+        body = []
+        if number in grid.titles:
+            body.append(
+                f'<tr><td colspan="{grid.width}" style="text-align:left;padding:2px 10px;{rule}">'
+                f"<em>{html.escape(grid.titles[number])}</em></td></tr>"
+            )
+        for cells in section:
+            body.append(row(cells, "td", "" if body else rule))
         lines += ["<tbody>", *body, "</tbody>"]
     return "\n".join([*lines, "</table>"])

@@ -13,11 +13,11 @@ class PaperTable(Document):
     """What the tables of `compare` and `robustness()` share."""
 
     def as_latex(self) -> str:
-        """A LaTeX fragment for a table float; the preamble needs the booktabs package."""
+        """A fragment for a table float, or with a caption the float. It needs booktabs."""
         return latex.table(self._grids[0], self._notes)
 
     def as_dataframe(self) -> pd.DataFrame:
         """The table's text."""
-        grid = self._grids[0]
+        grid = self._grids[0].flattened()
         rows = grid.rows()
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], grid.header[1:])
