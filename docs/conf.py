@@ -27,7 +27,11 @@ README = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
 # Users make none of these, so they are shown without arguments. Some are only ever returned.
 RESULTS = [
     *(f"didbayes.{name}" for name in ("Effects", "Fit", "Aggregate", "RelaxedEventStudy")),
-    *(f"didbayes.{name}" for name in ("Varying", "Sensitivity", "Comparison")),
+    *(f"didbayes.{name}" for name in ("Varying", "CumulativeEffects", "PooledEffects")),
+    *(f"didbayes.{name}" for name in ("EffectsWithPrior", "Sensitivity", "Comparison")),
+    *(f"didbayes.{name}" for name in ("Robustness", "LeaveOneOut", "RandomizationTest")),
+    "didbayes.Decomposition",
+    "didbayes.joint.hypotheses.WaldTest",
     "didbayes.results.text.markup.Document",
     "didbayes.joint.pretrend.PretrendTest",
     "didbayes.results.varying.EqualityTest",
@@ -57,7 +61,8 @@ def reference():
         [
             *(f".. autofunction:: didbayes.{name}" for name in ("did_bayes", "did_classic")),
             ".. autoclass:: didbayes.GP",
-            ".. autofunction:: didbayes.compare",
+            *(f".. autofunction:: didbayes.{name}" for name in ("join", "compare")),
+            *(f".. autofunction:: didbayes.{name}" for name in ("from_estimates", "load")),
         ],
     )
     members = ":members:\n   :inherited-members: Effects, Document"

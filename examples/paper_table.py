@@ -15,7 +15,8 @@ from didbayes import DidBayesWarning, compare, did_bayes, did_classic
 
 warnings.simplefilter("ignore", DidBayesWarning)  # Of the cohorts that have one state.
 states = castle().eval("l_robbery = log(robbery)")
-states["law"] = 1 * (states["post"] > 0)
+# From the year in which a law passed; `post` starts with its first full year.
+states["law"] = states.groupby("sid")["post"].shift(-1).fillna(states["post"]).astype(int)
 columns = {"treat": "law", "time": "year", "unit": "sid"}
 
 

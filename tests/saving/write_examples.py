@@ -19,7 +19,7 @@ from didbayes import DataError, join  # noqa: E402
 from didbayes.saving.container import FORMAT  # noqa: E402
 
 OTHERS = [
-    ("covariates", "clusters", "triple", "window"),
+    ("covariates", "clusters", "window"),
     ("classic",),
     ("twfe",),
     ("imputation",),
