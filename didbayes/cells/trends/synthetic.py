@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from didbayes import limits
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.cells.block import Block
 from didbayes.cells.membership import Membership
 from didbayes.cells.sizes import LEAST_CONTROLS_WITH_COVARIATES
 from didbayes.cells.trends.base import Trends
 from didbayes.cells.trends.past import Past
+from didbayes.data.dataset import Dataset
+from didbayes.errors import DataError
 
 # The periods that a forecast needs, up to and including its base.
 LEAST_HISTORY = 3
@@ -44,6 +47,25 @@ class Synthetic(Trends):
     """Each cell is a forecast from the whole past up to its base."""
 
     cells_are_separable = False
+
+    def __init__(self, data: Dataset) -> None:
+        super().__init__(data)
+        periods = len(data.periods)
+        if periods > limits.SYNTHETIC_PERIODS:
+            raise DataError(
+                f"{periods:,} periods are past the limit of {limits.SYNTHETIC_PERIODS:,} for "
+                "trends='synthetic'. Use coarser periods, or only the later ones."
+            )
+        # Each cohort fits the past of each of its bases anew, at a cost of its length squared.
+        pasts = 1.0 * data.periods.searchsorted(data.treated_cohorts())
+        squares = np.sum(pasts**3 / 3 if self._one_step_ahead else 1.5 * pasts**2)
+        if squares > limits.SYNTHETIC_SQUARES:
+            advice = "Leave out base_period=, or use" if self._one_step_ahead else "Use"
+            raise DataError(
+                f"The squared lengths of the pasts to fit add up to about {squares:.2g}, past the "
+                f"limit of {limits.SYNTHETIC_SQUARES:,} for trends='synthetic'. {advice} coarser "
+                "periods."
+            )
 
     @property
     def has_reference(self) -> bool:

@@ -19,7 +19,7 @@ from didbayes.estimators.shared.options import ClassicOptions
 from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.propensity import logit_scores
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
-from didbayes.estimators.shared.simplex import dense_mixture, sparse_mixture
+from didbayes.estimators.shared.simplex import dense_mixture, most_even_mixture
 from didbayes.joint.estimates import ByCluster, Estimates, VariancePart, by_cluster
 
 _PLACEBOS = 200
@@ -54,7 +54,7 @@ def fit_weights(controls: Floats, treated: Floats, past: int, noise: float, size
     period_gaps = centred(before - after.mean(axis=1, keepdims=True))
     return Weights(
         dense_mixture(unit_gaps, past * np.sqrt(size) * noise**2),
-        sparse_mixture(period_gaps, len(before) * (1e-6 * noise) ** 2),
+        most_even_mixture(period_gaps, len(before) * (1e-6 * noise) ** 2),
     )
 
 

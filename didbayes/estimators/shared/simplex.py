@@ -8,6 +8,7 @@ from didbayes.solvers import nonnegative_least_squares
 _NEWTON_STEPS = 200
 # Non-negative least squares takes time in the square of its columns.
 _COLUMNS_AT_ONCE = 500
+_FEW_TIES = 100
 
 
 def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
@@ -15,13 +16,30 @@ def sparse_mixture(gaps: Floats, ridge: float = 0.0) -> Floats:
 
     The problem is homogeneous, so one more row for Σw = 1 makes it non-negative least squares.
     """
-    if len(gaps) > gaps.shape[1]:
-        gaps = np.asarray(np.linalg.qr(gaps, mode="r"))
+    gaps = _with_few_rows(gaps)
     if ridge:
         gaps = np.vstack([gaps, np.sqrt(ridge) * np.eye(gaps.shape[1])])
     rows = np.vstack([gaps / (np.abs(gaps).max() or 1.0), np.ones(gaps.shape[1])])
     weights = nonnegative_least_squares(rows, np.append(np.zeros(len(gaps)), 1.0))
     return weights / weights.sum()
+
+
+def most_even_mixture(gaps: Floats, ridge: float) -> Floats:
+    """`sparse_mixture` in time that is linear in the columns: only tied ones get the ridge."""
+    weights = sparse_mixture(gaps)
+    nearest = gaps @ weights
+    is_tied = nearest @ gaps - nearest @ nearest <= 1e-10 * np.abs(gaps).max() ** 2
+    tied = np.flatnonzero(is_tied | (weights > 0))
+    if len(tied) > _FEW_TIES:
+        weights[tied] = dense_mixture(gaps[:, tied] - nearest[:, None], ridge)
+    elif len(tied) > np.count_nonzero(weights):
+        weights[tied] = sparse_mixture(gaps[:, tied], ridge)
+    return weights
+
+
+def _with_few_rows(gaps: Floats) -> Floats:
+    """The same lengths |gaps w|."""
+    return np.asarray(np.linalg.qr(gaps, mode="r")) if len(gaps) > gaps.shape[1] else gaps
 
 
 def distance_to_mixtures(gaps: Floats) -> float:
@@ -40,7 +58,7 @@ def distance_to_mixtures(gaps: Floats) -> float:
 
 def dense_mixture(gaps: Floats, ridge: float) -> Floats:
     """The same under a real ridge, by Newton's method on the dual: linear in the columns."""
-    gaps = gaps / np.sqrt(ridge)
+    gaps = _with_few_rows(gaps) / np.sqrt(ridge)
 
     def dual(residual: Floats) -> tuple[float, Floats]:
         pull = -residual @ gaps

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
-from didbayes.arrays import Flags, Floats, Grouping, ratio
+from didbayes.arrays import Flags, Floats, Grouping, chunks, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.trends.synthetic import HistoryBlock
 from didbayes.estimators.bayes.reductions.base import Pilot, Reduction
@@ -72,9 +72,9 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     for _ in range(2):
         centre = np.average(means[controls], 0, precision[controls])
         centred = means - centre
+        lower = np.empty(0)  # It is large, so the last one goes first.
         lower = _fit_over_time(centred[controls], precision[controls], block.elapsed, known)
-        whiten = solve_triangular(lower[:known, :known], np.eye(known), lower=True)
-        surprises = centred[:, :known] @ whiten.T
+        surprises = _whitened(centred, lower, known)
         precision = _precision(surprises, controls)
     noise = fit_components(surprises[controls], masses[controls], [np.arange(controls.sum())])
     usual = noise.of_rows(masses)
@@ -87,7 +87,7 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     missed = (centred[:, known:].cumsum(axis=1) - surprises @ response).mean(axis=1)
     squares = (missed**2 / usual)[controls]
     precision **= power_of_past(-np.log(precision[controls]), squares)
-    unit_surprises = (steps - centre)[:, :known] @ whiten.T
+    unit_surprises = _whitened(steps - centre, lower, known)
     outcomes = pair.outcomes - unit_surprises @ response
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
     clusters = Grouping(pair.clusters)
@@ -112,6 +112,11 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     return replace(block.plain().with_groups(groups), forecasts=forecasts), unit_surprises
 
 
+def _whitened(steps: Floats, lower: Floats, known: int) -> Floats:
+    """The surprises in the `known` steps, which do not depend on the later ones."""
+    return solve_triangular(lower, steps.T, lower=True, check_finite=False)[:known].T
+
+
 def _design_effect(pair: Pair, estimand: Floats, surprises: Floats) -> float:
     """By how much the arms' means strayed more than independent clusters' would (equation 22)."""
     weights = pair.weights * estimand
@@ -125,7 +130,28 @@ def _design_effect(pair: Pair, estimand: Floats, surprises: Floats) -> float:
 
 def _fit_over_time(steps: Floats, precision: Floats, elapsed: Floats, known: int) -> Floats:
     """The Cholesky factor of the covariance of a path's steps (method.md, equation 19)."""
-    lags = np.abs(elapsed[:, None] - elapsed) / np.median(np.diff(elapsed[: known + 1]))
+    times = elapsed / np.median(np.diff(elapsed[: known + 1]))
+    phases = None
+    if season := _season(steps[:, :known] * np.sqrt(precision)[:, None]):
+        phases = np.cumsum(np.round(np.diff(times, prepend=times[0]))) % season
+    first = max(min(known - _MOST_STEPS // 2, steps.shape[1] - _MOST_STEPS), 0)
+    window = slice(first, first + _MOST_STEPS)
+    sample = (steps[:, window].T * precision) @ steps[:, window] / len(steps)
+    patterns = _patterns(times, phases, window, window)
+    multiples = fit_patterns(patterns, sample) if sample.any() else np.ones(len(patterns))
+    # Only the lower triangle, a strip at a time, so that a long past takes one matrix.
+    covariance = np.zeros((steps.shape[1],) * 2, order="F")
+    for strip in chunks(len(covariance), _MOST_STEPS):
+        if len(covariance) > _MOST_STEPS:
+            patterns = _patterns(times, phases, slice(strip.start, len(covariance)), strip)
+        covariance[strip.start :, strip] = np.tensordot(multiples, patterns, 1)
+    return cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _patterns(times: Floats, phases: Floats | None, rows: slice, columns: slice) -> Floats:
+    """Patterns × steps × steps: the covariance of some steps with others, by kind of shock."""
+    rows, columns = (slice(run.start, run.stop + 1) for run in (rows, columns))
+    lags = np.abs(times[rows, None] - times[columns])
     variograms = [
         lags > 0,
         *(-np.expm1(-lags / memory) for memory in _LEVEL_MEMORY),
@@ -133,20 +159,9 @@ def _fit_over_time(steps: Floats, precision: Floats, elapsed: Floats, known: int
         *(lags / memory + np.expm1(-lags / memory) for memory in _GROWTH_MEMORY),
         lags**2,
     ]
-    if season := _season(steps[:, :known] * np.sqrt(precision)[:, None]):
-        gaps = np.diff(elapsed, prepend=elapsed[0]) / np.median(np.diff(elapsed[: known + 1]))
-        phases = np.cumsum(np.round(gaps)) % season
-        variograms.append(phases[:, None] != phases)
-    patterns = -np.diff(np.diff(variograms, axis=1), axis=2) / 2
-    first = max(min(known - _MOST_STEPS // 2, steps.shape[1] - _MOST_STEPS), 0)
-    window = slice(first, first + _MOST_STEPS)
-    sample = (steps[:, window].T * precision) @ steps[:, window] / len(steps)
-    multiples = (
-        fit_patterns(patterns[:, window, window], sample)
-        if sample.any()
-        else np.ones(len(patterns))
-    )
-    return np.linalg.cholesky(np.tensordot(multiples, patterns, 1))
+    if phases is not None:
+        variograms.append(phases[rows, None] != phases[columns])
+    return -np.diff(np.diff(variograms, axis=1), axis=2) / 2
 
 
 def _season(steps: Floats) -> int | None:
@@ -178,6 +193,8 @@ def _features(steps: Floats, weights: Floats) -> Floats:
     shares = weights / weights.sum()
     paths -= paths.mean(axis=1, keepdims=True)
     paths -= shares @ paths
+    if paths.shape[1] > len(paths):  # A long past lies in the span of its few units.
+        paths = np.linalg.qr(paths.T, mode="r").T
     variances, directions = symmetric_eigen((paths.T * shares) @ paths)
     variances = variances[::-1][:_MOST_FEATURES]
     directions = directions[:, ::-1]
