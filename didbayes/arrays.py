@@ -14,6 +14,9 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
+# Up to this many values, counting beats setting a sparse matrix up.
+_FEW_VALUES = 4_000
+
 
 def chunks(length: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `range(length)`."""
@@ -53,6 +56,11 @@ class Grouping:
             return values.take(self._rows, axis=0).astype(float, copy=False)
         if values.size == len(values):
             totals = np.bincount(self.position, values.ravel()).astype(float, copy=False)
+            return totals.reshape(-1, *values.shape[1:])
+        if 0 < values.size <= _FEW_VALUES:
+            width = values.size // len(values)
+            places = (self.position[:, None] * width + np.arange(width)).ravel()
+            totals = np.bincount(places, values.ravel()).astype(float, copy=False)
             return totals.reshape(-1, *values.shape[1:])
         return apply(self._summing, values)
 

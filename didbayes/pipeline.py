@@ -1,7 +1,6 @@
 """The stages of a fit, once its data are read. docs/development.md describes them."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -37,13 +36,6 @@ from didbayes.threads import blas_threads
 _REGRESSIONS = {"twfe": estimate_twfe, "imputation": estimate_imputation}
 
 
-class _Estimated(NamedTuple):
-    plan: Plan
-    estimator: CellEstimator
-    fitted: FittedCells
-    cells: Cells
-
-
 def run(parsed: ParsedData, options: BayesOptions | ClassicOptions, workers: Workers) -> Fit:
     """Arrange the rows, estimate the cells, and report. The data are never changed."""
     data = arrange(parsed)
@@ -51,31 +43,34 @@ def run(parsed: ParsedData, options: BayesOptions | ClassicOptions, workers: Wor
     if options.method in _REGRESSIONS:
         name_stage("fitting")
         return report_regression(data, _REGRESSIONS[options.method](data, options), source)
-    return report_cells(*_estimate_by_plan(data, options, workers), source)
+    plan, estimator, messages = _plan(data, options, workers)
+    plan = plan.with_basis()
+    fitted = FittedCells.gather(plan, _estimate(plan, estimator, workers), messages)
+    return report_cells(plan, estimator, fitted, _join(plan, fitted, estimator), source)
 
 
 def estimate_cells(parsed: ParsedData, options: BayesOptions | ClassicOptions) -> Cells:
-    """The stages of `run` that an average needs, for refits that no one will read."""
+    """The stages of `run` that an average needs: no subgroups, diagnostics or text."""
     data = arrange(parsed)
     if options.method in _REGRESSIONS:
         return _REGRESSIONS[options.method](data, options).cells
-    return _estimate_by_plan(data, options, Workers(n_jobs=1)).cells
+    workers = Workers(n_jobs=1)
+    plan, estimator, _ = _plan(data, options, workers)
+    fits = _estimate(plan, estimator.without_diagnostics(), workers)
+    return _join(plan, FittedCells.gather(plan, fits, []), estimator)
 
 
-def _estimate_by_plan(
+def _plan(
     data: Dataset, options: BayesOptions | ClassicOptions, workers: Workers
-) -> _Estimated:
+) -> tuple[Plan, CellEstimator, list[str]]:
+    """With the estimator that will fit it, and any warnings of the learners that trimmed it."""
     name_stage("planning the cells")
     plan = make_plan(data)
     estimator = _choose_estimator(options, plan)
     estimator.check(plan)
     plan, messages = trim_plan(plan, options, workers)
     require_an_effect(plan, plan.skipped)
-    plan = plan.with_basis()
-    estimator = estimator.with_seed_of_draws(seed_for_plan(options.seed, plan))
-    fitted = FittedCells.gather(plan, _estimate(plan, estimator, workers), messages)
-    name_stage("joining the cells")
-    return _Estimated(plan, estimator, fitted, _join(plan, fitted, estimator))
+    return plan, estimator.with_seed_of_draws(seed_for_plan(options.seed, plan)), messages
 
 
 def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> CellEstimator:
@@ -104,6 +99,7 @@ def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> Coh
 
 
 def _join(plan: Plan, fitted: FittedCells, estimator: CellEstimator) -> Cells:
+    name_stage("joining the cells")
     estimates = [block.estimates for block in fitted.estimated if block.estimates]
     blocks = [(block.cells, block.target_units) for block in fitted.estimated]
     with blas_threads(), np.errstate(all="ignore"):

@@ -29,6 +29,9 @@ def blas_threads(rows: int = 0) -> Iterator[None]:
         return
     try:
         limited = _libraries()
+        if all(library.num_threads == 1 for library in limited.lib_controllers):
+            yield
+            return
         if rows > _THREADED_ROWS:
             paths = [library["filepath"] for library in limited.info()]
             limited = limited.select(filepath=[p for p in paths if len(paths) > 1 and "numpy" in p])

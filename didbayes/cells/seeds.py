@@ -32,8 +32,8 @@ def seed_for_groups(seed: int, groups: Iterable[Floats], resolution: float) -> i
     fingerprint = 0
     for outcomes in groups:
         for values in outcomes.T:
-            gaps = values - values.mean()
-            sd = gaps.std()
+            gaps = values - values.sum() / len(values)
+            sd = np.sqrt(gaps @ gaps / len(gaps))
             bins = _EDGES.searchsorted(ratio(gaps, sd * (sd > 64 * resolution)))
             counts = np.bincount(bins, minlength=len(_EDGES) + 1).astype("<i8")
             fingerprint = zlib.crc32(counts.tobytes(), fingerprint)
@@ -43,7 +43,7 @@ def seed_for_groups(seed: int, groups: Iterable[Floats], resolution: float) -> i
 def _outcomes(plan: Plan, membership: Membership) -> Iterator[Floats]:
     """Each group's, in the first and the last cell. A survey's are net of its states' levels."""
     data = plan.data
-    cells = np.unique(membership.cells[[0, -1]])
+    cells = np.array(sorted({membership.cells[0], membership.cells[-1]}))
     units = [members.units for members in membership.groups]
     outcomes = [plan.outcomes(group, cells) for group in units]
     if not isinstance(data, SurveyData) or data.groups is None:

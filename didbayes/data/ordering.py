@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints, any_in_row, index_type, number_rows, ratio
+from didbayes.arrays import Floats, Ints, any_in_row, index_type, number_rows
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -17,8 +17,9 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
     rank = np.zeros(len(clusters), dtype=np.int64)
     for values, tolerance in keys:
         order = np.lexsort((values, rank))
-        new = (np.diff(rank[order]) > 0) | (np.diff(values[order]) > tolerance)
-        rank[order] = np.append(0, np.cumsum(new))
+        ranks, values = rank[order], values[order]
+        new = (ranks[1:] > ranks[:-1]) | (values[1:] - values[:-1] > tolerance)
+        rank[order[1:]] = new.cumsum()
         if new.all():
             break
     else:  # Units that still tie are told apart by who else is in their cluster.
@@ -58,15 +59,18 @@ def sort_keys(
         alike = pd.factorize(alike * len(distinct) + codes, sort=True)[0]
     yield alike.astype(float), 0.0
     first = outcomes[np.arange(len(rows)), observed.argmax(axis=1)]
+    sizes = np.bincount(alike)
 
     def changes() -> Iterator[Floats]:
-        later = (np.nan_to_num(period - first) for period in outcomes.T[1:])
+        later = (np.where(np.isnan(period), 0.0, period - first) for period in outcomes.T[1:])
         return later if outcomes.shape[1] > 1 else iter([first])
 
     for change in changes():
-        means = ratio(np.bincount(alike, change), np.bincount(alike))
+        means = np.bincount(alike, change) / sizes
         yield np.abs(change - means[alike]), 4 * resolution
     for values in by_row:
+        if observed.all() and values.min() == values.max():  # It tells no units apart.
+            continue
         for period in rows.T:
             present = (period >= 0) & ~np.isnan(values[period])
             yield np.where(present, values[period], -1e300), 0.0

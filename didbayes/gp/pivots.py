@@ -70,7 +70,7 @@ def choose_pivots(kernel: Kernel, inputs: Floats, noise: float, max_rank: int) -
     while len(pivots) < max_rank and residual.mean() > tolerance:
         rank = len(pivots)
         priority = residual / rng.standard_exponential(len(points))
-        proposed = np.argsort(-priority, kind="stable")[: min(_PROPOSALS, rank + 8)]
+        proposed = _largest(priority, min(_PROPOSALS, rank + 8))
         known = features[:rank, proposed]
         block = kernel.correlation(points[proposed], points[proposed]) - known.T @ known
         lower, order, accepted, _ = lapack.dpstrf(block, tol=residual.mean(), lower=True)
@@ -86,6 +86,13 @@ def choose_pivots(kernel: Kernel, inputs: Floats, noise: float, max_rank: int) -
         residual = np.maximum(residual - np.einsum("ij,ij->j", rows, rows), 0.0)
         pivots.extend(proposed[order])
     return candidates[pivots]
+
+
+def _largest(values: Floats, count: int) -> Ints:
+    """Their positions, largest first, without sorting the rest."""
+    least = np.partition(values, -count)[-count] if count < len(values) else -np.inf
+    candidates = np.flatnonzero(values >= least)
+    return candidates[np.argsort(-values[candidates], kind="stable")[:count]]
 
 
 def independent_pivots(kernel: Kernel, pivots: Floats) -> tuple[Floats, Floats]:

@@ -3,10 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from didbayes.arrays import Floats, ratio
 from didbayes.joint.influence import Influence, gram
+
+# Up to this many, a dense product is quicker than setting a sparse one up.
+_FEW_WEIGHTS = 500
 
 
 class Joint:
@@ -193,4 +197,6 @@ class Joint:
 
 def times(values: Floats, weights: Any) -> Floats:
     """`values @ weights`, for dense or sparse weights."""
+    if sparse.issparse(weights) and weights.shape[0] * weights.shape[1] <= _FEW_WEIGHTS:
+        return values @ weights.toarray()
     return np.asarray(weights.T @ values.T).T

@@ -1,7 +1,7 @@
 """A normal or Student distribution stored as loadings, so that only what is used is drawn."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000
+# Up to this many, dense weights are quicker to index than sparse ones.
+_FEW_WEIGHTS = 20_000
 
 
 class Factor(NamedTuple):
@@ -87,6 +89,9 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
         run = slice(*term_clusters.searchsorted(ends))
         rows = as_slice(row_of[term_clusters[run]])
         places = columns.searchsorted(term_columns)
+        if len(places) > 1 and isinstance(run_of_places := as_slice(places), slice):
+            stacked[run_of_places, rows] += values[run].T
+            continue
         for column, loadings in zip(places.tolist(), values[run].T, strict=True):
             stacked[column][rows] += loadings
     return stacked.T
@@ -193,10 +198,17 @@ class FactorDistribution(Joint):
         return np.inf
 
     def _combined(self, weights: Any) -> list[Factor]:
-        weights = sparse.csr_array(weights)
+        is_small = weights.shape[0] * weights.shape[1] <= _FEW_WEIGHTS
+        if is_small and sparse.issparse(weights):
+            weights = weights.toarray()
+        weights = weights if is_small else sparse.csr_array(weights)
         combined = []
         for columns, loadings in self.factors:
             part = weights[columns]
+            if is_small:
+                reached = part.any(axis=0).nonzero()[0]
+                combined.append(Factor(reached, loadings @ part[:, reached]))
+                continue
             reached = np.unique(part.indices)
             dense = part.nnz > 0.05 * len(columns) * len(reached)
             part = part[:, reached].toarray() if dense else part[:, reached]
@@ -207,8 +219,10 @@ class FactorDistribution(Joint):
         """Each factor has its own stream, so any combination sees the same normals."""
         by_column = np.zeros((width, count))
         for number, (columns, loadings) in enumerate(factors):
+            if len(columns) == 0:
+                continue
             rng = np.random.default_rng([self.seed, 4, number])
-            for part in chunks(count, 2_000_000 // max(loadings.shape)) if len(columns) else ():
+            for part in chunks(count, 2_000_000 // max(loadings.shape)):
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
                 by_column[as_slice(columns), part] += loadings.T @ normals.T
         if np.isfinite(self.dof):
@@ -252,11 +266,16 @@ class DeferredDraws(Joint):
 
 def student_scales(dof: float, count: int, seed: int) -> Floats:
     """√(d/χ²) at evenly spaced quantiles, in random order; they are interpolated for speed."""
-    scores = ndtri((np.arange(count) + 0.5) / count)
+    scores = _normal_scores(count)
     grid = np.linspace(scores[0], scores[-1], 41)
     half = dof / 2
     log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
     return np.random.default_rng([seed, 7]).permutation(np.exp(log_scales))
+
+
+@lru_cache(maxsize=2)
+def _normal_scores(count: int) -> Floats:
+    return ndtri((np.arange(count) + 0.5) / count)
 
 
 def _stacked(factors: list[Factor], width: int) -> Floats:

@@ -59,7 +59,7 @@ class Weighing:
         scale = self._scale(on_cells)
         if scale is None or scale.link.is_linear:
             on_sizes = self._on_sizes(self._denoised(self._of_effects)) @ combinations
-            joint = cells.joint.averaged(sparse.vstack([on_cells, on_sizes]), on_cells)
+            joint = cells.joint.averaged(sparse.vstack([on_cells, on_sizes], "csr"), on_cells)
             make = partial(self._errors_of_observed, combinations)
         else:
             joint = self._on_assumed_scale(combinations)

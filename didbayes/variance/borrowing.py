@@ -45,14 +45,16 @@ class MeanTerms(NamedTuple):
 
 def noise_ratios(sources: list[Source]) -> list[Floats]:
     """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
-    return _over_model(sources, [source.variance.direct.squares() for source in sources], 1.0)
+    return _over_model(sources, [source.variance.direct_squares for source in sources], 1.0)
 
 
 def plausible(variance: Variance, noisier: Floats) -> Floats:
     """The ratios, lowered towards one as far as the treated's own residuals rule them out."""
+    if np.all(noisier <= 1):
+        return noisier
     dof = variance.direct_dof
     least = np.where(dof > 0, chdtri(np.maximum(dof, 1e-3), 1 - _RULED_OUT), 0.0)
-    own = ratio(variance.direct.squares(), variance.borrowed.squares())
+    own = ratio(variance.direct_squares, variance.borrowed_squares)
     is_ruled_out = noisier * least > own * dof
     most = np.maximum(ratio(own * dof, least * is_ruled_out), 1.0)
     return np.where(is_ruled_out, np.minimum(noisier, most), noisier)
@@ -73,16 +75,16 @@ def terms_of_means(sources: list[Source], influences: list[ByCluster]) -> list[M
     for number, (source, lent_ratio) in enumerate(zip(sources, noise_ratios(sources), strict=True)):
         variance = source.variance
         noisier = plausible(variance, lent_ratio)
-        model = variance.borrowed.squares()
+        model = variance.borrowed_squares
         share = variance.direct_share(noisier)
         # A floor moves some of the direct variance to the borrowed normals, with its covariance.
         unfloored = replace(variance, floored=False).direct_share(noisier)
         moved = unfloored - share
-        slope = ratio(products[number], variance.direct.squares())
+        slope = ratio(products[number], variance.direct_squares)
         residuals = means[number].values - slope * effects[number]
         direct = np.sqrt(share) * slope * effects[number] + np.sqrt(unfloored) * residuals
         borrowed = (1 - share) * noisier * model
-        lent = (borrowed - moved * variance.direct.squares()) / lent_ratio
+        lent = (borrowed - moved * variance.direct_squares) / lent_ratio
         covariance = moved * products[number] + lent * lent_products[number]
         squares = moved * slope * products[number] + lent * lent_squares[number]
         along = ratio(covariance, np.sqrt(borrowed))
@@ -102,7 +104,7 @@ def _on_clusters(term: ByCluster, wider: ByCluster) -> Floats:
 def _over_model(sources: list[Source], moments: list[Floats], prior: float) -> list[Floats]:
     """For each column, the other subgroups' mean of their `moments` over the model's variance."""
     fields = [
-        (source.subgroups, source.kinds, source.variance.borrowed.squares(), _evidence(source))
+        (source.subgroups, source.kinds, source.variance.borrowed_squares, _evidence(source))
         for source in sources
     ]
     subgroups, kinds, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))

@@ -1,6 +1,7 @@
 """From coefficients, residuals, weights and clusters to the terms of an estimate's variance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,13 +51,21 @@ class Variance:
     skewness: Floats
     floored: bool = False
 
+    @cached_property
+    def direct_squares(self) -> Floats:
+        return self.direct.squares()
+
+    @cached_property
+    def borrowed_squares(self) -> Floats:
+        return self.borrowed.squares()
+
     def direct_share(self, noisier: Floats | float = 1.0) -> Floats:
         """The weight of `direct`, if `borrowed` is to be `noisier` times more (equation 12).
 
         A one-sided tail of skewness γ shows once in about γ² clusters. Treated clusters that have
         missed it have both too low a mean and too low a variance, so there the model counts more.
         """
-        would_raise = self.direct.squares() < noisier * self.borrowed.squares()
+        would_raise = self.direct_squares < noisier * self.borrowed_squares
         worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
         return self.direct_dof / (self.direct_dof + worth) * ~(would_raise & self.floored)
 
@@ -68,7 +77,7 @@ class Variance:
     def parts(self) -> list[VariancePart]:
         """The treated clusters' and the others'."""
         share = self.direct_share()
-        treated = share * self.direct.squares() + (1 - share) * self.borrowed.squares()
+        treated = share * self.direct_squares + (1 - share) * self.borrowed_squares
         inverse_dof = ratio(share**2, self.direct_dof) + (1 - share) ** 2 / self.model_dof
         return [
             VariancePart(treated, 1 / inverse_dof),

@@ -44,7 +44,7 @@ class Contribution:
     terms: Terms
     shares: Floats
     folds: Ints
-    report: PairReport
+    report: PairReport | None
     lengthscales: Floats
 
     def only(self, positions: Ints) -> "Contribution":
@@ -54,7 +54,7 @@ class Contribution:
         terms = Terms._make(
             None if array is None else columns_of(array, positions) for array in self.terms
         )
-        return replace(self, terms=terms, report=self.report.only(positions))
+        return replace(self, terms=terms, report=self.report and self.report.only(positions))
 
 
 def signed(block: Block, parts: list[Floats]) -> Floats:

@@ -49,6 +49,7 @@ class BayesEstimator:
     lengthscales: Floats
     reduction: type[Reduction] = Reduction
     shared: SharedProcess | None = None
+    diagnoses: bool = True
 
     @classmethod
     def for_data(
@@ -61,6 +62,9 @@ class BayesEstimator:
 
     def with_seed_of_draws(self, seed: int) -> "BayesEstimator":
         return replace(self, inference=replace(self.inference, seed=seed))
+
+    def without_diagnostics(self) -> "BayesEstimator":
+        return replace(self, diagnoses=False)
 
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
@@ -92,7 +96,8 @@ class BayesEstimator:
         for part, contributions in fit_comparisons(reduced, self._folds, fit_pair):
             for cell in part.cells.tolist():
                 reduction = reductions.pop(cell)
-            fits.append(_with_dof(reduction.restore(self._record(part, contributions))))
+            fit = reduction.restore(self._record(part, contributions))
+            fits.append(_with_dof(fit) if self.diagnoses else fit)
         return CohortFit(fits, messages)
 
     def _as_searched(self, block: Block) -> Block:
@@ -168,6 +173,7 @@ class BayesEstimator:
             by_cluster=self._by_cluster,
         )
         pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
+        name = block.comparisons[position].role.name
 
         def contribution(cells: Ints, kernel: SharedKernel | None) -> Contribution:
             fit = self._counterfactual(pair.only(cells), columns, weighting, kernel, pilot)
@@ -178,7 +184,7 @@ class BayesEstimator:
                 terms=self.inference.terms(fit, position),
                 shares=weighting.shares[pair.target],
                 folds=folds[pair.target],
-                report=self._report(block.comparisons[position].role.name, fit, columns),
+                report=self._report(name, fit, columns) if self.diagnoses else None,
                 lengthscales=lengthscales,
             )
 
@@ -210,7 +216,9 @@ class BayesEstimator:
 
     def _record(self, block: Block, fits: list[Contribution]) -> BlockFit:
         estimates, of_inference, moments = self.inference.answer(block, fits)
-        reports = [fit.report for fit in fits]
+        reports = [fit.report for fit in fits if fit.report is not None]
+        if not reports:
+            return replace(figures.bare_block(block, estimates), moments=moments)
         fitted = figures.fitted_block(block, estimates, reports, of_inference, fits[0].lengthscales)
         if self.options.pilot != "gp":
             shift = -signed(block, [fit.terms.pilot_shift[0] for fit in fits])

@@ -73,7 +73,7 @@ def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:
         return np.ones(inputs.shape[1])
     shares = pair.weights / len(pair)
     masses = arms.sum(shares)
-    totals = arms.matrix(shares) @ inputs
+    totals = arms.sum(shares[:, None] * inputs)
     arm = Grouping(arms.distinct % 2)
     means = arm.sum(totals) / arm.sum(masses)[:, None]
     between = ((totals - masses[:, None] * means[arm.position]) ** 2).sum(axis=0)

@@ -66,6 +66,9 @@ class ClassicEstimator:
     def with_seed_of_draws(self, seed: int) -> "ClassicEstimator":
         return replace(self, inference=replace(self.inference, seed=seed))
 
+    def without_diagnostics(self) -> "ClassicEstimator":
+        return self
+
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
 

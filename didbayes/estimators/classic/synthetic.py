@@ -95,6 +95,9 @@ class SyntheticEstimator:
     def with_seed_of_draws(self, seed: int) -> "SyntheticEstimator":
         return replace(self, inference=replace(self.inference, seed=seed))
 
+    def without_diagnostics(self) -> "SyntheticEstimator":
+        return self
+
     def check(self, plan: Plan) -> None:
         check_plan(plan, self.options)
 

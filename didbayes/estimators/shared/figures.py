@@ -139,6 +139,17 @@ def fitted_block(
     )
 
 
+def bare_block(block: Block, estimates: Estimates) -> BlockFit:
+    """The estimates, and who is in them, with no diagnostics."""
+    return BlockFit(
+        cells=block.cells,
+        sizes=sizes_of(block),
+        estimates=estimates,
+        target_units=block.target.units,
+        comparison_units=[comparison.group.units for comparison in block.comparisons],
+    )
+
+
 def compact_weights(weights: Floats) -> Floats:
     """A fit keeps these, so they must take little room."""
     first = weights[:, :1]

@@ -126,6 +126,9 @@ class CellEstimator(Protocol):
     def with_seed_of_draws(self, seed: int) -> "CellEstimator":
         """The same estimator, whose folds and learners keep the seed that they had."""
 
+    def without_diagnostics(self) -> "CellEstimator":
+        """The same estimator, free to leave out whatever no estimate or variance needs."""
+
     def check(self, plan: Plan) -> None:
         """Refuse what cannot be fitted, before any fitting."""
 

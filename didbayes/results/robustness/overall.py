@@ -24,7 +24,10 @@ def average_like(features: FeatureSet, cells: Cells, kind: str = "simple") -> Jo
             raise DataError("No lead is left to condition on.")
         cells = condition(cells)[0]
     averages = average_cells(cells, kind, None, None, None)
-    joint, scale = averages.shown(slice(len(averages.keys)))
+    rows = slice(len(averages.keys))
+    if features.isdisjoint({"relative", "proportional"}):
+        return averages.joint.select(rows)
+    joint, scale = averages.shown(rows)
     if "relative" not in features:
         return joint
     if "logged" in features:

@@ -72,7 +72,7 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     for _ in range(2):
         centre = np.average(means[controls], 0, precision[controls])
         centred = means - centre
-        lower = np.empty(0)  # It is large, so the last one goes first.
+        lower: Floats = np.empty(0)  # It is large, so the last one goes first.
         lower = _fit_over_time(centred[controls], precision[controls], block.elapsed, known)
         surprises = _whitened(centred, lower, known)
         precision = _precision(surprises, controls)
@@ -194,7 +194,7 @@ def _features(steps: Floats, weights: Floats) -> Floats:
     paths -= paths.mean(axis=1, keepdims=True)
     paths -= shares @ paths
     if paths.shape[1] > len(paths):  # A long past lies in the span of its few units.
-        paths = np.linalg.qr(paths.T, mode="r").T
+        paths = np.asarray(np.linalg.qr(paths.T, mode="r")).T
     variances, directions = symmetric_eigen((paths.T * shares) @ paths)
     variances = variances[::-1][:_MOST_FEATURES]
     directions = directions[:, ::-1]
