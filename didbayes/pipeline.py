@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from didbayes.cells.block import Block
+from didbayes.cells.block import SMALL_VALUES, Block
 from didbayes.cells.estimated import index_cells
+from didbayes.cells.membership import Membership
 from didbayes.cells.plan import Plan
 from didbayes.cells.planning import make_plan
 from didbayes.cells.seeds import seed_for_plan
@@ -82,7 +83,7 @@ def _choose_estimator(options: BayesOptions | ClassicOptions, plan: Plan) -> Cel
 
 
 def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[CohortFit]:
-    cohorts = [memberships for memberships in plan.memberships if memberships]
+    cohorts = _tasks(plan)
     rows = plan.largest_pair()[0]
     name_stage("finding length-scales")
     # Threads of this process share its BLAS setting, which only one of them can hold.
@@ -90,6 +91,21 @@ def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[Co
         task = partial(_fit_cohort, estimator.prepared(plan), rows)
         blocks = ([plan.block(membership) for membership in memberships] for memberships in cohorts)
         return list(workers.map(task, blocks, len(cohorts), "cohort"))
+
+
+def _tasks(plan: Plan) -> list[list[Membership]]:
+    """Each cohort's blocks. With nothing to learn, small cohorts are not worth a task each."""
+    learns = bool(plan.data.column_names) or isinstance(plan.trends, Synthetic)
+    tasks = list[list[Membership]]()
+    room = 0
+    for memberships in filter(None, plan.memberships):
+        values = sum(len(m.cells) * len(group.units) for m in memberships for group in m.groups)
+        if learns or values > room:
+            tasks.append([])
+            room = SMALL_VALUES
+        tasks[-1] += memberships
+        room -= values
+    return tasks
 
 
 def _fit_cohort(estimator: CellEstimator, rows: int, blocks: list[Block]) -> CohortFit:

@@ -100,13 +100,13 @@ HEURISTICS = {
     "More of it under skewness": (
         "A 3% flag",
         FLAG,
-        "variance.working.skewness_of",
-        constant(np.zeros(1)),
+        "variance.working._ordinary_skewness",
+        lambda scales: np.zeros((len(scales), scales[0].values.shape[1])),
     ),
     "Learning from other cohorts": (
         "Noisy cohorts of three",
         NOISY_COHORTS,
-        "variance.pooling._AS_NOISY",
+        "variance.borrowing._AS_NOISY",
         1e12,
     ),
     "De-noised cohort shares": (

@@ -14,6 +14,8 @@ from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
 
 # An estimator holds a few dozen arrays of a block's units × cells.
 BLOCK_VALUES = 5_000_000
+# Under this many, the overhead of a step outweighs its arithmetic, so blocks take it together.
+SMALL_VALUES = 50_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +97,7 @@ class Pair(Group):
 
     @cached_property
     def n_control(self) -> int:
-        return int((~self.treated).sum())
+        return len(self.treated) - int(np.count_nonzero(self.treated))
 
     @property
     def controls(self) -> slice:
@@ -169,7 +171,7 @@ class Block:
             for role, group in self.comparisons
         ]
         scaled.append(self.target.weights)
-        mean = np.concatenate(scaled).mean()
+        mean = sum(weights.sum() for weights in scaled) / sum(map(len, scaled))
         return [weights / mean for weights in scaled]
 
     def plain(self) -> "Block":
@@ -199,9 +201,9 @@ class Block:
         }
         if role.earlier:
             stacked["weights"][: len(group)] *= self._growth_of_weights
-        stacked["weights"] /= stacked["weights"].mean()
+        stacked["weights"] /= stacked["weights"].sum() / len(stacked["weights"])
         treated = np.arange(len(group) + len(self.target)) >= len(group)
-        control_weights = group.weights / group.weights.mean()
+        control_weights = group.weights / (group.weights.sum() / len(group))
         return Pair(
             **stacked,
             treated=treated,

@@ -79,7 +79,8 @@ class _Planner:
         stratum = self._timing.strata[number]
         all_cells = np.flatnonzero(self._stratum_of == number)
         merged: dict[Any, Membership] = {}
-        for base in np.unique(self._bases[all_cells]):
+        bases = np.unique(self._bases[all_cells])
+        for base in bases:
             cells = all_cells[self._bases[all_cells] == base]
             times = self._times[cells]
             with_past = self._trends.has_enough_past(base)
@@ -88,8 +89,10 @@ class _Planner:
                 parts = (single for part in parts for single in part.one_by_one(times))
             for part in parts:
                 # Cells with different bases can share a block if they read the same data.
-                digests = tuple(members.digest(data) for members in part.groups)
-                key = (digests, None if with_past is None else base)
+                key: Any = len(merged)
+                if len(bases) > 1:
+                    digests = tuple(members.digest(data) for members in part.groups)
+                    key = (digests, None if with_past is None else base)
                 earlier = merged[key].cells if key in merged else cells[:0]
                 merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
         return list(merged.values())

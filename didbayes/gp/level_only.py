@@ -51,9 +51,7 @@ class LevelOnly:
         direction: Floats | None = None,
     ) -> _Mean:
         assert fold is None and direction is None
-        return _Mean(
-            self, np.broadcast_to(self._level, (len(at), len(self._level))), self._residuals
-        )
+        return _Mean(self, self._level[None].repeat(len(at), axis=0), self._residuals)
 
     def held_out(self, clusters: Ints) -> _Mean:
         return self.posterior(np.arange(len(clusters)))

@@ -85,8 +85,9 @@ def pooled_part(parts: list[VariancePart]) -> VariancePart:
     """The sum of independent parts, with Satterthwaite's degrees of freedom."""
     if len(parts) == 1:
         return parts[0]
-    total = np.sum([part.variance for part in parts], axis=0)
-    inverse_dof = np.sum([ratio(part.variance, total) ** 2 / part.dof for part in parts], axis=0)
+    variances, dofs = map(np.array, zip(*parts, strict=True))
+    total = variances.sum(axis=0)
+    inverse_dof = (ratio(variances, total) ** 2 / dofs).sum(axis=0)
     return VariancePart(total, np.where(total > 0, ratio(1.0, inverse_dof), parts[-1].dof))
 
 

@@ -25,7 +25,7 @@ from didbayes.solvers import covariance_root, symmetric_eigen
 from didbayes.variance.borrowing import Source
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, student_tails
-from didbayes.variance.rule import Variance, estimate_variance, modelled_loadings
+from didbayes.variance.rule import Variance, estimate_variances, modelled_loadings
 
 
 class Treated(NamedTuple):
@@ -226,7 +226,8 @@ class Splitter:
         blocks = [self._averaged(*weighted) for weighted in self._weighted_blocks(members)]
         expected: dict[int, list[ByCluster]] = {}
         for block in blocks:
-            loadings = modelled_loadings(block.rows, block.model, block.rows.coefficients[..., 0])
+            on_moments = block.rows.coefficients[..., 0]
+            (loadings,) = modelled_loadings(block.rows, [block.model], on_moments)
             expected.setdefault(self.cells.cohort_index[block.cells[0]], []).append(loadings)
         noise = np.concatenate([add_up(terms).values for terms in expected.values()])
         moments = np.sum([block.means[:, 0] for block in blocks], axis=0)
@@ -329,7 +330,7 @@ def _variance(block: Moments, gain: Floats) -> Variance:
         (coefficients[controls] ** 2).sum(axis=0), (on_moments[controls] ** 2).sum(axis=0)
     )
     rows = replace(rows, coefficients=coefficients[..., None])
-    return estimate_variance(rows, block.model, growth[:, None] * block.imbalance)
+    return estimate_variances(rows, [block.model], (growth[:, None] * block.imbalance)[None])[0]
 
 
 def _given_averages(

@@ -241,7 +241,8 @@ _OF_SUBGROUPS = [
     Schema(
         "residuals",
         Rows,
-        "coefficients residuals basis smoother weights units clusters groups treated past halves",
+        "coefficients residuals basis smoother weights units clusters groups treated past halves "
+        "starts",
     ),
     Schema("working model", WorkingModel, "covariance scale dof independent skewness components"),
     Schema(

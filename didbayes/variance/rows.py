@@ -1,17 +1,21 @@
 """What the variance rule is told about some linear estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Grouping, Ints, ratio
 from didbayes.joint.estimates import ByCluster
+from didbayes.variance.runs import Runs
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
     """Estimate (k, m) is Σᵢ cᵢₖₘ yᵢₘ, for estimand k and outcome m.
+
+    The rows may be those of several blocks, one after another, whose estimates have nothing to do
+    with each other. All have the same number of groups, and a cluster counts anew in each.
 
     Attributes
     ----------
@@ -32,6 +36,8 @@ class Rows:
     halves
         Zero or one, as if at random, and the same for a unit in every block. It is given only where
         an effect for each cluster has taken up the mean of its one untreated group.
+    starts
+        The first row of each block.
     """
 
     coefficients: Floats
@@ -45,42 +51,77 @@ class Rows:
     treated: Flags
     past: Floats
     halves: Ints | None = None
+    starts: Ints = field(default_factory=lambda: np.zeros(1, dtype=int))
+
+    @cached_property
+    def blocks(self) -> Runs:
+        return Runs(self.starts, len(self.clusters))
 
     @cached_property
     def by_cluster(self) -> Grouping:
-        return Grouping(self.clusters)
+        offsets = np.arange(len(self.starts)) * (self.clusters.max() + 1)
+        return Grouping(self.clusters + self.blocks.spread(offsets))
+
+    @cached_property
+    def cluster_blocks(self) -> Runs:
+        """The blocks, as runs of clusters."""
+        starts = np.minimum.reduceat(self.by_cluster.position, self.starts)
+        return Runs(starts, len(self.by_cluster.distinct))
+
+    @cached_property
+    def cluster_numbers(self) -> Ints:
+        """Those that the data set has for them."""
+        return self.by_cluster.distinct % (self.clusters.max() + 1)
+
+    @property
+    def group_count(self) -> int:
+        return int(self.groups[-1]) + 1
 
     @cached_property
     def parts(self) -> Grouping:
         """A part is one group's rows in one cluster."""
-        return Grouping(self.by_cluster.position * (self.groups[-1] + 1) + self.groups)
+        return Grouping(self.by_cluster.position * self.group_count + self.groups)
 
     @cached_property
-    def group_slices(self) -> list[slice]:
-        ends = np.searchsorted(self.groups, np.arange(self.groups[-1] + 2))
-        return list(map(slice, ends[:-1], ends[1:]))
+    def group_runs(self) -> Runs:
+        """Each block's groups in turn."""
+        changes = (self.groups[1:] != self.groups[:-1]).nonzero()[0]
+        return Runs(np.append(0, changes + 1), len(self.groups))
 
     @cached_property
     def treated_clusters(self) -> Flags:
         """For each cluster, whether it holds a treated row."""
         return np.bincount(self.by_cluster.position, self.treated) > 0
 
-    def influence(self, coefficients: Floats) -> ByCluster:
+    def influence(self, coefficients: Floats) -> Floats:
         """uⱼ = Σ cᵢeᵢ over all the groups in cluster j (method.md, equation 8)."""
         terms = (coefficients * self.residuals[:, None]).reshape(len(self.residuals), -1)
-        return ByCluster(self.by_cluster.distinct, self.by_cluster.sum(terms))
+        return self.by_cluster.sum(terms)
+
+    def split(self, values: Floats, kept: Flags) -> list[ByCluster]:
+        """From a row for each cluster, each block's terms of the clusters that are `kept`."""
+        runs = Runs.of_lengths(self.cluster_blocks.sum(kept))
+        numbers, values = self.cluster_numbers[kept], values[kept]
+        return [ByCluster(numbers[run], values[run]) for run in runs.slices]
 
     def side_by_side(self, values: Floats) -> Floats:
         """From a row for each part, one for each cluster, with columns for each group."""
-        groups = len(self.group_slices)
+        groups = self.group_count
         spread = np.zeros((len(self.treated_clusters) * groups, values.shape[1]))
         spread[self.parts.distinct] = values
         return spread.reshape(-1, groups * values.shape[1])
 
 
-def centre_by_function(values: Floats, weights: Floats, basis: Floats) -> tuple[Floats, Floats]:
-    """One group's smoother S = wB/Σ wB, and its `values` y (rows × outcomes) less B S'y."""
-    smoother = ratio(weights[:, None] * basis, weights @ basis)
-    # So that equal values centre to exactly zero.
-    values = values - values[0] * basis.sum(axis=1, keepdims=True)
-    return smoother, values - basis @ (smoother.T @ values)
+def centre_by_function(
+    values: Floats, weights: Floats, basis: Floats, groups: Runs
+) -> tuple[Floats, Floats]:
+    """Each group's smoother S = wB/Σ wB, and its `values` y (rows × outcomes) less B S'y."""
+    masses = weights[:, None] * basis
+    smoother = ratio(masses, groups.totals(masses))
+    totals = basis.sum(axis=1, keepdims=True)
+    centred = np.empty(values.shape)
+    for run in groups.slices:
+        # So that equal values centre to exactly zero.
+        shifted = values[run] - values[run.start] * totals[run]
+        np.subtract(shifted, basis[run] @ (smoother[run].T @ shifted), out=centred[run])
+    return smoother, centred

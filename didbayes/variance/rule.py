@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, effective_count, ratio
+from didbayes.arrays import Flags, Floats, ratio
 from didbayes.joint.estimates import ByCluster, VariancePart
 from didbayes.solvers import covariance_root
 from didbayes.variance.rows import Rows
-from didbayes.variance.working import WorkingModel
+from didbayes.variance.working import WorkingCovariance, WorkingModel
 
 # Beside the clusters' own estimate of their variance, the model's is worth this many.
 _MODEL_DOF = 2.0
@@ -85,77 +85,122 @@ class Variance:
         ]
 
 
-def estimate_variance(rows: Rows, model: WorkingModel, imbalance: Floats) -> Variance:
-    """The rule of method.md, equations 8 to 12. `imbalance` is estimands × outcomes."""
-    coefficients = rows.coefficients.mean(axis=2)
-    outcomes = rows.residuals.shape[1]
+def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats) -> list[Variance]:
+    """The rule of method.md, equations 8 to 12, for each block.
+
+    `imbalance` is blocks × estimands × outcomes.
+    """
+    covariance = models[0].covariance
+    blocks = rows.cluster_blocks
+    coefficients = rows.coefficients.sum(axis=2) / rows.coefficients.shape[2]
+    estimands, outcomes = imbalance.shape[1:]
     influence = rows.influence(rows.coefficients)
     treated = rows.treated_clusters
-    variances = model.covariance.variances(rows, coefficients)
-    expected = variances - model.covariance.hidden(rows, coefficients)
+    variances = covariance.variances(rows, coefficients)
+    expected = variances - covariance.hidden(rows, coefficients)
 
-    def direct_estimate(clusters: Flags) -> tuple[ByCluster, Floats, Floats]:
-        """Their influence times a stretch for what fitting hides, its dof, and the stretch."""
-        visible = ratio(expected[clusters].sum(axis=0), variances[clusters].sum(axis=0))
+    def direct_estimate(clusters: Flags) -> tuple[Floats, Floats, Floats]:
+        """The modelled variance of their sum, a stretch for what fitting hides, and their dof."""
+        masked = variances * clusters[:, None]
+        total = blocks.sum(masked)
+        visible = ratio(blocks.sum(expected * clusters[:, None]), total)
         visible = np.where(visible > 1e-7, visible, 0.0)
-        dof = effective_count(variances[clusters]) * np.minimum(visible, 1.0)
-        stretch, dof = np.repeat([np.sqrt(ratio(1.0, visible)), dof], outcomes, axis=1)
-        return influence.subset(clusters).times(stretch), dof, stretch
+        dof = ratio(total**2, blocks.sum(masked**2)) * np.minimum(visible, 1.0)
+        stretch, dof = np.repeat([np.sqrt(ratio(1.0, visible)), dof], outcomes, axis=2)
+        return total, stretch, dof
 
-    direct, direct_dof, inflation = direct_estimate(treated)
-    controls, controls_dof, _ = direct_estimate(~treated)
+    _, inflation, direct_dof = direct_estimate(treated)
+    of_controls, stretch, controls_dof = direct_estimate(~treated)
+    direct = rows.split(influence * blocks.spread(inflation), treated)
+    influence[treated] = 0.0
+    squares = blocks.sum(influence**2) * stretch**2
     # The controls have their own estimate wherever they have any: under heavy weights the model's
     # would be too low.
-    modelled = np.outer(variances[~treated].sum(axis=0), model.scale.squares()).ravel()
-    variance = np.where(controls_dof > 0, controls.squares(), modelled)
+    scales = np.array([model.scale.squares() for model in models])
+    modelled = (of_controls[:, :, None] * scales[:, None]).reshape(len(models), -1)
+    variance = np.where(controls_dof > 0, squares, modelled)
     # Comparisons that share clusters can each take off more than is left of their sum.
-    variance = np.maximum(variance + imbalance.ravel(), variance / 2)
-    controls, left = controls.rescaled(variance)
-    remainder = ByCluster(direct.clusters[:0], direct.values[:0])
-    if left.any():
-        clusters, pattern = modelled_loadings(rows, model, coefficients)
-        remainder = ByCluster(clusters, pattern + ~pattern.any(axis=0)).rescaled(left)[0]
+    variance = np.maximum(variance + imbalance.reshape(len(models), -1), variance / 2)
+    influence *= blocks.spread(stretch * np.sqrt(ratio(variance, squares)))
+    controls = rows.split(influence, ~treated)
+    remainders = [ByCluster(term.clusters[:0], term.values[:0]) for term in direct]
+    if (left := np.where(squares > 0, 0.0, variance)).any():
+        for block, (clusters, pattern) in enumerate(modelled_loadings(rows, models, coefficients)):
+            if left[block].any():
+                pattern = pattern + ~pattern.any(axis=0)
+                remainders[block] = ByCluster(clusters, pattern).rescaled(left[block])[0]
+
     in_treated = coefficients * treated[rows.by_cluster.position, None]
+    borrowed = modelled_loadings(rows, models, in_treated)
+    borrowers = _largest_borrowers(rows, covariance, in_treated, variances.sum(axis=1) * treated)
+    independent, model_dof = np.array([[model.independent, model.dof] for model in models]).T
+    model_dof = model_dof[:, None]
     # If every cluster has treated rows, the model serves only an estimate from a single cluster.
-    trusted = model.independent | ((direct_dof < 1) & (rows.halves is not None))
-    return Variance(
-        direct=direct,
-        direct_dof=direct_dof,
-        inflation=inflation,
-        borrowed=modelled_loadings(rows, model, in_treated),
-        borrowers=_largest_borrowers(rows, model, in_treated, variances.sum(axis=1) * treated),
-        controls=controls,
-        controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model.dof),
-        remainder=remainder,
-        model_dof=model.dof,
-        model_worth=np.where(trusted, min(_MODEL_DOF, model.dof), 1e-6),
-        skewness=np.tile(model.skewness, coefficients.shape[1]),
-    )
+    trusted = (independent[:, None] > 0) | ((direct_dof < 1) & (rows.halves is not None))
+    worth = np.where(trusted, np.minimum(_MODEL_DOF, model_dof), 1e-6)
+    controls_dof = np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model_dof)
+    skewness = np.tile([model.skewness for model in models], estimands)
+    return [
+        Variance(
+            direct=direct[block],
+            direct_dof=direct_dof[block],
+            inflation=inflation[block],
+            borrowed=borrowed[block],
+            borrowers=borrowers[block],
+            controls=controls[block],
+            controls_dof=controls_dof[block],
+            remainder=remainders[block],
+            model_dof=model.dof,
+            model_worth=worth[block],
+            skewness=skewness[block],
+        )
+        for block, model in enumerate(models)
+    ]
 
 
 def _largest_borrowers(
-    rows: Rows, model: WorkingModel, coefficients: Floats, variances: Floats
-) -> dict[tuple[int, ...], float]:
-    """`variances` are the clusters' own, summed over the estimands."""
-    covariance = model.covariance
-    shares = ratio(variances, variances.sum())
-    borrowers: dict[tuple[int, ...], float] = {}
-    for place in np.flatnonzero(shares * _MOST_BORROWERS > 1 - 1e-9):
-        members = rows.by_cluster.position == place
-        shock = covariance.cluster_shock * np.sum(coefficients[members].sum(axis=0) ** 2)
-        common = min(covariance.by_past[place] * shock / variances[place], 1.0)
-        cluster = int(rows.by_cluster.distinct[place])
-        units = rows.units[members & rows.treated]
-        borrowers[cluster,] = shares[place] * common
-        borrowers[cluster, int(units.min()), len(units)] = shares[place] * (1 - common)
+    rows: Rows, covariance: WorkingCovariance, coefficients: Floats, variances: Floats
+) -> list[dict[tuple[int, ...], float]]:
+    """For each block. `variances` are the clusters' own, summed over the estimands."""
+    blocks = rows.cluster_blocks
+    shares = ratio(variances, blocks.totals(variances))
+    places = np.flatnonzero(shares * _MOST_BORROWERS > 1 - 1e-9)
+    borrowers: list[dict[tuple[int, ...], float]] = [{} for _ in range(len(blocks))]
+    if len(places) == 0:
+        return borrowers
+    shocks = blocks.spread(covariance.cluster_shock) * (rows.by_cluster.sum(coefficients) ** 2).sum(
+        axis=1
+    )
+    common = np.minimum(ratio(covariance.by_past * shocks, variances), 1.0)
+    of_treated = rows.by_cluster.position[rows.treated]
+    sizes = np.bincount(of_treated, minlength=len(shares))
+    first_units = np.full(len(shares), rows.units.max())
+    np.minimum.at(first_units, of_treated, rows.units[rows.treated])
+    columns = (rows.cluster_numbers, first_units, sizes, shares * common, shares * (1 - common))
+    for block, cluster, first, size, of_shock, of_rest in zip(
+        (blocks.starts.searchsorted(places, "right") - 1).tolist(),
+        *(column[places].tolist() for column in columns),
+        strict=True,
+    ):
+        borrowers[block] |= {(cluster,): of_shock, (cluster, first, size): of_rest}
     return borrowers
 
 
-def modelled_loadings(rows: Rows, model: WorkingModel, coefficients: Floats) -> ByCluster:
+def modelled_loadings(
+    rows: Rows, models: list[WorkingModel], coefficients: Floats
+) -> list[ByCluster]:
     """Across estimands they have the working covariance, and across outcomes the residuals'."""
-    root = covariance_root(model.covariance.between_estimands(rows, coefficients))
-    clusters, scale = model.scale
-    return ByCluster(
-        (len(root) * clusters[:, None] + np.arange(len(root))).ravel(),
-        np.einsum("kl,jm->jklm", root, scale).reshape(len(root) * len(scale), -1),
-    )
+    covariances = models[0].covariance.between_estimands(rows, coefficients)
+    size = coefficients.shape[1]
+    if size == 1:
+        sds = np.sqrt(covariances).ravel()
+        return [model.scale.times(sd) for model, sd in zip(models, sds, strict=True)]
+    return [
+        ByCluster(
+            (size * clusters[:, None] + np.arange(size)).ravel(),
+            np.einsum("kl,jm->jklm", root, scale).reshape(size * len(scale), -1),
+        )
+        for (clusters, scale), root in zip(
+            (model.scale for model in models), map(covariance_root, covariances), strict=True
+        )
+    ]

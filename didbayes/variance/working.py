@@ -8,6 +8,7 @@ from didbayes.arrays import Flags, Floats, Ints, ratio
 from didbayes.joint.estimates import ByCluster
 from didbayes.variance.components import Components, fit_components
 from didbayes.variance.rows import Rows
+from didbayes.variance.runs import Runs
 
 _POWER_GRID = np.linspace(0, 1, 11)
 # A past without any variation does not make a cluster noiseless.
@@ -20,17 +21,18 @@ class WorkingCovariance:
     """Up to scale, the covariance of the rows' noise (method.md, equation 9).
 
     A row has `row_variance` of its own. It shares `group_shock` with its group's rows in its
-    cluster, and `cluster_shock` with the whole cluster. `by_past` scales all three, by cluster.
+    cluster, and `cluster_shock` with the whole cluster. The shocks have an entry for each
+    block. `by_past` scales all three, by cluster.
     """
 
     row_variance: Floats
-    group_shock: float
-    cluster_shock: float
+    group_shock: Floats
+    cluster_shock: Floats
     by_past: Floats
 
     def between_estimands(self, rows: Rows, coefficients: Floats) -> Floats:
-        """The covariance of the sums Σ cᵢ noiseᵢ over all the rows."""
-        return coefficients.T @ self._times(rows, coefficients)
+        """For each block, the covariance of the sums Σ cᵢ noiseᵢ over all its rows."""
+        return _products(rows.blocks, coefficients, self._times(rows, coefficients))
 
     def variances(self, rows: Rows, coefficients: Floats) -> Floats:
         """Clusters × estimands: the variance vⱼ of that sum within each cluster."""
@@ -43,26 +45,36 @@ class WorkingCovariance:
         on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
         """
         parts = rows.parts
-        smoother = rows.smoother
-        size = rows.smoother.shape[1]
-        weighted = smoother * self.row_variance[:, None]
-        of_fit = np.zeros((len(rows.group_slices) * size,) * 2)
-        if self.cluster_shock:
-            totals = rows.side_by_side(parts.sum(smoother))
-            of_fit += self.cluster_shock * totals.T @ (self.by_past[:, None] * totals)
-        if self.group_shock:
-            weighted += self.group_shock * parts.totals(smoother)
-        weighted *= self._by_past_of(rows)
-        for group, members in enumerate(rows.group_slices):
-            block = slice(group * size, (group + 1) * size)
-            of_fit[block, block] += smoother[members].T @ weighted[members]
+        of_fit = self._covariance_of_fit(rows)
         with_noise = self._times(rows, coefficients)
         hidden = np.empty((len(self.by_past), coefficients.shape[1]))
         for estimand in range(coefficients.shape[1]):
             on_fit = rows.side_by_side(parts.sum(coefficients[:, estimand, None] * rows.basis))
-            with_fit = rows.side_by_side(parts.sum(with_noise[:, estimand, None] * smoother))
-            hidden[:, estimand] = np.einsum("jl,jl->j", on_fit, 2 * with_fit - on_fit @ of_fit)
+            with_fit = rows.side_by_side(parts.sum(with_noise[:, estimand, None] * rows.smoother))
+            with_fit *= 2
+            for run, covariance in zip(rows.cluster_blocks.slices, of_fit, strict=True):
+                with_fit[run] -= on_fit[run] @ covariance
+            hidden[:, estimand] = np.einsum("jl,jl->j", on_fit, with_fit)
         return hidden
+
+    def _covariance_of_fit(self, rows: Rows) -> Floats:
+        """Var(β) for each block, with the functions of each group in turn."""
+        smoother = rows.smoother
+        size = smoother.shape[1]
+        weighted = smoother * self.row_variance[:, None]
+        of_fit = np.zeros((len(rows.blocks), *[rows.group_count * size] * 2))
+        if self.cluster_shock.any():
+            totals = rows.side_by_side(rows.parts.sum(smoother))
+            shared = _products(rows.cluster_blocks, totals, self.by_past[:, None] * totals)
+            of_fit += self.cluster_shock[:, None, None] * shared
+        if self.group_shock.any():
+            weighted += rows.blocks.spread(self.group_shock)[:, None] * rows.parts.totals(smoother)
+        weighted *= self._by_past_of(rows)
+        within = _products(rows.group_runs, smoother, weighted)
+        for group in range(rows.group_count):
+            functions = slice(group * size, (group + 1) * size)
+            of_fit[:, functions, functions] += within[group :: rows.group_count]
+        return of_fit
 
     def _by_past_of(self, rows: Rows) -> Floats:
         return self.by_past.take(rows.by_cluster.position)[:, None]
@@ -70,16 +82,25 @@ class WorkingCovariance:
     def _times(self, rows: Rows, coefficients: Floats) -> Floats:
         """The covariance of each row's noise with the sums Σ cᵢ noiseᵢ."""
         product = self.row_variance[:, None] * coefficients
-        if self.group_shock:
-            product += self.group_shock * rows.parts.totals(coefficients)
-        if self.cluster_shock:
-            product += self.cluster_shock * rows.by_cluster.totals(coefficients)
+        for shock, sharing in (
+            (self.group_shock, rows.parts),
+            (self.cluster_shock, rows.by_cluster),
+        ):
+            if shock.any():
+                product += rows.blocks.spread(shock)[:, None] * sharing.totals(coefficients)
         return self._by_past_of(rows) * product
+
+
+def _products(runs: Runs, left: Floats, right: Floats) -> Floats:
+    """left'right, within each run."""
+    if left.shape[1] == 1:
+        return runs.sum(left * right)[:, None]
+    return np.array([left[run].T @ right[run] for run in runs.slices])
 
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """A working covariance, and its scale as the untreated clusters show it.
+    """A working covariance, and its scale as one block's untreated clusters show it.
 
     `scale` has a row per such cluster, and its squares sum to each outcome's scale. They have `dof`
     degrees of freedom, and are `independent` of the treated clusters unless there are no others.
@@ -92,65 +113,101 @@ class WorkingModel:
     skewness: Floats
     components: Components
 
-    @classmethod
-    def fit(cls, rows: Rows, forecasts: Flags) -> "WorkingModel":
-        """`forecasts` marks the outcomes that lie after the past, and so can show its worth."""
-        untreated = ~rows.treated
-        parts = rows.parts
-        nesting = [parts.position[untreated], rows.clusters[untreated]]
-        components = fit_components(rows.residuals[untreated], rows.weights[untreated], nesting)
-        group_shock, cluster_shock = components.shocks
-        if not cluster_shock:  # With one group to a cluster, its shock is the cluster's.
-            group_shock, cluster_shock = 0.0, group_shock
-        ones = np.ones(len(rows.treated_clusters))
-        covariance = WorkingCovariance(
-            components.of_rows(rows.weights), group_shock, cluster_shock, ones
-        )
-
-        independent = bool(np.count_nonzero(~rows.treated_clusters) > 1)
-        contrast, donors = _noise_samples(rows, independent=independent)
-        variances = covariance.variances(rows, contrast)[:, 0]
-        sums = rows.influence(contrast[:, None]).subset(donors)
-        later = sums.values[:, forecasts] if forecasts.any() else sums.values
-        # The past is that of a cluster's mean, which says little of the noise within it.
-        by_past = _by_past(rows, variances, donors, later) if rows.halves is None else ones
-        covariance = replace(covariance, by_past=by_past)
-        variances = variances * by_past
-        expected = 1 - covariance.hidden(rows, contrast)[donors, 0] / variances[donors]
-        scale = sums.times(np.sqrt(ratio(1.0, expected.sum() * variances[donors]))[:, None])
-        # One outlier makes any sample look skewed, even where the tails are symmetric.
-        ordinary = scale.values.copy()
-        ordinary[np.abs(ordinary).argmax(axis=0), np.arange(ordinary.shape[1])] = 0.0
-        dof = max(len(ordinary) - 1.0, 1.0)
-        return cls(covariance, scale, dof, independent, skewness_of(ordinary), components)
-
     def with_weights(self, weights: Floats) -> "WorkingModel":
-        """The same model for rows that have other weights."""
+        """The same model for the rows of a single block, with other weights."""
         covariance = replace(self.covariance, row_variance=self.components.of_rows(weights))
         return replace(self, covariance=covariance)
 
 
-def _noise_samples(rows: Rows, *, independent: bool) -> tuple[Floats, Flags]:
+def fit_working_models(rows: Rows, forecasts: Flags) -> list[WorkingModel]:
+    """One for each block, with a covariance that serves them all.
+
+    `forecasts` (blocks × outcomes) marks those that lie after the past, and so can show its worth.
+    """
+    clusters = rows.cluster_blocks
+    components = _components(rows)
+    # With one group to a cluster, its shock is the cluster's.
+    shocks = np.array(
+        [found.shocks if found.shocks[1] else found.shocks[::-1] for found in components]
+    )
+    rho, typical = rows.blocks.spread(np.array([found[:2] for found in components])).T
+    covariance = WorkingCovariance(
+        Components(rho, typical, ()).of_rows(rows.weights),
+        shocks[:, 0],
+        shocks[:, 1],
+        np.ones(len(rows.treated_clusters)),
+    )
+
+    independent = clusters.sum(~rows.treated_clusters) > 1
+    contrast, donors = _noise_samples(rows, independent)
+    variances = covariance.variances(rows, contrast)[:, 0]
+    sums = rows.influence(contrast[:, None])
+    sums[~donors] = 0.0
+    # The past is that of a cluster's mean, which says little of the noise within it.
+    if rows.halves is None:
+        counted = forecasts | ~forecasts.any(axis=1, keepdims=True)
+        by_past = _by_past(rows, variances, donors, sums * clusters.spread(counted))
+        covariance = replace(covariance, by_past=by_past)
+        variances = variances * by_past
+    expected = donors * (1 - ratio(covariance.hidden(rows, contrast)[:, 0], variances))
+    sums *= np.sqrt(ratio(1.0 * donors, clusters.totals(expected) * variances))[:, None]
+    scales = rows.split(sums, donors)
+    return [
+        WorkingModel(
+            covariance, scale, max(len(scale.values) - 1.0, 1.0), is_apart, skewness, found
+        )
+        for scale, is_apart, skewness, found in zip(
+            scales, independent.tolist(), _ordinary_skewness(scales), components, strict=True
+        )
+    ]
+
+
+def _components(rows: Rows) -> list[Components]:
+    untreated = ~rows.treated
+    residuals = rows.residuals[untreated]
+    weights = rows.weights[untreated]
+    clusters = rows.clusters[untreated]
+    parts = clusters * rows.group_count + rows.groups[untreated]
+    return [
+        fit_components(residuals[run], weights[run], [parts[run], clusters[run]])
+        for run in Runs.of_lengths(rows.blocks.sum(untreated)).slices
+    ]
+
+
+def _ordinary_skewness(scales: list[ByCluster]) -> Floats:
+    """Without the largest value: one outlier makes any sample look skewed."""
+    ordinary = np.concatenate([scale.values for scale in scales])
+    runs = Runs.of_lengths([len(scale.values) for scale in scales])
+    sizes = np.abs(ordinary)
+    largest = np.array([sizes[run].argmax(axis=0) for run in runs.slices])
+    ordinary[largest + runs.starts[:, None], np.arange(ordinary.shape[1])] = 0.0
+    return skewness_of(ordinary, runs)
+
+
+def _noise_samples(rows: Rows, independent: Flags) -> tuple[Floats, Flags]:
     """A contrast (rows × 1) whose sum in a cluster samples its noise, and the clusters that count.
 
-    It is the cluster's own contrast between its groups. Without `independent` clusters, which have
-    no treated rows, the untreated rows of all clusters serve.
+    It is the cluster's own contrast between its groups. In a block without `independent` clusters,
+    which have no treated rows, the untreated rows of all clusters serve.
     """
-    untreated = ~rows.treated
-    signs = np.sign(np.bincount(rows.groups, rows.coefficients[:, 0, 0]))[rows.groups]
+    signs = np.sign(rows.group_runs.totals(rows.coefficients[:, 0, 0]))
     contrast = signs * rows.weights / rows.parts.totals(rows.weights)
-    donors = ~rows.treated_clusters
+    clusters = rows.cluster_blocks
     if rows.halves is not None:
         # The mean of a cluster's controls is lost, so two halves of them are compared. Failing
         # that, the treated clusters' own contrasts serve, although they include unequal effects.
         within = _between_halves(rows, rows.halves)
         donors = np.bincount(rows.by_cluster.position, within != 0) > 0
-        if np.count_nonzero(donors) > 1:
-            return within[:, None], donors
-        return contrast[:, None], rows.treated_clusters
-    if not independent:
-        contrast = contrast * untreated
-        donors = np.bincount(rows.by_cluster.position, contrast != 0) > 0
+        are_enough = clusters.sum(donors) > 1
+        contrast = np.where(rows.blocks.spread(are_enough), within, contrast)
+        return contrast[:, None], np.where(
+            clusters.spread(are_enough), donors, rows.treated_clusters
+        )
+    donors = ~rows.treated_clusters
+    if not independent.all():
+        contrast = contrast * (~rows.treated | rows.blocks.spread(independent))
+        have_untreated = np.bincount(rows.by_cluster.position, contrast != 0) > 0
+        donors = np.where(clusters.spread(independent), donors, have_untreated)
     return contrast[:, None], donors
 
 
@@ -165,34 +222,42 @@ def _between_halves(rows: Rows, half: Ints) -> Floats:
     return (1 - 2 * half) * ratio(weights, totals[clusters, half]) * has_both
 
 
-def skewness_of(values: Floats) -> Floats:
-    """Of each column, about zero."""
+def skewness_of(values: Floats, runs: Runs) -> Floats:
+    """Of each column in each run, about zero."""
     squares = values * values
-    return ratio(
-        np.einsum("jm,jm->m", squares, values) / len(values),
-        (squares.sum(axis=0) / len(values)) ** 1.5,
-    )
+    counts = runs.sum(np.ones((len(values), 1)))
+    return ratio(runs.sum(squares * values) / counts, (runs.sum(squares) / counts) ** 1.5)
 
 
 def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floats:
     """(past / its typical value)^κ, with κ the posterior mean on the donors (equation 11)."""
+    clusters = rows.cluster_blocks
     past: Floats = np.empty(len(variances))
     past[rows.by_cluster.position] = rows.past
     past = ratio(past, variances)
     known = ~np.isnan(past) & (variances > 0)
-    if not (past[known & donors] > 0).any() or not sums.any():
-        return np.ones(len(past))
-    logs = np.log(past / past[known & donors].mean() + _QUIETEST_PAST)
-    logs = np.where(known, logs - logs[known & donors].mean(), 0.0)
-    some = slice(None, None, 1 + len(sums) // _MOST_CLUSTERS_FOR_POWER)
-    squares = sums[some] ** 2 / variances[donors][some, None]
-    squares = ratio(squares, squares.sum(axis=0)).sum(axis=1)
-    return np.exp(power_of_past(logs[donors][some], squares) * logs)
+    shown = known & donors
+    counts = clusters.totals(shown)
+    typical = ratio(clusters.totals(np.where(shown, past, 0.0)), counts)
+    known &= typical > 0
+    logs = np.log(ratio(np.where(known, past, 0.0), typical) + _QUIETEST_PAST)
+    logs = np.where(known, logs - ratio(clusters.totals(logs * shown), counts), 0.0)
+
+    # A block with many donors uses every so many of them.
+    place = np.cumsum(donors) - 1
+    place = place - clusters.spread(place[clusters.starts] + ~donors[clusters.starts])
+    used = donors & (place % (1 + clusters.totals(donors) // _MOST_CLUSTERS_FOR_POWER) == 0)
+    runs = Runs.of_lengths(clusters.sum(used))
+    squares = sums[used] ** 2 / variances[used, None]
+    squares = ratio(squares, runs.totals(squares)).sum(axis=1)
+    powers = power_of_past(logs[used], squares, runs) * (runs.sum(squares) > 0)
+    return np.exp(clusters.spread(powers) * logs)
 
 
-def power_of_past(logs: Floats, squares: Floats) -> float:
-    """The posterior mean of κ in [0, 1], if `squares` are in proportion to exp(κ logs)."""
-    scales = np.exp(-_POWER_GRID[:, None] * logs) @ squares
-    misfit = len(squares) * np.log(scales + 1e-300) + _POWER_GRID * logs.sum()
-    mass = np.exp((misfit.min() - misfit) / 2)
-    return float(mass @ _POWER_GRID / mass.sum())
+def power_of_past(logs: Floats, squares: Floats, runs: Runs) -> Floats:
+    """In each run, the posterior mean of κ in [0, 1], if `squares` go with exp(κ logs)."""
+    scales = runs.sum(np.exp(-logs[:, None] * _POWER_GRID) * squares[:, None])
+    counts, totals = (runs.sum(values)[:, None] for values in (np.ones(len(logs)), logs))
+    misfit = counts * np.log(scales + 1e-300) + _POWER_GRID * totals
+    mass = np.exp((misfit.min(axis=1, keepdims=True) - misfit) / 2)
+    return mass @ _POWER_GRID / mass.sum(axis=1)

@@ -63,7 +63,7 @@ def fixed_hyperparameters():
     with (
         mock.patch.object(cluster_noise, "fit_components", fixed_components),
         mock.patch.object(working, "fit_components", fixed_components),
-        mock.patch.object(working, "power_of_past", return_value=0.5),
+        mock.patch.object(working, "_POWER_GRID", np.array([0.5])),
         mock.patch.object(sharing, "find_lengthscales", first_search),
     ):
         yield

@@ -1,13 +1,13 @@
 """The Bayesian estimator: a process for each comparison, corrected by the target's odds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, ratio
-from didbayes.cells.block import Block, Pair
+from didbayes.cells.block import SMALL_VALUES, Block, Pair
 from didbayes.cells.group_effects import with_clusters_as_levels, without_group_effects
 from didbayes.cells.plan import Plan
 from didbayes.data.dataset import Dataset
@@ -16,7 +16,7 @@ from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave
 from didbayes.estimators.bayes.comparisons import Piece, fit_comparisons
 from didbayes.estimators.bayes.contribution import Contribution, signed
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
-from didbayes.estimators.bayes.inference import BayesInference
+from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedBlock
 from didbayes.estimators.bayes.odds import logit_inputs
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
@@ -93,11 +93,15 @@ class BayesEstimator:
             reductions |= dict.fromkeys(block.cells.tolist(), reduction)
             reduced.append(self._centred(reduction.block))
         fit_pair = partial(self._fit_pair, messages=messages)
-        for part, contributions in fit_comparisons(reduced, self._folds, fit_pair):
-            for cell in part.cells.tolist():
-                reduction = reductions.pop(cell)
-            fit = reduction.restore(self._record(part, contributions))
-            fits.append(_with_dof(fit) if self.diagnoses else fit)
+        for parts in _in_batches(fit_comparisons(reduced, self._folds, fit_pair)):
+            for (part, contributions), answer in zip(
+                parts, self.inference.answer(parts), strict=True
+            ):
+                for cell in part.cells.tolist():
+                    reduction = reductions.pop(cell)
+                fit = reduction.restore(self._record(part, contributions, answer))
+                fits.append(_with_dof(fit) if self.diagnoses else fit)
+            parts.clear()  # Before the next are fitted.
         return CohortFit(fits, messages)
 
     def _as_searched(self, block: Block) -> Block:
@@ -214,8 +218,8 @@ class BayesEstimator:
             held_out = LevelKept(held_out, model.row_noise, clusters)
         return cross_fit(pair, weighting, model, held_out, pilot)
 
-    def _record(self, block: Block, fits: list[Contribution]) -> BlockFit:
-        estimates, of_inference, moments = self.inference.answer(block, fits)
+    def _record(self, block: Block, fits: list[Contribution], answer: Answers) -> BlockFit:
+        estimates, of_inference, moments = answer
         reports = [fit.report for fit in fits if fit.report is not None]
         if not reports:
             return replace(figures.bare_block(block, estimates), moments=moments)
@@ -252,6 +256,19 @@ class BayesEstimator:
         capped = fit.weighting.folds[0].riesz is not None
         weights = fit.estimate.weights[0]
         return figures.report_pair(name, pair, columns, scores, weights, of_model, capped=capped)
+
+
+def _in_batches(parts: Iterable[FittedBlock]) -> Iterator[list[FittedBlock]]:
+    batch = list[FittedBlock]()
+    values = 0
+    for part in parts:
+        batch.append(part)
+        values += sum(group.outcomes.size for group in part[0].groups)
+        if values > SMALL_VALUES:
+            yield batch
+            batch, values = [], 0
+    if batch:
+        yield batch
 
 
 def _with_dof(fit: BlockFit) -> BlockFit:

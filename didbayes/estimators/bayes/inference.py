@@ -12,6 +12,9 @@ from didbayes.joint.estimates import Estimates
 from didbayes.joint.inference import Inference
 from didbayes.variance.moments import Moments
 
+# A block, and the fit of each of its comparisons.
+FittedBlock = tuple[Block, list[Contribution]]
+
 
 class Answers(NamedTuple):
     """A block's effects, the inference's own diagnostics, and what `by` or the dose needs."""
@@ -46,5 +49,5 @@ class BayesInference(Inference):
         """What the answer needs of the comparison in this position of its block."""
 
     @abstractmethod
-    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
-        """The block's effects, with the terms of their draws."""
+    def answer(self, parts: list[FittedBlock]) -> list[Answers]:
+        """Each block's effects, with the terms of their draws."""

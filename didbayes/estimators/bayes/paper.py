@@ -10,7 +10,7 @@ from didbayes.arrays import Floats, Ints, chunks, ratio
 from didbayes.cells.block import Block, Group, Pair
 from didbayes.estimators.bayes.contribution import Contribution, Terms, effects, unit_effects
 from didbayes.estimators.bayes.counterfactual import Counterfactual
-from didbayes.estimators.bayes.inference import Answers, BayesInference
+from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedBlock
 from didbayes.estimators.shared.dof import satterthwaite_dof
 from didbayes.estimators.shared.records import Figures
 from didbayes.gp.laplace import LaplacePosterior
@@ -92,9 +92,12 @@ class ModelInference(BayesInference):
             np.sum(deviations, axis=0) if deviations else None,
         )
 
-    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
-        estimates = self._estimates(block, fits)
-        return Answers(estimates, _figures(block, fits, estimates))
+    def answer(self, parts: list[FittedBlock]) -> list[Answers]:
+        answers = []
+        for block, fits in parts:
+            estimates = self._estimates(block, fits)
+            answers.append(Answers(estimates, _figures(block, fits, estimates)))
+        return answers
 
     def _estimates(self, block: Block, fits: list[Contribution]) -> Estimates:
         cells = block.cells

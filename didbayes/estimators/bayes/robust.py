@@ -1,18 +1,18 @@
 """Robust inference: write each estimate as Σ cᵢyᵢ, and hand it to the variance rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from didbayes.arrays import Floats, Ints, ratio
-from didbayes.cells.block import Block, Pair
-from didbayes.cells.group_effects import GroupEffects
-from didbayes.estimators.bayes.contribution import Contribution, Terms, effects, unit_effects
+from didbayes.cells.block import Pair
+from didbayes.estimators.bayes.contribution import Terms
 from didbayes.estimators.bayes.counterfactual import Counterfactual
 from didbayes.estimators.bayes.imbalance import imbalance_variance
-from didbayes.estimators.bayes.inference import Answers, BayesInference
+from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedBlock
+from didbayes.estimators.bayes.linear import LinearEstimates, as_linear, stack_rows
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import Estimates
@@ -22,9 +22,9 @@ from didbayes.joint.influence import ErrorTerms, Influence
 from didbayes.variance.borrowing import Source
 from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, student_tails
-from didbayes.variance.rows import Rows, centre_by_function
-from didbayes.variance.rule import Variance, estimate_variance
-from didbayes.variance.working import WorkingModel, skewness_of
+from didbayes.variance.rule import Variance, estimate_variances
+from didbayes.variance.runs import Runs
+from didbayes.variance.working import WorkingModel, fit_working_models, skewness_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,39 +64,23 @@ class RobustInference(BayesInference):
         at_target = fit.pilot_mean[fit.pair.target].copy()
         return Terms(values, weights, fit.pilot_shift, fit.held_out.residuals, at_target, imbalance)
 
-    def answer(self, block: Block, fits: list[Contribution]) -> Answers:
-        values, coefficients = _estimates_and_coefficients(block, fits)
-        pairs = zip(block.signs, fits, strict=True)
-        imbalance: Floats = np.asarray(sum(sign**2 * fit.terms.variance for sign, fit in pairs))
-        gaps = unit_effects(block, fits)
-        residuals = [*(fit.terms.residuals for fit in fits), gaps]
-        ones = [group.estimands[:, :1] for group in block.groups]
-        rows = _rows(block, coefficients[:, :1], residuals, ones)
-        model = WorkingModel.fit(rows, block.forecasts)
-        variance = estimate_variance(rows, model, imbalance[:1])
-        estimates = RobustEstimates(
-            cells=block.cells, values=values[0], parts=variance.parts(), variance=variance
-        )
-        moments = None
-        if block.target.variation is not None:
-            bases = [group.estimands[:, 1:] for group in block.groups]
-            # A group that serves every function whole has ones, which must sum to one too.
-            bases = [basis / np.maximum(basis.sum(axis=1, keepdims=True), 1.0) for basis in bases]
-            moments = Moments(
-                cells=block.cells,
-                units=block.target.units,
-                values=block.target.variation,
-                clusters=block.target.clusters,
-                shares=fits[0].shares[:, 0],
-                unit_effects=gaps,
-                means=values[1:],
-                imbalance=imbalance[1:],
-                rows=_rows(
-                    block, coefficients[:, 1:].mean(axis=2, keepdims=True), residuals, bases
-                ),
-                model=model,
+    def answer(self, parts: list[FittedBlock]) -> list[Answers]:
+        """Blocks of one shape share the work of the variance rule."""
+        linear = [as_linear(*part) for part in parts]
+        alike: dict[Hashable, list[int]] = {}
+        for number, one in enumerate(linear):
+            block = one.block
+            # Moments keep their block's own working covariance.
+            is_split = block.target.variation is not None
+            shape = (len(block.cells), len(block.comparisons), one.coefficients.shape[2])
+            key = number if is_split else (shape, block.target.levels is None)
+            alike.setdefault(key, []).append(number)
+        answers: dict[int, Answers] = {}
+        for numbers in alike.values():
+            answers.update(
+                zip(numbers, _answer_together([linear[k] for k in numbers]), strict=True)
             )
-        return Answers(estimates, Figures(noise_skewness=skewness_of(model.scale.values)), moments)
+        return [answers[number] for number in range(len(parts))]
 
     def join(self, layout: Layout) -> Joint:
         pooled, dof, stretch = _pool(layout)
@@ -122,6 +106,45 @@ class RobustInference(BayesInference):
         return FactorDistribution(estimates, factors, self.draws, self.seed, dof, influence=terms)
 
 
+def _answer_together(linear: list[LinearEstimates]) -> list[Answers]:
+    rows = stack_rows(linear)
+    models = fit_working_models(rows, np.array([one.block.forecasts for one in linear]))
+    variances = estimate_variances(rows, models, np.array([one.imbalance[:1] for one in linear]))
+    scales = [model.scale.values for model in models]
+    skewness = skewness_of(np.concatenate(scales), Runs.of_lengths(list(map(len, scales))))
+    return [
+        Answers(
+            RobustEstimates(
+                cells=one.block.cells,
+                values=one.values[0],
+                parts=variance.parts(),
+                variance=variance,
+            ),
+            Figures(noise_skewness=skew),
+            _moments(one, model),
+        )
+        for one, model, variance, skew in zip(linear, models, variances, skewness, strict=True)
+    ]
+
+
+def _moments(linear: LinearEstimates, model: WorkingModel) -> Moments | None:
+    target = linear.block.target
+    if target.variation is None:
+        return None
+    return Moments(
+        cells=linear.block.cells,
+        units=target.units,
+        values=target.variation,
+        clusters=target.clusters,
+        shares=linear.shares,
+        unit_effects=linear.residuals[-1],
+        means=linear.values[1:],
+        imbalance=linear.imbalance[1:],
+        rows=stack_rows([linear], by_function=True),
+        model=model,
+    )
+
+
 def _influence(layout: Layout) -> ErrorTerms:
     return _pool(layout)[0].influence(layout.placed_sizes())
 
@@ -143,55 +166,3 @@ def _pool(layout: Layout) -> tuple[Pooled, float, float]:
     pooled = Pooled(sources)
     overall = layout.centre()[len(cohorts) :][layout.size_index] * layout.post
     return pooled, *student_tails(pooled.dof(overall[:, None]).item())
-
-
-def _estimates_and_coefficients(block: Block, fits: list[Contribution]) -> tuple[Floats, Floats]:
-    """τ̂ (estimands × cells), and c (rows × estimands × cells) in the order of the groups."""
-    values = effects(block, fits)
-    shares = fits[0].shares
-    on_controls = zip(block.signs, (fit.terms.weights for fit in fits), strict=True)
-    parts = [
-        *(-sign * weights.transpose(1, 0, 2) for sign, weights in on_controls),
-        shares[..., None],
-    ]
-    width = max(part.shape[2] for part in parts)
-    coefficients = np.concatenate(
-        [np.broadcast_to(part, (*part.shape[:2], width)) for part in parts]
-    )
-    if block.target.levels is None:
-        return values, coefficients
-    change = GroupEffects(block, with_target=False, with_slopes=True).cancelling(coefficients)
-    outcomes = np.concatenate([group.outcomes for group in block.groups])
-    return values + np.einsum("ikm,im->km", change, outcomes), coefficients + change
-
-
-def _rows(block: Block, coefficients: Floats, residuals: list[Floats], bases: list[Floats]) -> Rows:
-    """Each group's residuals are centred on their weighted means, one for each function."""
-    smoothers = []
-    centred = []
-    for weights, basis, values in zip(block.weights, bases, residuals, strict=True):
-        smoother, deviations = centre_by_function(values, weights, basis)
-        smoothers.append(smoother)
-        centred.append(deviations)
-    given = [
-        weights if group.precision is None else weights / group.precision
-        for weights, group in zip(block.weights, block.groups, strict=True)
-    ]
-    groups = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
-    units = np.concatenate([group.units for group in block.groups])
-    halves = None
-    if block.target.levels is not None and len(block.comparisons) == 1:
-        halves = units % 2
-    return Rows(
-        coefficients=coefficients,
-        residuals=np.concatenate(centred),
-        basis=np.concatenate(bases),
-        smoother=np.concatenate(smoothers),
-        weights=np.concatenate(given),
-        units=units,
-        clusters=np.concatenate([group.clusters for group in block.groups]),
-        groups=groups,
-        treated=groups == groups[-1],
-        past=np.concatenate([group.past for group in block.groups]),
-        halves=halves,
-    )

@@ -33,10 +33,10 @@ _WORST: dict[str, Any] = {
 
 
 class PairReport(NamedTuple):
-    """What is known of one comparison's fit."""
+    """What is known of one comparison's fit. Without covariates there is no `overlap`."""
 
     figures: Figures
-    overlap: Overlap
+    overlap: Overlap | None
     weights: Floats
 
     def only(self, positions: Ints) -> "PairReport":
@@ -48,13 +48,11 @@ class PairReport(NamedTuple):
             for name, value in figures
             if isinstance(value, np.ndarray)
         }
-        means = overlap.weighted_mean[positions]
-        slopes = overlap.slopes[positions]
-        return PairReport(
-            replace(self.figures, **by_cell),
-            replace(overlap, weighted_mean=means, slopes=slopes),
-            columns_of(self.weights, positions),
-        )
+        if overlap is not None:
+            means = overlap.weighted_mean[positions]
+            overlap = replace(overlap, weighted_mean=means, slopes=overlap.slopes[positions])
+        weights = columns_of(self.weights, positions)
+        return PairReport(replace(self.figures, **by_cell), overlap, weights)
 
 
 def report_pair(
@@ -71,27 +69,10 @@ def report_pair(
 
     `control_weights` (controls × cells) are those with which the controls enter the estimates.
     """
-    arms = (pair.controls, pair.target)
-    (control_mean, control_variance), (treated_mean, treated_variance) = (
-        _moments(pair.covariates[arm], pair.weights[arm]) for arm in arms
+    overlap = (
+        _overlap(name, pair, columns, scores, control_weights) if pair.covariates.size else None
     )
-    pooled_sd = np.sqrt((treated_variance + control_variance) / 2)
-    pooled_sd[columns.constant] = 0.0
-    weighted_totals = control_weights.T @ pair.covariates[pair.controls]
-    weighted_mean = ratio(weighted_totals, control_weights.sum(axis=0)[:, None])
-    slopes = _clear_slopes(pair)
-    overlap = Overlap(
-        name=name,
-        target_mean=treated_mean,
-        comparison_mean=control_mean,
-        weighted_mean=np.broadcast_to(weighted_mean, slopes.shape),
-        slopes=slopes,
-        pooled_sd=pooled_sd,
-        score_shares=np.array([_histogram(scores[arm], pair.weights[arm]) for arm in arms]),
-        arm_sizes=(pair.n_control, len(pair) - pair.n_control),
-        flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
-    )
-    extreme = int((scores > SCORE_CAP).sum())
+    extreme = int(np.count_nonzero(scores > SCORE_CAP))
     figures = replace(
         figures,
         covariates_used=len(columns.learnable),
@@ -102,6 +83,31 @@ def report_pair(
         constant_controls=pair.flat_controls & (pair.n_control > 1),
     )
     return PairReport(figures, overlap, control_weights)
+
+
+def _overlap(
+    name: str, pair: Pair, columns: Columns, scores: Floats, control_weights: Floats
+) -> Overlap:
+    arms = (pair.controls, pair.target)
+    (control_mean, control_variance), (treated_mean, treated_variance) = (
+        _moments(pair.covariates[arm], pair.weights[arm]) for arm in arms
+    )
+    pooled_sd = np.sqrt((treated_variance + control_variance) / 2)
+    pooled_sd[columns.constant] = 0.0
+    weighted_totals = control_weights.T @ pair.covariates[pair.controls]
+    weighted_mean = ratio(weighted_totals, control_weights.sum(axis=0)[:, None])
+    slopes = _clear_slopes(pair)
+    return Overlap(
+        name=name,
+        target_mean=treated_mean,
+        comparison_mean=control_mean,
+        weighted_mean=np.broadcast_to(weighted_mean, slopes.shape),
+        slopes=slopes,
+        pooled_sd=pooled_sd,
+        score_shares=np.array([_histogram(scores[arm], pair.weights[arm]) for arm in arms]),
+        arm_sizes=(pair.n_control, len(pair) - pair.n_control),
+        flags=ColumnFlags(*(getattr(columns, kind) for kind in ColumnFlags._fields)),
+    )
 
 
 def fitted_block(
@@ -131,7 +137,7 @@ def fitted_block(
         figures=Figures(
             trimmed=block.trimmed, effective_treated=float(effective_count(cluster_sizes)), **merged
         ),
-        overlaps=[report.overlap for report in reports],
+        overlaps=[report.overlap for report in reports if report.overlap],
         lengthscales=lengthscales,
         target_units=target.units,
         comparison_units=[comparison.group.units for comparison in block.comparisons],
@@ -173,8 +179,6 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
 
 
 def _clear_slopes(pair: Pair) -> Floats:
-    if pair.covariates.shape[1] == 0:
-        return np.zeros((pair.outcomes.shape[1], 0))
     rows = slice(0, pair.n_control, 1 + pair.n_control // _ROWS_FOR_SLOPES)
     shares = pair.weights[rows] / pair.weights[rows].sum()
     covariates, outcomes = (v[rows] - shares @ v[rows] for v in (pair.covariates, pair.outcomes))

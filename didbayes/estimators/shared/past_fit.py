@@ -15,7 +15,7 @@ _ISOLATED = 0.95
 
 def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:
     """Add the gap that the controls' weights leave in each earlier period, and `past_distance`."""
-    if not fit.overlaps:  # It has no diagnostics to add to.
+    if fit.figures.effective_controls is None:  # It has no diagnostics to add to.
         return fit
     controls, target = np.split(block.history, [len(block.groups[0])])
     mean = block.target.weights @ target / block.target.weights.sum()

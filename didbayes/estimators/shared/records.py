@@ -136,4 +136,4 @@ class CellEstimator(Protocol):
         """The estimator, with the work done that all the cohorts share."""
 
     def fit_cohort(self, blocks: Iterable[Block]) -> CohortFit:
-        """Fit the blocks of one cohort."""
+        """Fit the blocks of one cohort, or of several small ones."""

@@ -19,6 +19,7 @@ from didbayes.estimators.shared.figures import compact_weights
 from didbayes.estimators.shared.records import BlockFit
 from didbayes.variance.moments import Moments
 from didbayes.variance.rows import centre_by_function
+from didbayes.variance.runs import Runs
 
 # A growth factor, the base's share of a size, and a corrected counterfactual are kept above this
 # fraction of their usual values, since a process on contrasts does not know that they are positive.
@@ -160,7 +161,9 @@ class GrowthReduction(Reduction):
         residuals = rows.residuals.copy()
         weights[treated] *= apart.sizes / pooled.sizes
         gaps = moments.unit_effects + (apart.residuals - pooled.residuals)[:, cells]
-        smoother[treated], residuals[treated] = centre_by_function(gaps, weights[treated], basis)
+        smoother[treated], residuals[treated] = centre_by_function(
+            gaps, weights[treated], basis, Runs.of_lengths([len(gaps)])
+        )
         coefficients = rows.coefficients.copy()
         coefficients[treated] = smoother[treated, :, None]
         model = moments.model.with_weights(weights)

@@ -15,6 +15,7 @@ from didbayes.estimators.shared.records import BlockFit
 from didbayes.patterns import fit_patterns
 from didbayes.solvers import symmetric_eigen
 from didbayes.variance.components import fit_components
+from didbayes.variance.runs import Runs
 from didbayes.variance.working import power_of_past
 
 # In periods: how long a shock to the level lasts, and how long one to the growth rate.
@@ -86,7 +87,9 @@ def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
     response = lower[known:, :known].cumsum(axis=0).T
     missed = (centred[:, known:].cumsum(axis=1) - surprises @ response).mean(axis=1)
     squares = (missed**2 / usual)[controls]
-    precision **= power_of_past(-np.log(precision[controls]), squares)
+    precision **= power_of_past(
+        -np.log(precision[controls]), squares, Runs.of_lengths([len(squares)])
+    )
     unit_surprises = _whitened(steps - centre, lower, known)
     outcomes = pair.outcomes - unit_surprises @ response
     features = _features(centred[:, :known], masses * precision * controls)[owners.position]
