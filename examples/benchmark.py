@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 import placebo_panels
 from benchmark_jobs import DRAWS, diff_diff_event_study, event_study
+from public_data import castle
 from tabulate import tabulate
 
 from didbayes import GP, did_bayes, did_classic, simulate
@@ -189,6 +190,71 @@ def trends(arguments):
             )
 
 
+def refits(arguments):
+    from diff_diff import ImputationDiD
+
+    states = castle()
+    columns = {"treat": "post", "time": "year", "unit": "sid"}
+
+    def fit(formula="l_homicide ~ 1", **options):
+        return did_bayes(formula, states, **columns | options)
+
+    line = race(
+        "One permutation of 50 states, against one fit with its interval",
+        partial(fit().randomization_test, 99),
+        lambda: [fit().aggregate().conf_int() for _ in range(100)],
+    )
+    yield line | {key: line[key] / 100 for key in ("didbayes (s)", "Peer (s)")}
+    with_covariate = partial(fit, "l_homicide ~ poverty")
+    yield race("robustness(), against one fit", with_covariate().robustness, with_covariate)
+    days = partial(event_study, jobs.daily_switches())
+    yield race("A window of 7 of 60 days, against all", partial(days, event_window=(-3, 3)), days)
+    data = jobs.panel(20_000, "y ~ 1", 20, range(6, 22, 2))
+    names = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "cohort"}
+    yield race(
+        "Imputation, 20,000 units × 20 periods, against diff-diff's",
+        partial(event_study, data, did_classic, method="imputation"),
+        partial(ImputationDiD().fit, data, **names, aggregate="event_study"),
+    )
+    adopters = jobs.random_walks(100, 12).eval("cohort = (5 + unit % 5) * (unit < 50)")
+
+    def by_state():
+        own = {name: name for name in ("cohort", "time", "unit")}
+        return did_bayes("y ~ 1", adopters, by="unit", **own).heterogeneity()
+
+    yield race("Pooling 50 states, against their fit", by_state().pool, by_state)
+
+
+def dask(arguments):
+    import joblib
+    from dask.distributed import Client
+
+    fit = did_bayes("l_homicide ~ poverty", castle(), treat="post", time="year", unit="sid")
+    test = partial(fit.randomization_test, 299)
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, **settings):
+
+        def on_two():
+            with joblib.parallel_config(backend="dask"):
+                return test()
+
+        on_two()  # So that the workers' imports are not counted.
+        yield race("299 permutations on two Dask workers, against one core", on_two, test)
+
+
+def pasts(arguments):
+    for function in (did_bayes, did_classic):
+        short, long = (
+            alone(
+                function.__name__,
+                partial(jobs.random_walks, 30, periods, trends="synthetic"),
+                partial(event_study, function=function),
+            )
+            for periods in (200, 2000)
+        )
+        yield long | {f"{key} ×": long[key] / short[key] for key in ("Seconds", "Added (GB)")}
+
+
 def resident(kind):
     """In GB, as Linux reports it."""
     return int(re.search(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
@@ -275,8 +341,10 @@ def nsw(arguments):
 
 
 def main():
-    races = (real, panels, long, switching, changes, trends, nsw, accuracy, dml, sklearn)
-    parts = {part.__name__: part for part in (*races, memory, million, growth, limit)}
+    races = (real, panels, long, switching, changes, trends, refits, dask, nsw, accuracy, dml)
+    parts = {
+        part.__name__: part for part in (*races, sklearn, pasts, memory, million, growth, limit)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=[*parts, "all"])
     parser.add_argument("--sizes", type=int, nargs="+", help="numbers of units, for a quicker run")

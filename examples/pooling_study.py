@@ -1,6 +1,6 @@
 """Measure partial pooling on real panels with planted effects.
 
-    python examples/pooling_study.py --jobs 2
+    python examples/pooling_study.py --data FOLDER --jobs 2
 
 Of 48 to 50 units, 21 adopt at random, in the five cohorts of castle's laws. Effects are planted in
 multiples of the estimates' typical s.d. Replications are saved under output/.
@@ -88,6 +88,7 @@ def errors(kinds, first, data):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, help="a folder with cps_states.csv")
     parser.add_argument("--kinds", nargs="+", default=["cohort", "unit", "event"])
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
@@ -95,7 +96,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("output/pooling"))
     arguments = parser.parse_args()
     table = {}
-    for panel, (outcome, _) in real_panels(None).items():
+    for panel, (outcome, _) in real_panels(arguments.data).items():
         means = simulate.monte_carlo(
             partial(made_up_policy, outcome),
             replications=arguments.replications,

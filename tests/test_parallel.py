@@ -131,3 +131,18 @@ def test_draws_by_units_is_never_allocated():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20_000 * 1500 * 8 / 2
+
+
+def test_a_randomization_test_on_separate_dask_processes():
+    distributed = pytest.importorskip("dask.distributed")
+    fit = fit_design(simulate.staggered(60, periods=4, cohorts=(3, 4)))
+    expected = fit.randomization_test(19)
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.Client(n_workers=2, processes=True, **settings) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        found = fit.randomization_test(19)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+    assert found.pvalue == expected.pvalue and sum(executed.values()) > 0

@@ -240,14 +240,19 @@ class Plan:
 def check_size(data: Dataset, timing: Timing, functions: int = 1) -> None:
     """Refuse too many cells, each of which is split by so many `functions`."""
     cells = timing.count_cells()
+    if (
+        cells <= limits.CELLS
+        and cells * data.units_per_cell * functions <= limits.UNITS_TIMES_CELLS
+    ):
+        return
+    narrower = data.spec.advise("window", "Or fit fewer event times, with event_window=.")
     if cells > limits.CELLS:
         raise DataError(
             f"{len(timing.strata):,} cohorts and {len(data.periods):,} periods make {cells:,} "
-            f"cells, past the limit of {limits.CELLS:,}. Use coarser periods."
+            f"cells, past the limit of {limits.CELLS:,}. Use coarser periods.{narrower}"
         )
-    if cells * data.units_per_cell * functions > limits.UNITS_TIMES_CELLS:
-        split = f", each split {functions} ways," if functions > 1 else ""
-        raise DataError(
-            f"{count(len(data.cohorts), 'unit')} by {count(cells, 'cell')}{split} is past the "
-            f"limit of {limits.UNITS_TIMES_CELLS:,}. Use coarser periods or fewer units."
-        )
+    split = f", each split {functions} ways," if functions > 1 else ""
+    raise DataError(
+        f"{count(len(data.cohorts), 'unit')} by {count(cells, 'cell')}{split} is past the limit "
+        f"of {limits.UNITS_TIMES_CELLS:,}. Use coarser periods or fewer units.{narrower}"
+    )

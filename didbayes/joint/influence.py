@@ -38,6 +38,8 @@ class Normals(NamedTuple):
 
 
 OWN = Normals(Kind.OWN)
+# The name of the normals for a variance of the controls that none of their residuals carries.
+REMAINDER = "remainder"
 ErrorTerms = dict[Normals, list[Placed]]
 
 

@@ -14,7 +14,7 @@ from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import ByCluster, add_up, by_cluster
 from didbayes.joint.factors import Factor, FactorDistribution, student_scales
-from didbayes.joint.influence import OWN, Influence, Kind, Normals, gram
+from didbayes.joint.influence import OWN, REMAINDER, Influence, Kind, Normals, gram
 from didbayes.joint.matching import Matching
 from didbayes.joint.nonlinear import NonlinearDistribution
 from didbayes.solvers import covariance_root, symmetric_eigen
@@ -160,7 +160,8 @@ def _place_owner(normals: Normals, fit: int, earlier: list[_Owner]) -> _Owner:
     best = (0.0, False)
     loadings: dict[int, float] = {}
     for owner in earlier:
-        if owner.normals.width == normals.width and taken.isdisjoint(owner.loadings):
+        is_alike = (owner.normals.name == REMAINDER) == (normals.name == REMAINDER)
+        if is_alike and owner.normals.width == normals.width and taken.isdisjoint(owner.loadings):
             shared = len(clusters.intersection(owner.normals.owners))
             overlap = shared / np.sqrt(len(clusters) * len(owner.normals.owners))
             likeness = (overlap, _role(owner.normals) == _role(normals))

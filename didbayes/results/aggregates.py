@@ -244,8 +244,14 @@ class Aggregate(Effects):
         if self._kind == "simple":
             return super().plot(ax, alpha=alpha)
         check_alpha(alpha)
+        about = self._about
+        is_whole = self._kind == "event" and not self._window and "window" not in about.features
+        shown = None
+        if is_whole and "n_treated" in self._index:
+            units = self._index["n_treated"].to_numpy()
+            shown = plots.well_measured(self._keys, self._joint.sd(), units)
         return plots.aggregate(
-            self._kind, self._keys, self._references, self._joint, self._about, alpha, ax
+            self._kind, self._keys, self._references, self._joint, about, alpha, ax, shown
         )
 
     plot.__doc__ = Effects.plot.__doc__

@@ -8,14 +8,12 @@ from scipy.special import stdtrit
 from didbayes.arrays import Floats, count_distinct, ratio
 from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up
 from didbayes.joint.factors import Factor, cluster_factor, factors_beside
-from didbayes.joint.influence import OWN, ErrorTerms, Kind, Normals
+from didbayes.joint.influence import OWN, REMAINDER, ErrorTerms, Kind, Normals
 from didbayes.variance.borrowing import Source, noise_ratios, plausible, terms_of_means
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
 _LEAST_DOF = 5.0
-# The clusters' own normals, and those of the controls' variance that no residual carries.
 _OWN = "own"
-_REMAINDER = "remainder"
 
 _ByKey = dict[Hashable, list[Placed]]
 
@@ -69,11 +67,11 @@ class Pooled:
     def _normals(self, key: Hashable, width: int) -> Normals:
         if key == _OWN:
             return OWN
-        if key == _REMAINDER:
-            return Normals(Kind.PRIVATE, (key, width))
         if isinstance(key, tuple):
             return Normals(Kind.BORROWED, key, key[:1], width)
-        treated = [s.variance.direct.clusters for s in self._sources if s.cohort == key]
+        treated = [
+            s.variance.direct.clusters for s in self._sources if key in (s.cohort, REMAINDER)
+        ]
         return Normals(
             Kind.BORROWED, key, tuple(np.unique(np.concatenate(treated)).tolist()), width
         )
@@ -106,7 +104,7 @@ class Pooled:
                 part = modelled if share == 1 else modelled.times(np.sqrt(share))
                 terms.setdefault(key, []).append(Placed(columns, part))
             if len(source.variance.remainder.clusters):
-                terms.setdefault(_REMAINDER, []).append(Placed(columns, source.variance.remainder))
+                terms.setdefault(REMAINDER, []).append(Placed(columns, source.variance.remainder))
         return terms
 
     def dof(self, weights: Floats) -> Floats:

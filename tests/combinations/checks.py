@@ -49,12 +49,16 @@ def baseline(case):
 @contextmanager
 def fixed_hyperparameters():
     """Every fit gets the first one's length-scales, and the same make-up of its noise."""
-    searches = []
+    searches, kernels, shared_kernel = [], {}, sharing.SharedKernel
 
     def first_search(*arguments):
         if not searches:
             searches.append(find_lengthscales(*arguments))
         return searches[0]
+
+    def first_kernel(points, found, gp):
+        """In the data's units, which depend on the groups that were searched."""
+        return shared_kernel(points, kernels.setdefault(found.noise, found), gp)
 
     def fixed_components(*arguments):
         found = fit_components(*arguments)
@@ -65,6 +69,7 @@ def fixed_hyperparameters():
         mock.patch.object(working, "fit_components", fixed_components),
         mock.patch.object(working, "_POWER_GRID", np.array([0.5])),
         mock.patch.object(sharing, "find_lengthscales", first_search),
+        mock.patch.object(sharing, "SharedKernel", first_kernel),
     ):
         yield
 
@@ -363,10 +368,11 @@ def joining(case):
         first, second = (both.draws[f"{name}: " + terms] for name in ("one", "other"))
         np.testing.assert_allclose(both.params["one: " + terms], one.params[terms])
         np.testing.assert_allclose(both.bse["one: " + terms], one.bse[terms], OTHER_DRAWS)
-        if question.name == "relax_parallel_trends()":
-            continue  # Each fit's trends stray on their own.
+        if question.name in ("relax_parallel_trends()", "pool()"):
+            continue  # Each fit draws from a prior of its own.
         # A curve's smoothing is its own too. Ranks serve, since the tails of a ratio are heavy.
-        least = 0.5 if case.has("by_curve") or case.has("dose_curve") else 0.85
+        # And a count's likelihood fits twice the count in another way.
+        least = 0.5 if case.features & {"by_curve", "dose_curve", "family"} else 0.85
         correlations = first.rank().corrwith(second.rank().set_axis(first.columns, axis=1))
         assert np.sign(factor) * correlations.median() > least, (question.example, correlations)
 
@@ -412,12 +418,13 @@ def one_bad_lead(case):
     if len(leads) == 0:
         return
     event = leads["event_time"].iloc[-1]
-    bumped = (frame["year"] - frame["cohort"] == event) & (
-        frame["exposed"].groupby(frame["unit"]).transform("max") > 0
-    )
-    check = case.fit(frame.assign(y=frame["y"] + 5 * EFFECT * bumped)).pretrend_test()
-    # With spells the bumped rows are controls of other events too, and so widen every interval.
-    assert "largest lead" in check.rejected_by(0.05 if "reversals" in case.traits else 0.01), check
+    direction = np.sign(frame["exposed"].groupby(frame["unit"]).transform("sum"))
+    since = frame["year"] - frame["cohort"]
+    bumped = (since == event) * direction
+    if "reversals" in case.traits:  # The end of a spell is an event too.
+        bumped -= (since == event + 2) * direction * (frame["cohort"] + 2 <= frame["year"].max())
+    check = case.fit(frame.assign(y=frame["y"] * 4.0**bumped)).pretrend_test()
+    assert "largest lead" in check.rejected_by(0.01), check
 
 
 OVERALL = "fit.aggregate()"

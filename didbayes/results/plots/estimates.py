@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats
+from didbayes.arrays import Flags, Floats
 from didbayes.estimators.shared.records import SCORE_BINS
 from didbayes.joint.distribution import Joint
 from didbayes.results.about import About
@@ -13,6 +13,7 @@ from didbayes.results.plots.style import (
     AFTER,
     BEFORE,
     MARKERS,
+    MOST_POINTS,
     cohort_panels,
     cohort_title,
     draw_path,
@@ -27,6 +28,8 @@ from didbayes.results.text.printing import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NOISIER = 2.0
 
 
 def density(joint: Joint, term: str, about: About, alpha: float, ax: "Axes | None") -> "Axes":
@@ -69,6 +72,16 @@ def heights(joint: Joint, grid: Floats) -> Floats:
     return gaussian_kde(draws, bandwidth)(grid)
 
 
+def well_measured(events: Floats, sds: Floats, units: Floats) -> Flags:
+    """Of a long event study, all but the ends that few `units` reach, if they are noisy."""
+    if len(events) <= MOST_POINTS:
+        return np.ones(len(events), dtype=bool)
+    nearest = np.argsort(np.abs(events), kind="stable")[:MOST_POINTS]
+    is_precise = (sds <= _NOISIER * np.median(sds[nearest])) | (units >= 0.75 * units.max())
+    is_precise[nearest[: MOST_POINTS // 2]] = True
+    return (events >= events[is_precise].min()) & (events <= events[is_precise].max())
+
+
 def aggregate(
     kind: str,
     keys: Floats,
@@ -77,14 +90,19 @@ def aggregate(
     about: About,
     alpha: float,
     ax: "Axes | None",
+    shown: Flags | None = None,
 ) -> "Axes":
-    """An event study, or effects by cohort or period."""
+    """An event study, or effects by cohort or period. If only some are `shown`, it says so."""
     ax = new_axes(ax)
     figures = np.column_stack([joint.estimates, joint.interval(alpha), joint.band(alpha)])
     if kind == "event":
+        label = about.event_label
+        if shown is not None and not shown.all():
+            label += f" (the ends, to {keys[0]:g} and {keys[-1]:g}, are too noisy to show)"
+            keys, figures = keys[shown], figures[shown]
         draw_path(ax, keys, figures, keys >= 0, references, about, alpha)
         label_ticks(ax, np.union1d(keys, references), None)
-        ax.set_xlabel(plain(about.event_label))
+        ax.set_xlabel(plain(label))
     else:
         draw_points(ax, keys, figures, AFTER, "Estimate")
         interval_keys(ax, about, alpha)

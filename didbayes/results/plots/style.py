@@ -20,6 +20,7 @@ AFTER: dict[str, Any] = {"color": "#17406d", "marker": "s"}
 REFERENCE: dict[str, Any] = {"color": "black", "marker": "x"}
 _NO_WIDTH = "\u200b"
 MARKERS = "osD^vP<>Xh"
+MOST_POINTS = 41
 
 
 def pyplot() -> Any:
@@ -94,6 +95,17 @@ def draw_points(
     ax.plot(x, figures[:, 0], ls="", markersize=5, label=label, zorder=3, **style)
 
 
+def draw_line(ax: "Axes", x: Floats, figures: Floats, style: dict[str, Any], label: str) -> None:
+    """`draw_points`, for more of them than fit side by side."""
+    if len(x) < 2:
+        draw_points(ax, x, figures, style, label)
+        return
+    colour = style["color"]
+    ax.fill_between(x, figures[:, 3], figures[:, 4], color=colour, alpha=0.22, lw=0)
+    ax.plot(x, figures[:, 1:3], color=colour, lw=0.6)
+    ax.plot(x, figures[:, 0], color=colour, lw=1.8, label=label, zorder=3)
+
+
 def draw_path(
     ax: "Axes",
     x: Floats,
@@ -103,8 +115,9 @@ def draw_path(
     about: About,
     alpha: float,
 ) -> None:
-    draw_points(ax, x[~after], figures[~after], BEFORE, "Before treatment")
-    draw_points(ax, x[after], figures[after], AFTER, "After treatment")
+    draw = draw_points if len(x) <= MOST_POINTS else draw_line
+    draw(ax, x[~after], figures[~after], BEFORE, "Before treatment")
+    draw(ax, x[after], figures[after], AFTER, "After treatment")
     if references:
         ax.plot(
             references,
