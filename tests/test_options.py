@@ -28,6 +28,7 @@ SHARED = {
     "trim": [0.4],
     "draws": [150],
     "seed": [1],
+    "event_window": [(-2, 1)],
 }
 BAYES = SHARED | {
     "method": ["or"],

@@ -65,7 +65,8 @@ class Variance:
         A one-sided tail of skewness γ shows once in about γ² clusters. Treated clusters that have
         missed it have both too low a mean and too low a variance, so there the model counts more.
         """
-        would_raise = self.direct_squares < noisier * self.borrowed_squares
+        # Rounding must not decide a tie.
+        would_raise = self.direct_squares < (1 - 1e-9) * noisier * self.borrowed_squares
         worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
         return self.direct_dof / (self.direct_dof + worth) * ~(would_raise & self.floored)
 

@@ -102,6 +102,8 @@ def quick_cases():
     """Each design under both entry points, and then beside a seeded few other features."""
     alone = [combine(function) for function in FUNCTIONS]
     alone += [combine(function, design) for design in DESIGN_NAMES for function in FUNCTIONS]
+    # Some questions are for one estimator alone, or need two designs at once.
+    alone += [combine("twfe"), combine("imputation"), combine("proportional", "by")]
     supported = [features for features in alone if features and is_supported(features)]
     return _distinct([*supported, *_sample(QUICK_SAMPLE, others=3, seed=0)])
 

@@ -247,6 +247,8 @@ def constant_effect(case):
         return
     found = answers(case.fit(frame.assign(y=frame["y"] + EFFECT * frame["exposed"])))
     for question, after in only(found, Answer.EFFECT).items():
+        if question.name == "pool()" and "reversals" in case.traits:
+            continue  # It borrows from effects after a reversal, which are not the planted one.
         before = expected[question]
         events, known = _known_terms(case, after)
         moved = (after.params - before.params - EFFECT * ~(events < 0)) / before.bse

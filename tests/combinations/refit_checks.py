@@ -1,5 +1,6 @@
 """The properties of the questions that refit, of saving, and of `event_window`."""
 
+import pickle
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -170,6 +171,7 @@ def power_matches_the_interval(case):
 def saving(case):
     """A loaded fit gives every answer again, and so does each answer that is saved itself."""
     _, fit, expected = baseline(case)
+    assert pickle.loads(pickle.dumps(fit)).summary().as_text() == fit.summary().as_text()
     with TemporaryDirectory() as folder:
 
         def reloaded(result):

@@ -45,12 +45,10 @@ def read_clock(column: pd.Series) -> Clock:
     """Read the time column."""
     codes, values = distinct_values(column)
     present = [value for value in values if not _is_missing_number(value)]
-    axis = choose_axis(present) if present else Axis(lambda _: None, counted=False)
+    categories = None
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         categories = distinct_values(pd.Series(column.dtype.categories.tolist(), dtype=object))[1]
-        if axis is None:
-            axis = Axis(_in_given_order(categories), counted=True)
-        _check_order(column.name, [c for c in categories if c in present], axis.locate)
+    axis = _find_axis(present, categories)
     if axis is None:
         unclear = [v for v in present if parse_date(v) is None and parse_number(v) is None]
         raise DataError(
@@ -58,10 +56,12 @@ def read_clock(column: pd.Series) -> Clock:
             f"{examples(unclear or values)}. Convert them, and any cohorts alike, to dates with "
             "pandas.to_datetime(..., format=...), to a running count or to an ordered categorical."
         )
+    if categories is not None:
+        _check_order(column.name, [c for c in categories if c in present], axis.locate)
     places = [None if _is_missing_number(value) else axis.locate(value) for value in values]
     positions = [np.nan if place is None else place.position for place in places]
     labels = {p: plain_number(v) for p, v in zip(positions, values, strict=True) if p == p}
-    locate = _by_spelling(labels, axis.locate)
+    locate = _Locator(labels, present, categories, axis)
     return Clock(spread_over_rows(codes, positions), labels, locate, axis.counted, axis.elapsed)
 
 
@@ -93,6 +93,13 @@ def _is_missing_number(value: Any) -> bool:
     return number is not None and not np.isfinite(number)
 
 
+def _find_axis(periods: list[Any], categories: list[Any] | None) -> Axis | None:
+    axis = choose_axis(periods) if periods else Axis(lambda _: None, counted=False)
+    if axis is None and categories is not None:
+        return Axis(_in_given_order(categories), counted=True)
+    return axis
+
+
 def _in_given_order(categories: list[Any]) -> Locate:
     places = {plain_number(label): Place(float(i)) for i, label in enumerate(categories)}
     return lambda value: places.get(plain_number(value))
@@ -107,18 +114,33 @@ def _check_order(name: Any, categories: list[Any], axis: Locate) -> None:
         )
 
 
-def _by_spelling(labels: dict[float, Any], axis: Locate) -> Locate:
-    """A value that prints as a period does is that period, whatever its type."""
-    places = {period_name(label).lower(): Place(at) for at, label in labels.items()}
-    plain_labels = all(isinstance(label, str | int) for label in labels.values())
+class _Locator:
+    """Places a value on the axis. One that prints as a period is that period, whatever its type."""
 
-    def locate(value: Any) -> Place | None:
+    def __init__(
+        self,
+        labels: dict[float, Any],
+        periods: list[Any],
+        categories: list[Any] | None,
+        axis: Axis | None = None,
+    ) -> None:
+        axis = axis or _find_axis(periods, categories)
+        assert axis is not None
+        self._arguments = labels, periods, categories
+        self._on_axis = axis.locate
+        self._places = {period_name(label).lower(): Place(at) for at, label in labels.items()}
+        self._has_plain_labels = all(isinstance(label, str | int) for label in labels.values())
+
+    def __call__(self, value: Any) -> Place | None:
         spelling = period_name(plain_number(value))
-        if spelling.lower() in places:
-            return places[spelling.lower()]
-        return (plain_labels and isinstance(value, pd.Period) and axis(spelling)) or axis(value)
+        place = self._places.get(spelling.lower())
+        if place is None and self._has_plain_labels and isinstance(value, pd.Period):
+            place = self._on_axis(spelling)
+        return place or self._on_axis(value)
 
-    return locate
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An axis is a closure, which cannot be pickled, so it is found again.
+        return _Locator, self._arguments
 
 
 def spacing_notices(clock: Clock, periods: Floats, name: Any) -> list[str]:
