@@ -27,14 +27,16 @@ EFFECTS = {"castle": [0.3, 0.6], "driving": [0.4, 0.8], "wagepan": [0.1, 0.2]}
 def policy(outcomes, formula, effect, seed):
     data = made_up_policy([outcome[:, -LAST_PERIODS:] for outcome in outcomes], None, seed)
     data["y"] += effect * (data["event"] >= 0)
-    data.attrs = {"true_effect": effect, "formula": formula, "columns": COLUMNS}
+    data.attrs = {"true_effect": effect, "formula": formula, "columns": COLUMNS, "seed": seed}
     return data
 
 
 def rejects(fit, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DidBayesWarning)
-        return {"rejects": fit.randomization_test(PERMUTATIONS).pvalue <= 0.05}
+        # The test is exact over random permutations, and not for one fixed set of them.
+        test = fit.randomization_test(PERMUTATIONS, seed=data.attrs["seed"] % 2**31)
+    return {"rejects": test.pvalue <= 0.05}
 
 
 def power(fit, data):
