@@ -3,6 +3,7 @@
 The weights on the sizes are derivatives, so a draw is linear in both the cells and the sizes.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -57,13 +58,13 @@ class Weighing:
         cells = self._cells
         on_cells = self._on_cells @ combinations
         scale = self._scale(on_cells)
+        make: Callable[[], Joint]
         if scale is None or scale.link.is_linear:
             on_sizes = self._on_sizes(self._denoised(self._of_effects)) @ combinations
             joint = cells.joint.averaged(sparse.vstack([on_cells, on_sizes], "csr"), on_cells)
             make = partial(self._errors_of_observed, combinations)
         else:
-            joint = self._on_assumed_scale(combinations)
-            make = partial(self._errors_beside_assumed, combinations)
+            joint, make = self._on_assumed_scale(combinations)
         errors = DeferredErrors.of(make, on_cells.shape[1], joint)
         return joint, scale and scale._replace(errors=errors)
 
@@ -85,14 +86,12 @@ class Weighing:
         )
         return self._cells.errors(0, self._on_cells @ combinations, *weights)
 
-    def _errors_beside_assumed(self, combinations: Any) -> Joint:
-        """Where the link is not linear, and so the observed mean multiplies an effect."""
-        of_effects, of_counterfactuals, _ = self._linked_slopes
-        weights = self._of_observed(combinations, of_effects, of_counterfactuals)
-        return self._cells.errors(0, self._on_cells @ combinations, *weights)
+    def _on_assumed_scale(self, combinations: Any) -> tuple[Joint, Callable[[], Joint]]:
+        """The errors of the effects, less the share of them that the observed means' explain.
 
-    def _on_assumed_scale(self, combinations: Any) -> Joint:
-        """The errors of the effects, less the share of them that the observed means' explain."""
+        The link is not linear, so those means multiply the effects. Their own errors come second,
+        and are drawn in the same pass.
+        """
         cells = self._cells
         on_cells = self._on_cells @ combinations
         scale = self._scale(on_cells)
@@ -107,8 +106,12 @@ class Weighing:
         # The means' errors matter only as far as the cells' shares truly differ.
         on_means = on_cells * self._cell_shares - observed_on_means * shares
         on_means = on_means * (signal @ combinations)
-        errors = cells.errors(0, on_cells, on_means, on_joint - observed_on_joint * shares)
-        return errors.rescaled(estimates, np.ones(len(estimates)))
+        on_joint = on_joint - observed_on_joint * shares
+        pairs = (on_cells, on_cells), (on_means, observed_on_means), (on_joint, observed_on_joint)
+        errors = cells.errors(0, *(sparse.csr_array(sparse.hstack(pair)) for pair in pairs))
+        count = len(estimates)
+        effects = errors.select(slice(count)).rescaled(estimates, np.ones(count))
+        return effects, partial(errors.select, slice(count, None))
 
     @cached_property
     def _linked_slopes(self) -> tuple[Floats, Floats, Floats]:
@@ -196,12 +199,15 @@ class Weighing:
         return noise + self._cell_shares.T * self._noise_of_means(0)
 
     def _noise_of_means(self, kind: int) -> Floats:
-        draws = len(self._noise)
-        if draws == 0:
+        if len(self._noise) == 0:
             return np.zeros((0, len(self._effects)))
-        return self._cells.means.first_deviations(draws).reshape(draws, -1, len(self._effects))[
-            :, kind
-        ]
+        return self._noise_of_all_means[:, kind]
+
+    @cached_property
+    def _noise_of_all_means(self) -> Floats:
+        """Draws × kinds × cells."""
+        draws = len(self._noise)
+        return self._cells.means.first_deviations(draws).reshape(draws, -1, len(self._effects))
 
     @cached_property
     def _cell_shares(self) -> Floats:
