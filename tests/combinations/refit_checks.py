@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -33,6 +34,12 @@ def assert_by_hand(row, by_hand, figures=FIGURES, tolerance=0.02):
         return
     gaps = (row[figures] - expected[figures]).astype(float) / expected["std_error"]
     assert abs(gaps["estimate"]) < 0.02 and gaps.abs().max() < tolerance, gaps
+
+
+def dates_for(case):
+    """A refit knows its dates of adoption, which a missing row would hide from `treat=`."""
+    can_hide = "unbalanced" in case.traits and "one row" not in case.traits
+    return {"treat": None, "cohort": "cohort"} if can_hide and not case.has("switching") else {}
 
 
 def has_few_refits(case):
@@ -78,9 +85,11 @@ def placebo_date(case):
         seen = frame["year"].where(frame["treated"] != frame["starts_treated"])
         cohorts = seen.groupby(frame["unit"]).transform("min")
     earlier = cohorts.map({year: years[max(k - 2, 0)] for k, year in enumerate(years)})
-    moved = frame.assign(
-        cohort=earlier.fillna(0), treated=1 * ((frame["year"] >= earlier) ^ frame["starts_treated"])
-    )
+    changed = frame["year"] >= earlier
+    if "reversals" in case.traits:  # The whole path moves.
+        later = years[np.minimum(years.searchsorted(frame["year"]) + 2, len(years) - 1)]
+        changed &= later < frame["cohort"] + 2
+    moved = frame.assign(cohort=earlier.fillna(0), treated=1 * (changed ^ frame["starts_treated"]))
     moved["dose"] *= earlier.notna()
     moved["fine_dose"] *= earlier.notna()
     moved = moved[~(frame["year"] >= cohorts - case.has("anticipation"))]
@@ -91,7 +100,7 @@ def placebo_date(case):
         moved = moved[moved["cohort"].isin([0, found["cohort"]]) & (moved["year"] <= end)]
         assert_by_hand(found, lambda: case.fit(moved), ["estimate"])
         return
-    assert_by_hand(found, lambda: case.fit(moved), tolerance=0.05)
+    assert_by_hand(found, lambda: case.fit(moved, **dates_for(case)), tolerance=0.05)
 
 
 @check(lambda case: is_supported(case.features | {"randomization_test()"}))
@@ -121,21 +130,23 @@ def permutation(case):
             assert (other.groupby(["state", "year"])["treated"].nunique() == 1).all()
     assert not other["treated"].equals(frame["treated"])
     # Its s.d. has no simulation error, and that by hand has.
-    assert_by_hand(row, lambda: case.fit(other), FIGURES[:2], OTHER_DRAWS / 2)
+    assert_by_hand(row, lambda: case.fit(other, **dates_for(case)), FIGURES[:2], OTHER_DRAWS / 2)
 
 
 @check(has_few_refits)
 def robustness_rows(case):
     frame, fit, _ = baseline(case)
-    by_hand = {"no_weights": lambda: case.fit(frame, weights=None)}
+    # The rows have no by=, and in a survey by= the cluster gives other draws.
+    refit = partial(case.fit, frame, **{"by": None} if case.has("by_cluster") else {})
+    by_hand = {"no_weights": lambda: refit(weights=None)}
     if case.has("bayes") and not case.features & {"by", "dose", "gp", "family", "model_inference"}:
         plain = {"function": "did_classic", "trim": None, "folds": "auto", "method": "dr"}
-        by_hand["classic"] = lambda: case.fit(frame, **plain)
+        by_hand["classic"] = lambda: refit(**plain)
         untreated = {"method": "imputation", "control_group": None, "base_period": "universal"}
-        by_hand["imputation"] = lambda: case.fit(frame, **plain | untreated)
+        by_hand["imputation"] = lambda: refit(**plain | untreated)
     other = "never_treated" if case.has("not_yet_treated") or case.has("switching") else None
     other = "not_yet_treated" if case.has("never_treated") else other or "not_yet_treated"
-    by_hand["control_group"] = lambda: case.fit(frame, control_group=other)
+    by_hand["control_group"] = lambda: refit(control_group=other)
     names = [*by_hand, "no_covariates", "twfe", "trends", "relaxed", "conditioned", "placebo_date"]
     result = quietly(fit.robustness, names)
     table = result.tidy().set_index("row")
