@@ -8,6 +8,8 @@ from helpers import LONG, quietly
 from scipy.special import expit
 
 from didbayes import DataError, did_bayes, did_classic
+from didbayes.cells.trends import trends_of
+from didbayes.data.arrange import arrange
 
 both = pytest.mark.parametrize("function", [did_bayes, did_classic])
 
@@ -211,3 +213,13 @@ def test_swings_in_an_earlier_exposure_are_not_noise():
         for people in (1.0, swing)
     )
     assert swinging.bse.item() == pytest.approx(steady.bse.item(), rel=0.05)
+
+
+def test_a_clusters_past_noise_is_that_of_its_totals_symmetric_growth():
+    fit = quietly(did_bayes, "y ~ 1", DATA, **LONG, cluster="state", trends="proportional")
+    data = arrange(fit._source.parsed)
+    found = trends_of(data).past_variance(3, np.ones((1, 3), dtype=bool))
+    totals = DATA.pivot_table("y", "state", "t", "sum").to_numpy()[:, :4]
+    steps = np.diff(totals) / (totals[:, 1:] + totals[:, :-1])
+    expected = (steps - steps.mean(axis=0)).var(axis=1, ddof=1)
+    np.testing.assert_allclose(np.sort(found), np.sort(expected))

@@ -10,7 +10,14 @@ from didbayes import DataError, DidBayesWarning, compare, did_bayes, did_classic
 from didbayes.joint.estimates import ByCluster
 from didbayes.joint.factors import Factor, FactorDistribution
 from didbayes.joint.influence import OWN, Influence
-from didbayes.questions.shrinkage import Scales, exchangeable, shrink, smooth_path
+from didbayes.questions.shrinkage import (
+    Scales,
+    _Contrasts,
+    _propagate,
+    exchangeable,
+    shrink,
+    smooth_path,
+)
 
 DATA = long_panel(60, range(1, 9), (0, 3, 0, 4, 0, 5, 6, 7)).eval("y = y + 2 * on * (g == 5)")
 PRIORS = {"groups": exchangeable(6), "path": smooth_path(np.array([0.0, 1, 2, 4, 5, 6]))}
@@ -162,3 +169,18 @@ def test_student_tails_give_way_to_a_prior_and_a_conflict_warns(mean):
     assert result.params.item() == pytest.approx(density @ grid, abs=1e-3)
     limits = np.interp([0.025, 0.975], density.cumsum(), grid)
     np.testing.assert_allclose(result.conf_int().iloc[0], limits, atol=3e-3)
+
+
+def test_expectation_propagation_is_near_the_sum_over_all_scales():
+    """Importance weights correct it, so a poor approximation would only cost precision."""
+    values, covariance = np.array([0.4, 3.0, -1.0]), 0.3 * np.eye(3) + 0.7
+    variances, prior = np.array([0.2, 1.0, 6.0]), np.array([0.5, 0.3, 0.2])
+    contrasts = _Contrasts(values, np.eye(3), covariance)
+    evidence, chances = _propagate(contrasts, variances, np.ones(1), np.log(prior)[None])
+    masses = np.empty((3, 3, 3))
+    for index in np.ndindex(3, 3, 3):
+        total = covariance + np.diag(variances[list(index)])
+        masses[index] = prior[list(index)].prod() * stats.multivariate_normal(cov=total).pdf(values)
+    exact = [masses.sum(axis=others) / masses.sum() for others in ((1, 2), (0, 2), (0, 1))]
+    np.testing.assert_allclose(chances[0], exact, atol=0.01)
+    assert evidence.item() == pytest.approx(np.log(masses.sum() * (2 * np.pi) ** 1.5), abs=0.02)

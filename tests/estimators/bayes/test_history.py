@@ -182,3 +182,19 @@ def test_questions_that_need_one_base_are_refused():
     for question in (event.relax_parallel_trends, event.sensitivity, result.condition_on_pretrends):
         with pytest.raises(ValueError, match="synthetic"):
             question()
+
+
+def test_the_patterns_are_the_covariances_of_their_shocks():
+    """A level that reverts to its mean, and the integral of a growth rate that does."""
+    times = np.array([0.0, 1, 2, 4, 5])
+    patterns = history._patterns(times, None, slice(0, 4), slice(0, 4))
+    differences = np.diff(np.eye(5), axis=0)
+    for pattern, memory in zip(patterns[1:3], (1.5, 6), strict=True):
+        levels = np.exp(-np.abs(times[:, None] - times) / memory) / 2
+        np.testing.assert_allclose(pattern, differences @ levels @ differences.T)
+    np.testing.assert_allclose(patterns[3], np.diag(np.diff(times)))
+    fine = np.arange(0.005, 5, 0.01)
+    integrals = 0.01 * ((times[:-1, None] < fine) & (fine < times[1:, None]))
+    for pattern, memory in zip(patterns[4:6], (1.5, 10), strict=True):
+        rates = np.exp(-np.abs(fine[:, None] - fine) / memory) / (2 * memory**2)
+        np.testing.assert_allclose(pattern, integrals @ rates @ integrals.T, rtol=1e-4)
