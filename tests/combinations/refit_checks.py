@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -76,7 +77,12 @@ def leaving_out_clusters(case):
     assert_by_hand(row, lambda: case.fit(frame[frame["state"] != row["left_out"]]))
 
 
-@check(lambda case: is_supported(case.features | {"placebo_date()"}))
+def can_move_dates(case, question):
+    """Gaps can leave a moved cohort with one unit, which the jackknife refuses."""
+    return is_supported(case.features | {question}) and not case.has("jackknife", "unbalanced")
+
+
+@check(lambda case: can_move_dates(case, "placebo_date()"))
 def placebo_date(case):
     frame, fit, _ = baseline(case)
     years = np.unique(frame["year"])
@@ -103,7 +109,7 @@ def placebo_date(case):
     assert_by_hand(found, lambda: case.fit(moved, **dates_for(case)), tolerance=0.05)
 
 
-@check(lambda case: is_supported(case.features | {"randomization_test()"}))
+@check(lambda case: can_move_dates(case, "randomization_test()"))
 def permutation(case):
     """The first one moves whole treatments, within clusters if they vary there."""
     frame, fit, _ = baseline(case)
@@ -160,11 +166,15 @@ def robustness_rows(case):
 def window_equals_aggregate(case):
     """Cells share the fit of their noise, and with covariates their length-scales."""
     frame, fit, _ = baseline(case)
-    whole = quietly(fit.aggregate, "event", -3, 1)
-    part = case.fit(frame, event_window=(-3, 1)).aggregate("event")
     learns = fit.model.exog_columns
+    given, tolerance = {}, 0.5 if learns else 1e-8
+    if learns and case.has("gp_noise"):  # Under a wrong noise the search is unstable.
+        given, tolerance = {"gp": replace(case.arguments()["gp"], lengthscales=2.0)}, 0.02
+        fit = case.fit(frame, **given)
+    whole = quietly(fit.aggregate, "event", -3, 1)
+    part = case.fit(frame, event_window=(-3, 1), **given).aggregate("event")
     assert list(part.params.index) == list(whole.params.index)
-    assert ((part.params - whole.params).abs() <= (0.5 if learns else 1e-8) * whole.bse).all()
+    assert ((part.params - whole.params).abs() <= tolerance * whole.bse).all()
     is_exact = fit.cov_type == "analytic" and not learns
     np.testing.assert_allclose(part.bse, whole.bse, 1e-8 if is_exact else OTHER_DRAWS)
 

@@ -6,7 +6,9 @@ import pytest
 from helpers import LONG, assert_same, factor_panel, long_panel, quietly
 
 from didbayes import GP, did_bayes, did_classic
+from didbayes.estimators.bayes import feature_model
 from didbayes.estimators.bayes.reductions import history
+from didbayes.gp.noise import fit_noise
 
 DATA = factor_panel(48, 12, {8: 6, 10: 6}).assign(
     state=lambda d: d["id"] // 2, w=lambda d: 1 + d["id"] % 3
@@ -198,3 +200,17 @@ def test_the_patterns_are_the_covariances_of_their_shocks():
     for pattern, memory in zip(patterns[4:6], (1.5, 10), strict=True):
         rates = np.exp(-np.abs(fine[:, None] - fine) / memory) / (2 * memory**2)
         np.testing.assert_allclose(pattern, integrals @ rates @ integrals.T, rtol=1e-4)
+
+
+def test_a_clusters_history_counts_against_the_noise_of_its_mean(monkeypatch):
+    """With no signal in the histories, the noise ratio is capped: by 12 for each unit in a mean."""
+    caps = []
+
+    def recording(space, training, centred, row_noise, gp, most):
+        caps.append(most * (1 / 4 + row_noise.shock))
+        return fit_noise(space, training, centred, row_noise, gp, most)
+
+    monkeypatch.setattr(feature_model, "fit_noise", recording)
+    data = long_panel(80, range(1, 11), [0] * 12 + [8] * 4).eval("state = id // 4")
+    quietly(did_bayes, "y ~ 1", data, **LONG, cluster="state", trends="synthetic")
+    assert caps and caps == pytest.approx([12.0] * len(caps))
