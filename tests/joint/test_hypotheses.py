@@ -191,3 +191,18 @@ def test_the_largest_of_leads_from_one_base_follows_dunnett():
     limits = np.full(5, abs(check.largest_lead_z))
     inside = stats.multivariate_normal(cov=covariance).cdf(limits, lower_limit=-limits)
     assert check.largest_lead_pvalue == pytest.approx(1 - inside, abs=0.02)
+
+
+def test_a_bad_lead_counts_alike_on_either_side_of_zero():
+    data = long_panel(200, range(1, 9), [0, 7]).eval("y = y + 1.0 * ((t == 3) & (g == 7))")
+    up, down = (fit(data=data.assign(y=sign * data["y"])).pretrend_test() for sign in (1, -1))
+    assert up.largest_lead == down.largest_lead == -4
+    assert down.largest_lead_z == pytest.approx(-up.largest_lead_z)
+    assert down.largest_lead_pvalue == pytest.approx(up.largest_lead_pvalue)
+    assert down.largest_lead_pvalue < 0.01
+
+
+def test_the_band_of_a_share_in_logarithms_is_the_share_of_the_band():
+    event = fit(data=long_panel(200, range(1, 6), [0, 3]).eval("y = y + 3 * on")).aggregate("event")
+    band = event.relative(log=True).conf_int(simultaneous=True)
+    np.testing.assert_allclose(band, np.expm1(event.conf_int(simultaneous=True)), rtol=1e-6)
