@@ -77,12 +77,7 @@ def leaving_out_clusters(case):
     assert_by_hand(row, lambda: case.fit(frame[frame["state"] != row["left_out"]]))
 
 
-def can_move_dates(case, question):
-    """Gaps can leave a moved cohort with one unit, which the jackknife refuses."""
-    return is_supported(case.features | {question}) and not case.has("jackknife", "unbalanced")
-
-
-@check(lambda case: can_move_dates(case, "placebo_date()"))
+@check(lambda case: is_supported(case.features | {"placebo_date()"}))
 def placebo_date(case):
     frame, fit, _ = baseline(case)
     years = np.unique(frame["year"])
@@ -99,7 +94,12 @@ def placebo_date(case):
     moved["dose"] *= earlier.notna()
     moved["fine_dose"] *= earlier.notna()
     moved = moved[~(frame["year"] >= cohorts - case.has("anticipation"))]
-    found = quietly(fit.placebo_date, 2).aggregate().tidy().iloc[0]
+    try:
+        found = quietly(fit.placebo_date, 2).aggregate().tidy().iloc[0]
+    except DataError:
+        with pytest.raises(DataError):
+            case.fit(moved, **dates_for(case))
+        return
     if case.has("classic", "synthetic"):  # By hand, that takes only units with every period.
         found = quietly(fit.placebo_date, 2).aggregate("cohort").tidy().iloc[0]
         end = moved["year"][moved["cohort"] == found["cohort"]].max()
@@ -109,11 +109,10 @@ def placebo_date(case):
     assert_by_hand(found, lambda: case.fit(moved, **dates_for(case)), tolerance=0.05)
 
 
-@check(lambda case: can_move_dates(case, "randomization_test()"))
+@check(lambda case: is_supported(case.features | {"randomization_test()"}))
 def permutation(case):
     """The first one moves whole treatments, within clusters if they vary there."""
     frame, fit, _ = baseline(case)
-    row = quietly(fit.randomization_test, 1).tidy().iloc[0]
     lottery = Lottery.of(fit._source.parsed)
     dealt = lottery.dealt(lottery.shuffled(0, 0)).index
     if "one row" in case.traits:
@@ -135,6 +134,12 @@ def permutation(case):
         if case.has("clusters") and not within:
             assert (other.groupby(["state", "year"])["treated"].nunique() == 1).all()
     assert not other["treated"].equals(frame["treated"])
+    try:
+        row = quietly(fit.randomization_test, 1).tidy().iloc[0]
+    except DataError:
+        with pytest.raises(DataError):
+            case.fit(other, **dates_for(case))
+        return
     # Its s.d. has no simulation error, and that by hand has.
     assert_by_hand(row, lambda: case.fit(other, **dates_for(case)), FIGURES[:2], OTHER_DRAWS / 2)
 

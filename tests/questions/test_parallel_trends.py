@@ -313,3 +313,13 @@ def test_a_long_lasso_path_meets_the_conditions_of_an_optimum():
         rest, active = pull - gram @ exposures, np.abs(exposures) > 1e-9
         np.testing.assert_allclose(rest[active], penalty * np.sign(exposures[active]), atol=1e-6)
         assert np.abs(rest).max() <= penalty + 1e-6
+
+
+def test_the_working_covariance_gives_back_noise_that_fades_over_three_periods():
+    data = long_panel(12, range(1, 13), [0, 10])
+    path = quietly(did_bayes, "y ~ 1", data, **LONG).aggregate("event")._path
+    assert not path.supports_its_covariance
+    periods = np.arange(12)
+    from_base = np.delete(np.eye(12) - np.eye(12)[8], 8, axis=0)
+    covariance = from_base @ np.exp(-np.abs(periods[:, None] - periods) / 3) @ from_base.T
+    np.testing.assert_allclose(path.working_covariance(covariance), covariance, atol=0.01)
