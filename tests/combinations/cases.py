@@ -31,7 +31,7 @@ NO_ESTIMATE = [
     {"twfe", "one_row", "state_effects"},
 ]
 FUNCTIONS = ["bayes", "classic"]
-QUICK_SAMPLE, TRIPLES = 13, 26
+QUICK_SAMPLE, TRIPLES = 6, 33
 
 
 @dataclass(frozen=True)
