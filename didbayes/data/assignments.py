@@ -51,26 +51,26 @@ def _filled(paths: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Lottery:
-    """Deals the real treatments out again among the *players*: clusters, or what lies in them.
+    """Reassigns the real treatments among the *assignees*: clusters, or what lies in them.
 
     Attributes
     ----------
-    players
-        For each row, its player. They are numbered in an order that their data decide.
+    assignees
+        For each row, its assignee. They are numbered in an order that their data decide.
     strata
-        For each player, a number. Treatments move only among players that share one.
+        For each assignee, a number. Treatments move only among assignees that share one.
     treatments
-        For each player its cohort, as a column; or its path, where treatment rises and falls.
+        For each assignee its cohort, as a column; or its path, where treatment rises and falls.
     adopters
-        The players whose treatment ever changes.
+        The assignees whose treatment ever changes.
     ids, codes
-        What names the players.
+        What names the assignees.
     noun, within
-        What the players are, and whether they exchange only within their clusters.
+        What the assignees are, and whether they exchange only within their clusters.
     """
 
     parsed: ParsedData
-    players: Ints
+    assignees: Ints
     strata: Ints
     treatments: Floats
     adopters: Ints
@@ -100,15 +100,15 @@ class Lottery:
         elif index.groups is not None and nests(index.groups[rows], kinds):
             codes, ids, noun = index.groups, Ids(str(index.owner_column), index.owners), "group"
         distinct = pd.unique(codes[rows])
-        players = pd.Index(distinct).get_indexer(codes)
-        first = np.unique(players[rows], return_index=True)[1]
-        within = not nests(parsed.clusters[rows], players[rows])
+        assignees = pd.Index(distinct).get_indexer(codes)
+        first = np.unique(assignees[rows], return_index=True)[1]
+        within = not nests(parsed.clusters[rows], assignees[rows])
         strata = [pd.factorize(parsed.clusters[rows[first]])[0] * within]
         if not parsed.spec.panel and noun == "unit":  # Each is seen in one period only.
             strata.append(index.times[rows[first]])
         return cls(
             parsed=parsed,
-            players=players,
+            assignees=assignees,
             strata=number_rows(np.column_stack(strata)),
             treatments=treatments[first],
             adopters=np.flatnonzero(adopts[first]),
@@ -119,36 +119,38 @@ class Lottery:
         )
 
     def shuffled(self, seed: int, replication: int) -> Ints:
-        """For each player, the one whose treatment it gets."""
+        """For each assignee, the one whose treatment it gets."""
         keys = np.random.default_rng([seed, 11, replication]).random(len(self.strata))
-        donors = np.empty(len(keys), dtype=int)
-        donors[np.argsort(self.strata, kind="stable")] = np.lexsort((keys, self.strata))
-        return donors
+        sources = np.empty(len(keys), dtype=int)
+        sources[np.argsort(self.strata, kind="stable")] = np.lexsort((keys, self.strata))
+        return sources
 
     def stand_ins(self) -> Ints:
-        """Where one player adopts, the others that could have."""
+        """Where one assignee adopts, the others that could have."""
         alike = np.flatnonzero(self.strata == self.strata[self.adopters[0]])
         return alike[alike != self.adopters[0]]
 
-    def exchanged(self, player: int) -> Ints:
-        """As `shuffled`, where this player and the one adopter change places."""
-        donors = np.arange(len(self.strata))
-        donors[[player, self.adopters[0]]] = self.adopters[0], player
-        return donors
+    def exchanged(self, assignee: int) -> Ints:
+        """As `shuffled`, where this assignee and the one adopter change places."""
+        sources = np.arange(len(self.strata))
+        sources[[assignee, self.adopters[0]]] = self.adopters[0], assignee
+        return sources
 
-    def labels(self, players: Ints) -> list[Any]:
-        return list(self.ids.of(self.codes[players]))
+    def labels(self, assignees: Ints) -> list[Any]:
+        return list(self.ids.of(self.codes[assignees]))
 
-    def dealt(self, donors: Ints) -> ParsedData:
+    def dealt(self, sources: Ints) -> ParsedData:
         parsed = self.parsed
         index = parsed.index
-        plays = self.players >= 0
-        donor = donors[self.players]
+        is_assigned = self.assignees >= 0
+        source = sources[self.assignees]
         if index.amounts is None:
-            return parsed.reassigned(np.where(plays, self.treatments[donor, 0], index.cohorts))
+            return parsed.reassigned(
+                np.where(is_assigned, self.treatments[source, 0], index.cohorts)
+            )
         periods = parsed.sample.periods
         columns = np.minimum(periods.searchsorted(index.times), len(periods) - 1)
-        amounts = np.where(plays, self.treatments[donor, columns], index.amounts)
+        amounts = np.where(is_assigned, self.treatments[source, columns], index.amounts)
         return parsed.reassigned(amounts=amounts)
 
 

@@ -153,8 +153,8 @@ def _shuffle(lottery: Lottery, seed: int, replication: int | None) -> ParsedData
     return lottery.dealt(lottery.shuffled(seed, replication))
 
 
-def _exchange(lottery: Lottery, player: int | None) -> ParsedData:
-    return lottery.parsed if player is None else lottery.dealt(lottery.exchanged(player))
+def _exchange(lottery: Lottery, assignee: int | None) -> ParsedData:
+    return lottery.parsed if assignee is None else lottery.dealt(lottery.exchanged(assignee))
 
 
 def _read(features: FeatureSet, with_path: bool, cells: Cells) -> list[Any]:
