@@ -118,10 +118,11 @@ def effective_count(weights: Floats) -> Floats:
 
 def ratio(numerator: Any, denominator: Any) -> Floats:
     """Elementwise quotient that is zero where the denominator is."""
-    if np.count_nonzero(denominator) == getattr(denominator, "size", 1):
+    is_defined = np.not_equal(denominator, 0)
+    if np.count_nonzero(is_defined) == is_defined.size:
         return np.divide(numerator, denominator)
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
-    return np.divide(numerator, denominator, out=zeros, where=denominator != 0)
+    return np.divide(numerator, denominator, out=zeros, where=is_defined)
 
 
 def standardise(values: Floats) -> Floats:

@@ -15,7 +15,7 @@ from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
 # An estimator holds a few dozen arrays of a block's units × cells.
 BLOCK_VALUES = 5_000_000
 # Under this many, the overhead of a step outweighs its arithmetic, so blocks take it together.
-SMALL_VALUES = 50_000
+SMALL_VALUES = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +127,8 @@ class Pair(Group):
     @cached_property
     def flat_controls(self) -> Flags:
         """For each cell, whether all the controls have one outcome."""
-        return np.ptp(self.outcomes[self.controls], axis=0) <= self.resolution
+        outcomes = self.outcomes[self.controls]
+        return outcomes.max(axis=0) - outcomes.min(axis=0) <= self.resolution
 
 
 @dataclass(frozen=True, kw_only=True)

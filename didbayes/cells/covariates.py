@@ -40,7 +40,7 @@ class CellCovariates:
         """Their covariates, and the numbers of their points."""
         _, units, column, later = members
         if later is None:
-            rows = self._data.rows[units, column]
+            rows = self._data.rows[:, column][units]
             return self._data.covariates.take(rows, axis=0), self._data.points.take(rows)
         return self._values(units, column, later), self._points[column, later][units]
 

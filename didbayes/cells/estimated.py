@@ -119,7 +119,7 @@ def index_cells(
     for (cells, units), target in zip(blocks, targets, strict=True):
         values = plan.timing.doses(target)
         if in_levels:
-            values.insert(0, data.outcomes[units][:, data.columns_of(target.times)])
+            values.insert(0, data.outcomes[units[:, None], data.columns_of(target.times)])
         shares = _shares(data, units, plan.bases[cells[0]], mass_rule)
         positions = estimated.searchsorted(cells)
         treated.append(TreatedValues(positions, data.clusters[units], shares, values))

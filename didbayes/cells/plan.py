@@ -126,7 +126,7 @@ class Plan:
         """The data of a membership's cells."""
         cells = membership.cells
         stratum = self.stratum(cells[0])
-        with_levels = bool(self.supported_levels(membership).all())
+        with_levels = bool(self.data.absorbed and self.supported_levels(membership).all())
         block = Block(
             cells=cells,
             forecasts=self.times[cells] > stratum.reference,
@@ -149,7 +149,7 @@ class Plan:
         """Units × cells, as blocks have them. The cells may be those of several strata."""
         signs = self.signs[cells]
         outcomes = self.trends.outcomes(units, self.times[cells], self.bases[cells], signs[0])
-        return outcomes if np.ptp(signs) == 0 else outcomes * (signs * signs[0])
+        return outcomes if len(set(signs.tolist())) == 1 else outcomes * (signs * signs[0])
 
     def supported_levels(self, membership: Membership) -> Flags:
         """For each of the target's units, whether a comparison shares its fixed effect."""
@@ -181,7 +181,8 @@ class Plan:
     def _group(self, members: Members, membership: Membership, *, with_levels: bool) -> Group:
         data = self.data
         units = members.units
-        rows = data.rows[units, members.column]
+        rows = data.rows[:, members.column][units]
+        clusters = data.clusters[units]
         covariates, points = self.covariates.of(members)
         estimands = np.ones((len(units), 1))
         variation = None
@@ -198,8 +199,8 @@ class Plan:
             points=points,
             weights=data.weights[rows] / self._heaviest,
             estimands=estimands,
-            clusters=data.clusters[units],
-            past=past[data.clusters[units]],
+            clusters=clusters,
+            past=past[clusters],
             levels=data.absorbed.levels[rows] if with_levels and data.absorbed else None,
             scores=None if data.scores is None else data.scores[rows],
             folds=None if data.folds is None else data.folds[rows],

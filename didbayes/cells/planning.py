@@ -93,8 +93,10 @@ class _Planner:
                 if len(bases) > 1:
                     digests = tuple(members.digest(data) for members in part.groups)
                     key = (digests, None if with_past is None else base)
-                earlier = merged[key].cells if key in merged else cells[:0]
-                merged[key] = part._replace(cells=np.append(earlier, cells[part.cells]))
+                numbers = cells[part.cells]
+                if key in merged:
+                    numbers = np.append(merged[key].cells, numbers)
+                merged[key] = part._replace(cells=numbers)
         return list(merged.values())
 
     def _with_enough_units(self, membership: Membership) -> Membership | None:
@@ -116,6 +118,8 @@ class _Planner:
             self._skip(membership, membership.cells, reason)
             return None
         self._small_controls |= {c for c in by_source.keys() - usable.keys() if c is not None}
+        if len(by_source) == 1:
+            return membership
         precision = np.array(
             [1 / sum(1 / len(members.units) for members in groups) for groups in usable.values()]
         )
@@ -138,6 +142,8 @@ class _Planner:
 
     def _in_blocks(self, membership: Membership) -> list[Membership]:
         cells = membership.cells
+        if len(cells) == 1:
+            return [membership]
         values = sum(len(members.units) for members in membership.groups)
         if self._data.variation is not None:
             values *= _COST_OF_SPLITTING

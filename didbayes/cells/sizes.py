@@ -24,9 +24,8 @@ class Sizes(NamedTuple):
 
 
 def count_groups(target: Ints, comparisons: list[Clustered]) -> Sizes:
-    controls = np.concatenate(
-        [clusters for role, clusters in comparisons if role.source is not None]
-    )
+    of_controls = [clusters for role, clusters in comparisons if role.source is not None]
+    controls = np.concatenate(of_controls) if len(of_controls) > 1 else of_controls[0]
     by_name = dict.fromkeys((role.name for role, _ in comparisons), 0)
     for role, clusters in comparisons:
         by_name[role.name] += len(clusters)
@@ -52,7 +51,8 @@ def obstacle(target: Ints, comparisons: list[Clustered], *, covariates: bool) ->
             return f"no {name}"
         # The cohort's other groups may lie in the target's one cluster, whose noise is borrowed.
         with_target = source is None and clusters[0] in target
-        if count_distinct(clusters) < LEAST_CONTROL_CLUSTERS and not with_target:
+        is_one_cluster = clusters[0] == clusters[-1] and count_distinct(clusters) == 1
+        if is_one_cluster and not with_target:
             noun = "unit" if source is None else "control"
             lone = f"one {noun}" if len(clusters) == 1 else f"all {noun}s in one cluster"
             return f"too few {name}: {lone}, which shows nothing of the noise"

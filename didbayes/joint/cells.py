@@ -14,11 +14,9 @@ from didbayes.errors import DataError
 from didbayes.joint.distribution import Joint
 from didbayes.joint.estimates import (
     Estimates,
-    TreatedMeans,
     VariancePart,
     by_cluster,
     pooled_part,
-    treated_means,
 )
 from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.means import DeferredErrors, MeanErrors
@@ -145,14 +143,14 @@ def join_cells(
     order = np.argsort(numbers)
     estimated = numbers[order]
     layout = Layout(
-        blocks=[replace(part, cells=np.searchsorted(estimated, part.cells)) for part in estimates],
+        blocks=[replace(part, cells=estimated.searchsorted(part.cells)) for part in estimates],
         cohort_index=index.cohort_index,
         size_index=index.size_index,
         pools=index.pools,
         noise_kinds=index.noise_kinds,
         post=index.times >= index.cohorts,
         sizes=[by_cluster(size.clusters, size.masses[:, None]) for size in sizes],
-        means=[_summed(block, len(estimated)) for block in treated if block.values],
+        treated=treated,
     )
     joint = inference.join(layout)
     require_finite(joint)
@@ -168,11 +166,6 @@ def join_cells(
         comparisons=in_order([pooled_part(part.parts[1:]) for part in estimates]),
         borrows_noise=inference.borrows_noise,
     )
-
-
-def _summed(block: TreatedValues, cells: int) -> TreatedMeans:
-    columns = cells * np.arange(len(block.values))[:, None] + block.cells
-    return treated_means(columns.ravel(), block.clusters, block.shares, np.hstack(block.values))
 
 
 def require_finite(joint: Joint) -> None:

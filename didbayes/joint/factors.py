@@ -84,17 +84,26 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
     stacked = np.zeros((len(columns), len(clusters)))
     row_of = np.zeros(clusters[-1] + 1, dtype=int)
     row_of[clusters] = np.arange(len(clusters))
-    ends = np.array([clusters[0], clusters[-1] + 1])
+    place_of = np.zeros(columns[-1] + 1, dtype=int)
+    place_of[columns] = np.arange(len(columns))
+    first, last = clusters[[0, -1]].tolist()
     for term_columns, (term_clusters, values) in terms:
-        run = slice(*term_clusters.searchsorted(ends))
-        rows = as_slice(row_of[term_clusters[run]])
-        places = columns.searchsorted(term_columns)
-        if len(places) > 1 and isinstance(run_of_places := as_slice(places), slice):
-            stacked[run_of_places, rows] += values[run].T
-            continue
-        for column, loadings in zip(places.tolist(), values[run].T, strict=True):
-            stacked[column][rows] += loadings
+        if len(term_clusters) and (term_clusters[0] < first or term_clusters[-1] > last):
+            run = slice(*term_clusters.searchsorted([first, last + 1]))
+            term_clusters, values = term_clusters[run], values[run]
+        _add_to(stacked, place_of[term_columns], row_of[term_clusters], values.T)
     return stacked.T
+
+
+def _add_to(matrix: Floats, rows: Ints, columns: Ints | slice, values: Floats) -> None:
+    """The columns ascend. Runs of rows or columns are changed in place, which is far quicker."""
+    if not isinstance(columns, slice) and len(columns) and columns[-1] - columns[0] < len(columns):
+        columns = slice(columns[0], columns[-1] + 1)
+    if len(rows) > 1 and isinstance(run := as_slice(rows), slice):
+        matrix[run, columns] += values
+        return
+    for row, added in zip(rows.tolist(), values, strict=True):
+        matrix[row][columns] += added
 
 
 def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor]:
@@ -224,7 +233,7 @@ class FactorDistribution(Joint):
             rng = np.random.default_rng([self.seed, 4, number])
             for part in chunks(count, 2_000_000 // max(loadings.shape)):
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
-                by_column[as_slice(columns), part] += loadings.T @ normals.T
+                _add_to(by_column, columns, part, loadings.T @ normals.T)
         if np.isfinite(self.dof):
             by_column *= student_scales(self.dof, self.size, self.seed)[:count]
         return by_column.T

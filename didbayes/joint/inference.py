@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, Ints
+from didbayes.cells.estimated import TreatedValues
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, Estimates, Placed, TreatedMeans
+from didbayes.joint.estimates import ByCluster, Estimates, Placed, TreatedMeans, treated_means
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class Layout:
     """The columns of a fit's distribution: one per estimated cell, and then one per size.
 
     The `cells` of each block are its columns. The other arrays run over the cells, as they do in
-    `CellIndex`. `means` has an entry for each block, or none.
+    `CellIndex`. `treated` has an entry for each block, or none.
     """
 
     blocks: list[Estimates]
@@ -26,11 +28,16 @@ class Layout:
     noise_kinds: Ints
     post: Flags
     sizes: list[ByCluster]
-    means: list[TreatedMeans]
+    treated: list[TreatedValues]
 
     @property
     def mean_count(self) -> int:
-        return sum(len(means.columns) for means in self.means)
+        return sum(len(block.cells) * len(block.values) for block in self.treated)
+
+    @cached_property
+    def means(self) -> list[TreatedMeans]:
+        """One for each block, or none."""
+        return [_summed(block, len(self.post)) for block in self.treated if block.values]
 
     def centre(self) -> Floats:
         values = np.empty(len(self.post))
@@ -48,6 +55,11 @@ class Layout:
 
     def placed_normals(self) -> list[Placed]:
         return [Placed(b.cells, b.normal) for b in self.blocks if b.normal is not None]
+
+
+def _summed(block: TreatedValues, cells: int) -> TreatedMeans:
+    columns = cells * np.arange(len(block.values))[:, None] + block.cells
+    return treated_means(columns.ravel(), block.clusters, block.shares, np.hstack(block.values))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The blocks' reports, cell by cell."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from didbayes.cells.sizes import Sizes
 from didbayes.data.dataset import Dataset
 from didbayes.data.periods.clock import event_time, period_name, plain_number
 from didbayes.estimators.shared.fitted import FittedCells
-from didbayes.estimators.shared.records import BlockFit, Figures, Overlap
+from didbayes.estimators.shared.records import Figures, Overlap
 
 _SIZES = ["n_treated", "n_control", "treated_clusters", "control_clusters"]
 
@@ -45,7 +46,7 @@ class Diagnostics:
     def figures(self) -> Any:
         """`Figures` with a Series over the estimated cells for each one that applies."""
         cells = self.estimated
-        return Figures(**{field.name: cells.get(field.name) for field in fields(Figures)})
+        return Figures(**{name: cells.get(name) for name in Figures._fields})
 
     def term_index(self) -> pd.DataFrame:
         """What `tidy()` says of each estimated cell, beside its estimate."""
@@ -112,12 +113,13 @@ def tabulate_regression(data: Dataset, sizes: list[Sizes], cells: CellIndex | No
 
 def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     blocks = [*fitted.estimated, *fitted.skipped]
+    cells = [block.cells for block in blocks]
     names = plan.data.column_names
     terms, columns = _identify(plan)
 
-    def add(name: str, values: list[Any]) -> None:
+    def add(name: str, values: Sequence[Any]) -> None:
         if any(value is not None for value in values) or name == "skipped":
-            columns[name] = _by_cell(blocks, values, len(terms))
+            columns[name] = _by_cell(cells, values, len(terms))
 
     add("skipped", [block.skipped for block in blocks])
     for name in _SIZES:
@@ -125,8 +127,9 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     comparisons = blocks[0].sizes.by_name
     for name in comparisons if len(comparisons) > 1 else []:
         add(f"n[{name}]", [block.sizes.by_name[name] for block in blocks])
-    for field in fields(Figures):
-        add(field.name, [getattr(block.figures, field.name) for block in blocks])
+    by_figure = zip(*(block.figures for block in blocks), strict=True)
+    for name, values in zip(Figures._fields, by_figure, strict=True):
+        add(name, values)
     for number, name in enumerate(names):
         lengthscales = (block.lengthscales for block in blocks)
         add(
@@ -139,21 +142,25 @@ def tabulate_cells(plan: Plan, fitted: FittedCells) -> Diagnostics:
     return Diagnostics(table, plan.data.is_staggered, names, overlaps, absorbed)
 
 
-def _by_cell(blocks: list[BlockFit], values: list[Any], cells: int) -> Any:
-    """Each block has one value, one per cell, or None."""
-    known = [(b.cells, value) for b, value in zip(blocks, values, strict=True) if value is not None]
+def _by_cell(blocks: list[Ints], values: Sequence[Any], count: int) -> Any:
+    """The cells of each of the `blocks` have one value, one each, or None."""
+    cells = [part for part, value in zip(blocks, values, strict=True) if value is not None]
+    known = [value for value in values if value is not None]
     if not known:
-        return pd.Series([None] * cells)
-    if any(isinstance(value, np.ndarray) and value.ndim for _, value in known):
-        spread = np.concatenate([np.full(len(block_cells), value) for block_cells, value in known])
-    else:
-        spread = np.repeat(
-            [value for _, value in known], [len(block_cells) for block_cells, _ in known]
+        return pd.Series([None] * count)
+    if any(isinstance(value, np.ndarray) and value.ndim for value in known):
+        spread = np.concatenate(
+            [
+                value if getattr(value, "shape", ()) == part.shape else np.full(len(part), value)
+                for part, value in zip(cells, known, strict=True)
+            ]
         )
-    rows = np.concatenate([block_cells for block_cells, _ in known])
-    if len(rows) == cells:
+    else:
+        spread = np.repeat(known, list(map(len, cells)))
+    rows = np.concatenate(cells)
+    if len(rows) == count:
         return spread[np.argsort(rows)]
-    return pd.Series(spread, rows).reindex(range(cells))
+    return pd.Series(spread, rows).reindex(range(count))
 
 
 def _identify(plan: Plan) -> tuple[list[str], dict[str, Any]]:

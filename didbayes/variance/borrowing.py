@@ -1,6 +1,5 @@
 """What the treated of one subgroup learn from the others about their noise."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,8 @@ from scipy.special import chdtri
 from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.estimates import ByCluster
 from didbayes.variance.rule import Variance
+from didbayes.variance.runs import Runs
+from didbayes.variance.totals import Totals
 
 # The belief that the treated are as noisy as the controls is worth this many treated clusters.
 _AS_NOISY = 10.0
@@ -43,85 +44,100 @@ class MeanTerms(NamedTuple):
     apart: ByCluster
 
 
-def noise_ratios(sources: list[Source]) -> list[Floats]:
-    """For each column, how much noisier than the model the *other* subgroups are (equation 13)."""
-    return _over_model(sources, [source.variance.direct_squares for source in sources], 1.0)
+class Borrowing:
+    """`totals`, and every other array, run over the columns of one source after another's.
+
+    Attributes
+    ----------
+    lent
+        How much noisier than the model the *other* subgroups are (method.md, equation 13).
+    noisier
+        The same, lowered towards one as far as the treated's own residuals rule it out.
+    direct_share
+        The weight that is then left for the treated's own estimate of their variance.
+    """
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._sources = sources
+        self.runs = Runs.of_lengths([len(source.columns) for source in sources])
+        self.totals = totals = Totals.side_by_side(source.variance.totals for source in sources)
+        self.lent = self._over_model(totals.direct, 1.0)
+        self.noisier = _plausible(totals, self.lent)
+        self.direct_share = totals.direct_share(self.noisier)
+
+    def terms_of_means(self, influences: list[ByCluster]) -> list[MeanTerms]:
+        """Equations 12 and 13 for the covariance of each effect with a mean over its treated units.
+
+        The model gives the mean no error. So the rule holds for every combination of the two, such
+        as the one behind their ratio, and each effect keeps its own variance.
+        """
+        totals = self.totals
+        share = self.direct_share
+        variances = [source.variance for source in self._sources]
+        means = [m.times(v.inflation) for v, m in zip(variances, influences, strict=True)]
+        effects = [_on_clusters(v.direct, m) for v, m in zip(variances, means, strict=True)]
+        products = np.concatenate(
+            [(u * mean.values).sum(axis=0) for u, mean in zip(effects, means, strict=True)]
+        )
+        lent_products = self._over_model(products, 0.0)
+        lent_squares = self._over_model(np.concatenate([mean.squares() for mean in means]), 0.0)
+        # A floor moves some of the direct variance to the borrowed normals, with its covariance.
+        unfloored = totals.with_floor(False).direct_share(self.noisier)
+        moved = unfloored - share
+        slope = ratio(products, totals.direct)
+        borrowed = (1 - share) * self.noisier * totals.borrowed
+        lent = (borrowed - moved * totals.direct) / self.lent
+        covariance = moved * products + lent * lent_products
+        squares = moved * slope * products + lent * lent_squares
+        along = ratio(covariance, np.sqrt(borrowed))
+        apart = np.sqrt(np.maximum(squares - along**2, 0.0))
+        per_sd = ratio(1.0, np.sqrt(totals.borrowed))
+        terms = []
+        for variance, mean, effect, run in zip(
+            variances, means, effects, self.runs.slices, strict=True
+        ):
+            explained = slope[run] * effect
+            direct = np.sqrt(share[run]) * explained
+            direct += np.sqrt(unfloored[run]) * (mean.values - explained)
+            pattern = variance.borrowed.times(per_sd[run])
+            direct_term = ByCluster(mean.clusters, direct)
+            terms.append(
+                MeanTerms(direct_term, pattern.times(along[run]), pattern.times(apart[run]))
+            )
+        return terms
+
+    def _over_model(self, moments: Floats, prior: float) -> Floats:
+        """For each column, the other subgroups' mean of the `moments` over the model's variance."""
+        totals = self.totals
+        subgroups = np.concatenate([source.subgroups for source in self._sources])
+        kinds = np.concatenate([source.kinds for source in self._sources])
+        # A ratio to an estimate on four degrees of freedom or fewer has no finite variance.
+        dof = totals.direct_dof * (totals.model_dof > 4) * (totals.borrowed > 0)
+        shape = (subgroups.max() + 1, kinds.max() + 1)
+        place = subgroups * shape[1] + kinds
+        counts = np.bincount(place, None, shape[0] * shape[1])
+
+        def of_the_others(values: Floats, start: float) -> Floats:
+            means = ratio(np.bincount(place, values, len(counts)), counts).reshape(shape)
+            return (start + means.sum(axis=0) - means).ravel()[place]
+
+        total = of_the_others(dof * ratio(moments, totals.borrowed), _AS_NOISY * prior)
+        return total / of_the_others(dof, _AS_NOISY)
 
 
-def plausible(variance: Variance, noisier: Floats) -> Floats:
-    """The ratios, lowered towards one as far as the treated's own residuals rule them out."""
+def _plausible(totals: Totals, noisier: Floats) -> Floats:
     if np.all(noisier <= 1):
         return noisier
-    dof = variance.direct_dof
-    least = np.where(dof > 0, chdtri(np.maximum(dof, 1e-3), 1 - _RULED_OUT), 0.0)
-    own = ratio(variance.direct_squares, variance.borrowed_squares)
+    dof = totals.direct_dof
+    distinct, position = np.unique(dof, return_inverse=True)  # The quantile is slow to find.
+    least = np.where(dof > 0, chdtri(np.maximum(distinct, 1e-3), 1 - _RULED_OUT)[position], 0.0)
+    own = ratio(totals.direct, totals.borrowed)
     is_ruled_out = noisier * least > own * dof
     most = np.maximum(ratio(own * dof, least * is_ruled_out), 1.0)
     return np.where(is_ruled_out, np.minimum(noisier, most), noisier)
-
-
-def terms_of_means(sources: list[Source], influences: list[ByCluster]) -> list[MeanTerms]:
-    """Equations 12 and 13 for the covariance of each effect with a mean over its treated units.
-
-    The model gives the mean no error. So the rule holds for every combination of the two, such as
-    the one behind their ratio, and each effect keeps its own variance.
-    """
-    means = [m.times(s.variance.inflation) for s, m in zip(sources, influences, strict=True)]
-    effects = [_on_clusters(s.variance.direct, m) for s, m in zip(sources, means, strict=True)]
-    products = [(u * mean.values).sum(axis=0) for u, mean in zip(effects, means, strict=True)]
-    lent_products = _over_model(sources, products, 0.0)
-    lent_squares = _over_model(sources, [mean.squares() for mean in means], 0.0)
-    terms = []
-    for number, (source, lent_ratio) in enumerate(zip(sources, noise_ratios(sources), strict=True)):
-        variance = source.variance
-        noisier = plausible(variance, lent_ratio)
-        model = variance.borrowed_squares
-        share = variance.direct_share(noisier)
-        # A floor moves some of the direct variance to the borrowed normals, with its covariance.
-        unfloored = replace(variance, floored=False).direct_share(noisier)
-        moved = unfloored - share
-        slope = ratio(products[number], variance.direct_squares)
-        residuals = means[number].values - slope * effects[number]
-        direct = np.sqrt(share) * slope * effects[number] + np.sqrt(unfloored) * residuals
-        borrowed = (1 - share) * noisier * model
-        lent = (borrowed - moved * variance.direct_squares) / lent_ratio
-        covariance = moved * products[number] + lent * lent_products[number]
-        squares = moved * slope * products[number] + lent * lent_squares[number]
-        along = ratio(covariance, np.sqrt(borrowed))
-        apart = np.sqrt(np.maximum(squares - along**2, 0.0))
-        pattern = variance.borrowed.times(ratio(1.0, np.sqrt(model)))
-        direct_term = ByCluster(means[number].clusters, direct)
-        terms.append(MeanTerms(direct_term, pattern.times(along), pattern.times(apart)))
-    return terms
 
 
 def _on_clusters(term: ByCluster, wider: ByCluster) -> Floats:
     values = np.zeros_like(wider.values)
     values[wider.clusters.searchsorted(term.clusters)] = term.values
     return values
-
-
-def _over_model(sources: list[Source], moments: list[Floats], prior: float) -> list[Floats]:
-    """For each column, the other subgroups' mean of their `moments` over the model's variance."""
-    fields = [
-        (source.subgroups, source.kinds, source.variance.borrowed_squares, _evidence(source))
-        for source in sources
-    ]
-    subgroups, kinds, borrowed, dof = map(np.concatenate, zip(*fields, strict=True))
-    dof = dof * (borrowed > 0)
-    shape = (subgroups.max() + 1, kinds.max() + 1)
-    place = np.ravel_multi_index((subgroups, kinds), shape)
-
-    def of_the_others(values: Floats, start: float) -> Floats:
-        sums, counts = (np.bincount(place, v, shape[0] * shape[1]) for v in (values, None))
-        means = ratio(sums, counts).reshape(shape)
-        return (start + means.sum(axis=0) - means).ravel()[place]
-
-    total = of_the_others(dof * ratio(np.concatenate(moments), borrowed), _AS_NOISY * prior)
-    ratios = total / of_the_others(dof, _AS_NOISY)
-    return np.split(ratios, np.cumsum([len(source.columns) for source in sources])[:-1])
-
-
-def _evidence(source: Source) -> Floats:
-    """A ratio to an estimate on four degrees of freedom or fewer has no finite variance."""
-    return source.variance.direct_dof * (source.variance.model_dof > 4)

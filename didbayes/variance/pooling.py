@@ -9,7 +9,7 @@ from didbayes.arrays import Floats, count_distinct, ratio
 from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up
 from didbayes.joint.factors import Factor, cluster_factor, factors_beside
 from didbayes.joint.influence import OWN, REMAINDER, ErrorTerms, Kind, Normals
-from didbayes.variance.borrowing import Source, noise_ratios, plausible, terms_of_means
+from didbayes.variance.borrowing import Borrowing, Source
 
 # Student's t has a finite kurtosis, and so a stable simulated s.d., only above 4.
 _LEAST_DOF = 5.0
@@ -23,17 +23,19 @@ class Pooled:
 
     def __init__(self, sources: list[Source]) -> None:
         self._sources = sources
+        self._borrowing = borrowing = Borrowing(sources)
+        on_direct = np.sqrt(borrowing.direct_share)
+        on_borrowed = np.sqrt((1 - borrowing.direct_share) * borrowing.noisier)
         self._direct = []
         self._borrowed = []
-        self._cohorts_of: dict[tuple[int, ...], set[int]] = {}
-        for source, lent_ratio in zip(sources, noise_ratios(sources), strict=True):
+        cohorts_of: dict[tuple[int, ...], set[int]] = {}
+        for source, run in zip(sources, borrowing.runs.slices, strict=True):
             variance = source.variance
-            noisier = plausible(variance, lent_ratio)
+            self._direct.append(variance.direct.times(on_direct[run]))
+            self._borrowed.append(variance.borrowed.times(on_borrowed[run]))
             for key in variance.borrowers:
-                self._cohorts_of.setdefault(key, set()).add(source.cohort)
-            share = variance.direct_share(noisier)
-            self._direct.append(variance.direct.times(np.sqrt(share)))
-            self._borrowed.append(variance.borrowed.times(np.sqrt((1 - share) * noisier)))
+                cohorts_of.setdefault(key, set()).add(source.cohort)
+        self._recurring = {key for key, cohorts in cohorts_of.items() if len(cohorts) > 1}
 
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
@@ -82,7 +84,7 @@ class Pooled:
         on_new: _ByKey = {}
         for kind in range(len(means[0].columns) // len(self._sources[0].columns)):
             of_kind = [_one_kind(*pair, kind) for pair in zip(self._sources, means, strict=True)]
-            terms = terms_of_means(self._sources, [m.term for m in of_kind])
+            terms = self._borrowing.terms_of_means([m.term for m in of_kind])
             for source, (columns, _), mean in zip(self._sources, of_kind, terms, strict=True):
                 on_shared.setdefault(_OWN, []).append(Placed(columns, mean.direct))
                 for key, share in self._owners_of_noise(source).items():
@@ -109,11 +111,11 @@ class Pooled:
 
     def dof(self, weights: Floats) -> Floats:
         """Welch's, for each combination (column) of the distribution's columns (equation 14)."""
+        by_column = weights[np.concatenate([source.columns for source in self._sources])]
         pools: dict[int, list[int]] = {}
-        for number, source in enumerate(self._sources):
-            if weights[source.columns].any():
-                pools.setdefault(source.pool, []).append(number)
-        parts = (self._parts(numbers, weights) for numbers in pools.values())
+        for number in np.flatnonzero(self._borrowing.runs.sum(by_column.any(axis=1))).tolist():
+            pools.setdefault(self._sources[number].pool, []).append(number)
+        parts = (self._parts(numbers, by_column) for numbers in pools.values())
         variances, dofs, available = map(np.concatenate, zip(*parts, strict=True))
         shares = ratio(variances, variances.sum(axis=0))
         welch = ratio(1.0, (shares**2 / (dofs + 2)).sum(axis=0)) - 2
@@ -128,44 +130,46 @@ class Pooled:
 
     def _owners_of_noise(self, source: Source) -> dict[Hashable, float]:
         """What a cluster borrows in several cohorts is one noise. The rest is the cohort's own."""
+        if self._recurring.isdisjoint(source.variance.borrowers):
+            return {source.cohort: 1.0}
         shares: dict[Hashable, float] = {
             key: share
             for key, share in source.variance.borrowers.items()
-            if share > 0 and len(self._cohorts_of[key]) > 1
+            if share > 0 and key in self._recurring
         }
         rest = 1 - sum(shares.values())
         return {source.cohort: rest, **shares} if rest > 1e-9 else shares
 
     def _parts(self, numbers: list[int], weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each cohort of a pool and then its controls: the variance, its dof, and the most."""
-        cohorts: dict[int, list[tuple[ByCluster, ByCluster, Floats, Floats]]] = {}
-        controls = []
-        inverses = []
-        masses = []
+        """For each cohort of a pool and then its controls: the variance, its dof, and the most.
+
+        `weights` have a row for each column of each source.
+        """
+        totals = self._borrowing.totals
+        runs = self._borrowing.runs
+        masses = runs.sum(weights)
+        direct_dofs, control_inverses, model_inverses = (
+            runs.sum(values[:, None] * weights)
+            for values in (totals.direct_dof, 1 / totals.controls_dof, 1 / totals.model_dof)
+        )
+        cohorts: dict[int, list[int]] = {}
         for number in numbers:
-            columns, variance, cohort, *_ = self._sources[number]
-            part = weights[columns]
-            masses.append(part.sum(axis=0))
-            direct, modelled = (
-                terms[number].combined(part) for terms in (self._direct, self._borrowed)
-            )
-            cohorts.setdefault(cohort, []).append(
-                (direct, modelled, variance.direct_dof @ part, masses[-1])
-            )
-            controls.append(variance.controls.combined(part))
-            inverses.append([1 / variance.controls_dof @ part, masses[-1] / variance.model_dof])
-        variances = []
-        dofs = []
-        borrowed = np.zeros(weights.shape[1])
-        for members in cohorts.values():
-            directs, borrowings, direct_dofs, cohort_masses = zip(*members, strict=True)
-            variances.append(add_up(list(directs)).squares())
-            dofs.append(ratio(sum(direct_dofs), sum(cohort_masses)))
-            borrowed = borrowed + add_up(list(borrowings)).squares()
+            cohorts.setdefault(self._sources[number].cohort, []).append(number)
+
+        def variance_of(terms: list[ByCluster], members: list[int]) -> Floats:
+            return add_up([terms[k].combined(weights[runs.slices[k]]) for k in members]).squares()
+
+        variances = [variance_of(self._direct, members) for members in cohorts.values()]
+        dofs = [ratio(direct_dofs[k].sum(axis=0), masses[k].sum(axis=0)) for k in cohorts.values()]
+        borrowed = sum(variance_of(self._borrowed, members) for members in cohorts.values())
         # What is borrowed rests on the controls' residuals, so the two err together.
-        variances.append(add_up(controls).squares() + borrowed)
+        controls = [source.variance.controls for source in self._sources]
+        variances.append(variance_of(controls, numbers) + borrowed)
         share = ratio(variances[-1] - borrowed, variances[-1]) ** 2
-        of_controls, of_model = ratio(np.sum(inverses, axis=0), sum(masses))
+        of_controls, of_model = (
+            ratio(inverses[numbers].sum(axis=0), masses[numbers].sum(axis=0))
+            for inverses in (control_inverses, model_inverses)
+        )
         together = ratio(1.0, share * of_controls + (1 - share) * of_model)
         return (
             np.array(variances),

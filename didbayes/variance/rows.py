@@ -71,7 +71,9 @@ class Rows:
     @cached_property
     def cluster_numbers(self) -> Ints:
         """Those that the data set has for them."""
-        return self.by_cluster.distinct % (self.clusters.max() + 1)
+        numbers = np.empty_like(self.by_cluster.distinct)
+        numbers[self.by_cluster.position] = self.clusters
+        return numbers
 
     @property
     def group_count(self) -> int:
@@ -81,6 +83,11 @@ class Rows:
     def parts(self) -> Grouping:
         """A part is one group's rows in one cluster."""
         return Grouping(self.by_cluster.position * self.group_count + self.groups)
+
+    @cached_property
+    def part_clusters(self) -> Ints:
+        """For each part, its place in `by_cluster`."""
+        return self.parts.distinct // self.group_count
 
     @cached_property
     def group_runs(self) -> Runs:
@@ -101,7 +108,7 @@ class Rows:
     def split(self, values: Floats, kept: Flags) -> list[ByCluster]:
         """From a row for each cluster, each block's terms of the clusters that are `kept`."""
         runs = Runs.of_lengths(self.cluster_blocks.sum(kept))
-        numbers, values = self.cluster_numbers[kept], values[kept]
+        numbers, values = self.cluster_numbers[kept], values.compress(kept, axis=0)
         return [ByCluster(numbers[run], values[run]) for run in runs.slices]
 
     def side_by_side(self, values: Floats) -> Floats:
@@ -118,10 +125,8 @@ def centre_by_function(
     """Each group's smoother S = wB/Σ wB, and its `values` y (rows × outcomes) less B S'y."""
     masses = weights[:, None] * basis
     smoother = ratio(masses, groups.totals(masses))
-    totals = basis.sum(axis=1, keepdims=True)
-    centred = np.empty(values.shape)
-    for run in groups.slices:
-        # So that equal values centre to exactly zero.
-        shifted = values[run] - values[run.start] * totals[run]
-        np.subtract(shifted, basis[run] @ (smoother[run].T @ shifted), out=centred[run])
+    # So that equal values centre to exactly zero.
+    centred = groups.spread(values[groups.starts]) * basis.sum(axis=1, keepdims=True)
+    np.subtract(values, centred, out=centred)
+    centred -= groups.times_each(basis, groups.products(smoother, centred))
     return smoother, centred

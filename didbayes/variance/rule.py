@@ -1,89 +1,49 @@
 """From coefficients, residuals, weights and clusters to the terms of an estimate's variance."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from didbayes.arrays import Flags, Floats, ratio
-from didbayes.joint.estimates import ByCluster, VariancePart
+from didbayes.joint.estimates import ByCluster
 from didbayes.solvers import covariance_root
 from didbayes.variance.rows import Rows
+from didbayes.variance.totals import MODEL_DOF, Totals
 from didbayes.variance.working import WorkingCovariance, WorkingModel
 
-# Beside the clusters' own estimate of their variance, the model's is worth this many.
-_MODEL_DOF = 2.0
 # Among more clusters than this, most of a cohort's variance is their own, and is not borrowed.
 _MOST_BORROWERS = 6
 
 
-@dataclass(frozen=True, kw_only=True)
-class Variance:
+class Variance(NamedTuple):
     """Loadings on one normal per cluster, with a column for each estimand and outcome.
 
     Attributes
     ----------
-    direct, borrowed
-        Two estimates for the treated clusters: theirs, on `direct_dof`, and the working model's.
+    direct, borrowed, controls
+        Their squares add up to the `totals` of the same names.
+    remainder
+        What is left of the controls' total where they have no residuals to carry it, on normals of
+        its own.
     inflation
         The factor by which `direct` exceeds the clusters' influence, as a mean's must too.
     borrowers
         The shares of `borrowed` that belong to its few largest clusters, which other cohorts may
         have too: by (cluster,) for its shock, and by (cluster, first unit, units) for the rest.
-    controls
-        The other clusters' part, with the imbalance, on `controls_dof`.
-    remainder
-        The same where they have no residuals to carry it, on normals of its own.
-    floored
-        Whether the treated may err together, so that `direct` can only raise `borrowed`.
     """
 
     direct: ByCluster
-    direct_dof: Floats
-    inflation: Floats
     borrowed: ByCluster
-    borrowers: dict[tuple[int, ...], float]
     controls: ByCluster
-    controls_dof: Floats
     remainder: ByCluster
-    model_dof: float
-    model_worth: Floats
-    skewness: Floats
-    floored: bool = False
-
-    @cached_property
-    def direct_squares(self) -> Floats:
-        return self.direct.squares()
-
-    @cached_property
-    def borrowed_squares(self) -> Floats:
-        return self.borrowed.squares()
-
-    def direct_share(self, noisier: Floats | float = 1.0) -> Floats:
-        """The weight of `direct`, if `borrowed` is to be `noisier` times more (equation 12).
-
-        A one-sided tail of skewness γ shows once in about γ² clusters. Treated clusters that have
-        missed it have both too low a mean and too low a variance, so there the model counts more.
-        """
-        # Rounding must not decide a tie.
-        would_raise = self.direct_squares < (1 - 1e-9) * noisier * self.borrowed_squares
-        worth = self.model_worth * (1 + would_raise * self.skewness**2 / _MODEL_DOF)
-        return self.direct_dof / (self.direct_dof + worth) * ~(would_raise & self.floored)
+    inflation: Floats
+    borrowers: dict[tuple[int, ...], float]
+    totals: Totals
 
     def times(self, factors: Floats) -> "Variance":
         """That of the estimates times these factors."""
-        terms = ("direct", "borrowed", "controls", "remainder")
-        return replace(self, **{name: getattr(self, name).times(factors) for name in terms})
-
-    def parts(self) -> list[VariancePart]:
-        """The treated clusters' and the others'."""
-        share = self.direct_share()
-        treated = share * self.direct_squares + (1 - share) * self.borrowed_squares
-        inverse_dof = ratio(share**2, self.direct_dof) + (1 - share) ** 2 / self.model_dof
-        return [
-            VariancePart(treated, 1 / inverse_dof),
-            VariancePart(self.controls.squares() + self.remainder.squares(), self.controls_dof),
-        ]
+        terms = ("direct", "borrowed", "controls", "remainder", "totals")
+        return self._replace(**{name: getattr(self, name).times(factors) for name in terms})
 
 
 def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats) -> list[Variance]:
@@ -113,6 +73,7 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     _, inflation, direct_dof = direct_estimate(treated)
     of_controls, stretch, controls_dof = direct_estimate(~treated)
     direct = rows.split(influence * blocks.spread(inflation), treated)
+    direct_squares = blocks.sum(influence**2 * treated[:, None]) * inflation**2
     influence[treated] = 0.0
     squares = blocks.sum(influence**2) * stretch**2
     # The controls have their own estimate wherever they have any: under heavy weights the model's
@@ -124,7 +85,9 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     variance = np.maximum(variance + imbalance.reshape(len(models), -1), variance / 2)
     influence *= blocks.spread(stretch * np.sqrt(ratio(variance, squares)))
     controls = rows.split(influence, ~treated)
-    remainders = [ByCluster(term.clusters[:0], term.values[:0]) for term in direct]
+    remainders = [ByCluster(np.zeros(0, dtype=int), np.zeros((0, influence.shape[1])))] * len(
+        models
+    )
     if (left := np.where(squares > 0, 0.0, variance)).any():
         for block, (clusters, pattern) in enumerate(modelled_loadings(rows, models, coefficients)):
             if left[block].any():
@@ -138,25 +101,22 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     model_dof = model_dof[:, None]
     # If every cluster has treated rows, the model serves only an estimate from a single cluster.
     trusted = (independent[:, None] > 0) | ((direct_dof < 1) & (rows.halves is not None))
-    worth = np.where(trusted, np.minimum(_MODEL_DOF, model_dof), 1e-6)
-    controls_dof = np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model_dof)
-    skewness = np.tile([model.skewness for model in models], estimands)
-    return [
-        Variance(
-            direct=direct[block],
-            direct_dof=direct_dof[block],
-            inflation=inflation[block],
-            borrowed=borrowed[block],
-            borrowers=borrowers[block],
-            controls=controls[block],
-            controls_dof=controls_dof[block],
-            remainder=remainders[block],
-            model_dof=model.dof,
-            model_worth=worth[block],
-            skewness=skewness[block],
-        )
-        for block, model in enumerate(models)
-    ]
+    worth = np.where(trusted, np.minimum(MODEL_DOF, model_dof), 1e-6)
+    totals = Totals(
+        direct=direct_squares,
+        borrowed=np.array([term.squares() for term in borrowed]),
+        controls=variance,
+        direct_dof=direct_dof,
+        controls_dof=np.where(controls_dof > 0, np.maximum(controls_dof, 1.0), model_dof),
+        model_dof=model_dof.repeat(variance.shape[1], axis=1),
+        model_worth=worth,
+        skewness=np.tile([model.skewness for model in models], estimands),
+        floored=np.zeros(variance.shape, dtype=bool),
+    )
+    by_block = map(Totals._make, zip(*totals, strict=True))
+    return list(
+        map(Variance, direct, borrowed, controls, remainders, inflation, borrowers, by_block)
+    )
 
 
 def _largest_borrowers(

@@ -32,7 +32,7 @@ class WorkingCovariance:
 
     def between_estimands(self, rows: Rows, coefficients: Floats) -> Floats:
         """For each block, the covariance of the sums Σ cᵢ noiseᵢ over all its rows."""
-        return _products(rows.blocks, coefficients, self._times(rows, coefficients))
+        return rows.blocks.products(coefficients, self._times(rows, coefficients))
 
     def variances(self, rows: Rows, coefficients: Floats) -> Floats:
         """Clusters × estimands: the variance vⱼ of that sum within each cluster."""
@@ -45,36 +45,39 @@ class WorkingCovariance:
         on them. So the difference is 2 a' Cov(β, its sum) - a' Var(β) a.
         """
         parts = rows.parts
-        of_fit = self._covariance_of_fit(rows)
-        with_noise = self._times(rows, coefficients)
+        within, shared = self._covariance_of_fit(rows)
+        with_fits = rows.group_runs.times_each(rows.basis, within)
+        with_noise = 2 * self._times(rows, coefficients)
         hidden = np.empty((len(self.by_past), coefficients.shape[1]))
         for estimand in range(coefficients.shape[1]):
-            on_fit = rows.side_by_side(parts.sum(coefficients[:, estimand, None] * rows.basis))
-            with_fit = rows.side_by_side(parts.sum(with_noise[:, estimand, None] * rows.smoother))
-            with_fit *= 2
-            for run, covariance in zip(rows.cluster_blocks.slices, of_fit, strict=True):
-                with_fit[run] -= on_fit[run] @ covariance
-            hidden[:, estimand] = np.einsum("jl,jl->j", on_fit, with_fit)
+            on_rows = coefficients[:, estimand, None]
+            on_fit = parts.sum(on_rows * rows.basis)
+            with_fit = parts.sum(
+                with_noise[:, estimand, None] * rows.smoother - on_rows * with_fits
+            )
+            hidden[:, estimand] = np.bincount(rows.part_clusters, _row_products(on_fit, with_fit))
+            if shared is not None:
+                on_fit = rows.side_by_side(on_fit)
+                with_fit = rows.cluster_blocks.times_each(on_fit, shared)
+                hidden[:, estimand] -= _row_products(on_fit, with_fit)
         return hidden
 
-    def _covariance_of_fit(self, rows: Rows) -> Floats:
-        """Var(β) for each block, with the functions of each group in turn."""
+    def _covariance_of_fit(self, rows: Rows) -> tuple[Floats, Floats | None]:
+        """Var(β): within each group, and what any shocks to whole clusters add to each block's.
+
+        The second has the functions of each group in turn.
+        """
         smoother = rows.smoother
-        size = smoother.shape[1]
         weighted = smoother * self.row_variance[:, None]
-        of_fit = np.zeros((len(rows.blocks), *[rows.group_count * size] * 2))
-        if self.cluster_shock.any():
-            totals = rows.side_by_side(rows.parts.sum(smoother))
-            shared = _products(rows.cluster_blocks, totals, self.by_past[:, None] * totals)
-            of_fit += self.cluster_shock[:, None, None] * shared
         if self.group_shock.any():
             weighted += rows.blocks.spread(self.group_shock)[:, None] * rows.parts.totals(smoother)
         weighted *= self._by_past_of(rows)
-        within = _products(rows.group_runs, smoother, weighted)
-        for group in range(rows.group_count):
-            functions = slice(group * size, (group + 1) * size)
-            of_fit[:, functions, functions] += within[group :: rows.group_count]
-        return of_fit
+        within = rows.group_runs.products(smoother, weighted)
+        if not self.cluster_shock.any():
+            return within, None
+        totals = rows.side_by_side(rows.parts.sum(smoother))
+        shared = rows.cluster_blocks.products(totals, self.by_past[:, None] * totals)
+        return within, self.cluster_shock[:, None, None] * shared
 
     def _by_past_of(self, rows: Rows) -> Floats:
         return self.by_past.take(rows.by_cluster.position)[:, None]
@@ -91,11 +94,8 @@ class WorkingCovariance:
         return self._by_past_of(rows) * product
 
 
-def _products(runs: Runs, left: Floats, right: Floats) -> Floats:
-    """left'right, within each run."""
-    if left.shape[1] == 1:
-        return runs.sum(left * right)[:, None]
-    return np.array([left[run].T @ right[run] for run in runs.slices])
+def _row_products(left: Floats, right: Floats) -> Floats:
+    return (left * right).ravel() if left.shape[1] == 1 else np.einsum("jl,jl->j", left, right)
 
 
 @dataclass(frozen=True)
@@ -163,9 +163,12 @@ def fit_working_models(rows: Rows, forecasts: Flags) -> list[WorkingModel]:
 
 
 def _components(rows: Rows) -> list[Components]:
+    weights = rows.weights
+    if len(rows.by_cluster.distinct) == len(weights) and weights.min() == weights.max():
+        return [Components(0.0, float(weights[0]), (0.0, 0.0))] * len(rows.blocks)
     untreated = ~rows.treated
     residuals = rows.residuals[untreated]
-    weights = rows.weights[untreated]
+    weights = weights[untreated]
     clusters = rows.clusters[untreated]
     parts = clusters * rows.group_count + rows.groups[untreated]
     return [
@@ -225,7 +228,7 @@ def _between_halves(rows: Rows, half: Ints) -> Floats:
 def skewness_of(values: Floats, runs: Runs) -> Floats:
     """Of each column in each run, about zero."""
     squares = values * values
-    counts = runs.sum(np.ones((len(values), 1)))
+    counts = runs.lengths[:, None]
     return ratio(runs.sum(squares * values) / counts, (runs.sum(squares) / counts) ** 1.5)
 
 
@@ -244,11 +247,12 @@ def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floa
     logs = np.where(known, logs - ratio(clusters.totals(logs * shown), counts), 0.0)
 
     # A block with many donors uses every so many of them.
-    place = np.cumsum(donors) - 1
-    place = place - clusters.spread(place[clusters.starts] + ~donors[clusters.starts])
-    used = donors & (place % (1 + clusters.totals(donors) // _MOST_CLUSTERS_FOR_POWER) == 0)
-    runs = Runs.of_lengths(clusters.sum(used))
-    squares = sums[used] ** 2 / variances[used, None]
+    (used,) = donors.nonzero()
+    runs = Runs.of_lengths(clusters.sum(donors))
+    if (steps := 1 + runs.lengths // _MOST_CLUSTERS_FOR_POWER).max() > 1:
+        used = np.concatenate([used[run][::k] for run, k in zip(runs.slices, steps, strict=True)])
+        runs = Runs.of_lengths(-(-runs.lengths // steps))
+    squares = sums.take(used, axis=0) ** 2 / variances[used, None]
     squares = ratio(squares, runs.totals(squares)).sum(axis=1)
     powers = power_of_past(logs[used], squares, runs) * (runs.sum(squares) > 0)
     return np.exp(clusters.spread(powers) * logs)
@@ -256,8 +260,12 @@ def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floa
 
 def power_of_past(logs: Floats, squares: Floats, runs: Runs) -> Floats:
     """In each run, the posterior mean of κ in [0, 1], if `squares` go with exp(κ logs)."""
-    scales = runs.sum(np.exp(-logs[:, None] * _POWER_GRID) * squares[:, None])
-    counts, totals = (runs.sum(values)[:, None] for values in (np.ones(len(logs)), logs))
-    misfit = counts * np.log(scales + 1e-300) + _POWER_GRID * totals
+    terms = np.empty((len(_POWER_GRID), len(logs)))
+    terms[0] = squares
+    step = np.exp(-_POWER_GRID[1] * logs)
+    for power in range(1, len(terms)):
+        np.multiply(terms[power - 1], step, out=terms[power])
+    misfit = runs.lengths[:, None] * np.log(runs.sum(terms.T) + 1e-300)
+    misfit += _POWER_GRID * runs.sum(logs)[:, None]
     mass = np.exp((misfit.min(axis=1, keepdims=True) - misfit) / 2)
     return mass @ _POWER_GRID / mass.sum(axis=1)

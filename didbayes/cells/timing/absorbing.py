@@ -113,13 +113,13 @@ class Absorbing(Timing):
         return cohorts > self._data.periods[np.maximum(times, base)] + self._anticipation
 
     def _split(
-        self, cells: Ints, units: Ints, cohort: float, column: int, periods: dict[str, Flags]
+        self, cells: Ints, units: Ints, cohort: float, column: int, periods: dict[str, Flags | bool]
     ) -> Membership:
         """The signed groups of these units. `periods` names the samples, the cell's own first."""
         cohorts = self._data.cohorts[units]
         treated = cohorts == cohort
         sides: list[tuple[float | None, Flags]] = [(NEVER, ~treated)]
-        eligibility = {"": np.ones(len(units), dtype=bool)}
+        eligibility: dict[str, Flags | bool] = {"": True}
         if (eligible := self._data.eligible) is not None:
             eligibility = {"eligible ": eligible[units], "ineligible ": ~eligible[units]}
             # Cohorts differ in their share of eligible units, so as controls they cannot be pooled.
@@ -131,7 +131,7 @@ class Absorbing(Timing):
             noun = "controls" if source is not None else "units of the cohort"
             sign = -((-1.0) ** (ineligible + earlier + (source is not None)))
             role = Role(f"{adjective}{noun}{when}", sign, source, earlier=bool(earlier))
-            members = units[on_side & eligibility[adjective] & periods[when]]
+            members = units[on_side & (eligibility[adjective] & periods[when])]
             groups.append(Members(role, members, column))
         target = groups.pop(-len(eligibility) * len(periods))
         return Membership(cells, target, groups)
@@ -150,9 +150,8 @@ class PanelAdoption(Absorbing):
         observed = self._data.observed_with(base, times, with_past)
         usable = screen.usable(wanted, observed, base, times)
         for cells in equal_columns(usable):
-            units = np.flatnonzero(usable[:, cells[0]])
-            everyone = np.ones(len(units), dtype=bool)
-            yield self._split(cells, units, stratum.cohort, base, {"": everyone})
+            (units,) = usable[:, cells[0]].nonzero()
+            yield self._split(cells, units, stratum.cohort, base, {"": True})
 
     def _seen_outside(self, stratum: Stratum, outside: Flags) -> Flags:
         later = np.flatnonzero(outside & (self._data.periods >= stratum.cohort))

@@ -1,6 +1,5 @@
 """What one comparison's fit adds to some cells."""
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +36,7 @@ class Terms(NamedTuple):
     deviations: Floats | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Contribution:
+class Contribution(NamedTuple):
     """It comes before the comparison's sign. `shares` (w̄) and `folds` are those of the target."""
 
     terms: Terms
@@ -54,7 +52,7 @@ class Contribution:
         terms = Terms._make(
             None if array is None else columns_of(array, positions) for array in self.terms
         )
-        return replace(self, terms=terms, report=self.report and self.report.only(positions))
+        return self._replace(terms=terms, report=self.report and self.report.only(positions))
 
 
 def signed(block: Block, parts: list[Floats]) -> Floats:

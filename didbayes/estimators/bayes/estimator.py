@@ -17,6 +17,7 @@ from didbayes.estimators.bayes.comparisons import Piece, fit_comparisons
 from didbayes.estimators.bayes.contribution import Contribution, signed
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
 from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedBlock
+from didbayes.estimators.bayes.mean import compare_means
 from didbayes.estimators.bayes.odds import logit_inputs
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
@@ -35,7 +36,6 @@ from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.model import HeldOut, Regression
 from didbayes.gp.regression import GaussianRegression
-from didbayes.joint.estimates import pooled_part
 
 _INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
 
@@ -92,17 +92,32 @@ class BayesEstimator:
             reduction = self.reduction(block, self._pilot if has_inputs else None)
             reductions |= dict.fromkeys(block.cells.tolist(), reduction)
             reduced.append(self._centred(reduction.block))
-        fit_pair = partial(self._fit_pair, messages=messages)
-        for parts in _in_batches(fit_comparisons(reduced, self._folds, fit_pair)):
+        for parts in _in_batches(self._contributions(reduced, messages)):
             for (part, contributions), answer in zip(
                 parts, self.inference.answer(parts), strict=True
             ):
                 for cell in part.cells.tolist():
                     reduction = reductions.pop(cell)
-                fit = reduction.restore(self._record(part, contributions, answer))
-                fits.append(_with_dof(fit) if self.diagnoses else fit)
+                fits.append(reduction.restore(self._record(part, contributions, answer)))
             parts.clear()  # Before the next are fitted.
         return CohortFit(fits, messages)
+
+    def _contributions(self, blocks: list[Block], messages: list[str]) -> Iterator[FittedBlock]:
+        """Each block is freed once it is done."""
+        if blocks and self._has_only_levels(blocks[0]):
+            for block in (blocks.pop(0) for _ in range(len(blocks))):
+                yield block, compare_means(block, diagnoses=self.diagnoses)
+        else:
+            yield from fit_comparisons(
+                blocks, self._folds, partial(self._fit_pair, messages=messages)
+            )
+
+    def _has_only_levels(self, block: Block) -> bool:
+        """Whether the process has no inputs, and nothing but its flat level to learn."""
+        gp = self.options.gp
+        given = (block.target.features, block.target.scores, gp.mean, gp.noise_sd)
+        is_plain = self.options.family == "gaussian" and all(value is None for value in given)
+        return is_plain and self.inference.flat_level and self.lengthscales.size == 0
 
     def _as_searched(self, block: Block) -> Block:
         return self._centred(self.reduction(block).block)
@@ -114,12 +129,12 @@ class BayesEstimator:
         columns = sort_columns(pair)
         means = np.empty(pair.outcomes.shape)
         for cells, kernel in self._divide(pair, columns):
-            model = self._outcome_model(pair.only(cells), columns, kernel, unfolded=True)
+            model = self._outcome_model(pair.only(cells), columns, kernel)
             means[:, cells] = model.posterior(np.arange(len(means))).mean
         return means if centred is block else means + block.pair(0).outcomes - pair.outcomes
 
     def _outcome_model(
-        self, pair: Pair, columns: Columns, kernel: SharedKernel | None, *, unfolded: bool
+        self, pair: Pair, columns: Columns, kernel: SharedKernel | None
     ) -> Regression:
         return fit_outcome_model(
             pair,
@@ -128,7 +143,6 @@ class BayesEstimator:
             self.lengthscales,
             flat_level=self.inference.flat_level,
             clustered=self.inference.knows_clusters,
-            unfolded=unfolded,
             family=self.options.family,
             shared=kernel,
         )
@@ -211,7 +225,7 @@ class BayesEstimator:
         kernel: SharedKernel | None,
         pilot: Learner,
     ) -> Counterfactual:
-        model = self._outcome_model(pair, columns, kernel, unfolded=len(weighting.folds) == 1)
+        model = self._outcome_model(pair, columns, kernel)
         clusters = clusters_to_leave_out(pair.clusters[pair.controls])
         held_out: HeldOut = model.held_out(clusters)
         if isinstance(model, GaussianRegression) and model.flat_level:
@@ -226,7 +240,7 @@ class BayesEstimator:
         fitted = figures.fitted_block(block, estimates, reports, of_inference, fits[0].lengthscales)
         if self.options.pilot != "gp":
             shift = -signed(block, [fit.terms.pilot_shift[0] for fit in fits])
-            with_shift = replace(fitted.figures, pilot_shift=shift)
+            with_shift = fitted.figures._replace(pilot_shift=shift)
             fitted = replace(fitted, figures=with_shift, control_weights=None)
         return fitted if moments is None else replace(fitted, moments=moments)
 
@@ -269,12 +283,6 @@ def _in_batches(parts: Iterable[FittedBlock]) -> Iterator[list[FittedBlock]]:
             batch, values = [], 0
     if batch:
         yield batch
-
-
-def _with_dof(fit: BlockFit) -> BlockFit:
-    assert fit.estimates is not None
-    dof = pooled_part(fit.estimates.parts).dof
-    return replace(fit, figures=replace(fit.figures, degrees_of_freedom=dof))
 
 
 def _learns(pair: Pair, columns: Columns) -> bool:

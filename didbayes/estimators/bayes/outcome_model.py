@@ -13,7 +13,6 @@ from didbayes.estimators.shared.columns import Columns
 from didbayes.gp.families import FAMILIES
 from didbayes.gp.laplace import LaplaceRegression
 from didbayes.gp.laplace_mode import Observations
-from didbayes.gp.level_only import LevelOnly
 from didbayes.gp.model import Regression
 from didbayes.gp.regression import GaussianRegression
 from didbayes.gp.settings import GP
@@ -28,23 +27,16 @@ def fit_outcome_model(
     *,
     flat_level: bool,
     clustered: bool = False,
-    unfolded: bool = False,
     family: str = "gaussian",
     shared: SharedKernel | None = None,
 ) -> Regression:
-    """The prior for the comparison's mean functions. `fixed` holds given length-scales or NaN.
-
-    `unfolded` promises that no posterior on a fold will be asked for.
-    """
+    """The prior for the comparison's mean functions. `fixed` holds given length-scales or NaN."""
     if pair.features is not None:
         return fit_feature_model(pair, columns, gp, fixed)
     controls = Controls.of(pair, columns.inputs, clustered=clustered)
     outcomes = controls.outcomes
     weights = controls.weights
     learnable = columns.learnable
-    plain = family == "gaussian" and gp.mean is None and gp.noise_sd is None
-    if flat_level and unfolded and plain and len(learnable) == 0:
-        return LevelOnly(len(pair), outcomes, weights)
     lengthscales = fixed[learnable] / columns.scales
     # With the level as the only parameter, plugging it in would leave no uncertainty at all.
     flat_level = flat_level or len(learnable) == 0

@@ -17,7 +17,15 @@ from didbayes.gp.laplace import LaplacePosterior
 from didbayes.gp.posterior import GaussianPosterior
 from didbayes.joint.bootstrap import bootstrap_moments, bootstrap_sums
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import ByCluster, Estimates, Placed, VariancePart, add_up, by_cluster
+from didbayes.joint.estimates import (
+    ByCluster,
+    Estimates,
+    Placed,
+    VariancePart,
+    add_up,
+    by_cluster,
+    pooled_part,
+)
 from didbayes.joint.factors import FactorDistribution, cluster_factor, independent_factors
 from didbayes.joint.inference import Layout
 from didbayes.joint.influence import OWN, ErrorTerms, Influence, private
@@ -212,7 +220,10 @@ def _figures(block: Block, fits: list[Contribution], estimates: Estimates) -> Fi
         through_level = np.outer(given / given.sum(), 1 - weights.sum(axis=0))
         influences.append(_influence(group, fit, role.sign * (weights + through_level)))
     sampling = add_up(influences).squares()
-    return Figures(model_variance_share=np.where(sampling > 0, ratio(variance, sampling), 1.0))
+    return Figures(
+        model_variance_share=np.where(sampling > 0, ratio(variance, sampling), 1.0),
+        degrees_of_freedom=pooled_part(estimates.parts).dof,
+    )
 
 
 def _bootstrap_mean(effects: Floats, shares: Floats, clusters: Ints) -> BootstrapMean:

@@ -1,7 +1,7 @@
 """Robust inference: write each estimate as Σ cᵢyᵢ, and hand it to the variance rule."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedB
 from didbayes.estimators.bayes.linear import LinearEstimates, as_linear, stack_rows
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import Estimates
+from didbayes.joint.estimates import Estimates, VariancePart, pooled_part
 from didbayes.joint.factors import Factor, FactorDistribution
 from didbayes.joint.inference import Layout
 from didbayes.joint.influence import ErrorTerms, Influence
@@ -24,6 +24,7 @@ from didbayes.variance.moments import Moments
 from didbayes.variance.pooling import Pooled, student_tails
 from didbayes.variance.rule import Variance, estimate_variances
 from didbayes.variance.runs import Runs
+from didbayes.variance.totals import Totals
 from didbayes.variance.working import WorkingModel, fit_working_models, skewness_of
 
 
@@ -32,6 +33,9 @@ class RobustEstimates(Estimates):
     """The treated clusters' variance is settled only when all the cohorts are in."""
 
     variance: Variance
+
+    def with_variance(self, variance: Variance) -> "RobustEstimates":
+        return replace(self, variance=variance, parts=variance.totals.parts())
 
 
 class RobustInference(BayesInference):
@@ -112,18 +116,25 @@ def _answer_together(linear: list[LinearEstimates]) -> list[Answers]:
     variances = estimate_variances(rows, models, np.array([one.imbalance[:1] for one in linear]))
     scales = [model.scale.values for model in models]
     skewness = skewness_of(np.concatenate(scales), Runs.of_lengths(list(map(len, scales))))
+    treated, controls = parts = Totals.side_by_side(
+        variance.totals for variance in variances
+    ).parts()
+    figures = (*treated, *controls, pooled_part(parts).dof)
+    by_block = zip(*(values.reshape(len(linear), -1) for values in figures), strict=True)
     return [
         Answers(
             RobustEstimates(
                 cells=one.block.cells,
                 values=one.values[0],
-                parts=variance.parts(),
+                parts=[VariancePart(*found[:2]), VariancePart(*found[2:4])],
                 variance=variance,
             ),
-            Figures(noise_skewness=skew),
+            Figures(noise_skewness=skew, degrees_of_freedom=found[4]),
             _moments(one, model),
         )
-        for one, model, variance, skew in zip(linear, models, variances, skewness, strict=True)
+        for one, model, variance, skew, found in zip(
+            linear, models, variances, skewness, by_block, strict=True
+        )
     ]
 
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, columns_of, effective_count, ratio
+from didbayes.arrays import Floats, Grouping, Ints, columns_of, effective_count, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.sizes import sizes_of
 from didbayes.estimators.shared.columns import Columns
 from didbayes.estimators.shared.propensity import SCORE_CAP
 from didbayes.estimators.shared.records import SCORE_BINS, BlockFit, ColumnFlags, Figures, Overlap
-from didbayes.joint.estimates import Estimates, by_cluster
+from didbayes.joint.estimates import Estimates
 
 # A slope is clear at this many standard errors.
 _CLEAR_SLOPE = 2.5
@@ -41,7 +41,7 @@ class PairReport(NamedTuple):
 
     def only(self, positions: Ints) -> "PairReport":
         """For some of the cells."""
-        figures = vars(self.figures).items()
+        figures = self.figures._asdict().items()
         overlap = self.overlap
         by_cell = {
             name: columns_of(value, positions)
@@ -52,7 +52,7 @@ class PairReport(NamedTuple):
             means = overlap.weighted_mean[positions]
             overlap = replace(overlap, weighted_mean=means, slopes=overlap.slopes[positions])
         weights = columns_of(self.weights, positions)
-        return PairReport(replace(self.figures, **by_cell), overlap, weights)
+        return PairReport(self.figures._replace(**by_cell), overlap, weights)
 
 
 def report_pair(
@@ -73,8 +73,7 @@ def report_pair(
         _overlap(name, pair, columns, scores, control_weights) if pair.covariates.size else None
     )
     extreme = int(np.count_nonzero(scores > SCORE_CAP))
-    figures = replace(
-        figures,
+    figures = figures._replace(
         covariates_used=len(columns.learnable),
         max_score=float(scores.max()),
         extreme_scores=extreme,
@@ -119,14 +118,13 @@ def fitted_block(
 ) -> BlockFit:
     """Put the comparisons' reports together with the `figures` of the block as a whole."""
     target = block.target
-    merged = dict[str, Any]()
-    for part in (figures, *(report.figures for report in reports)):
-        for name, value in vars(part).items():
-            if value is not None and name not in merged:
-                merged[name] = value
-            elif value is not None and name in _WORST:
-                merged[name] = _WORST[name](merged[name], value)
-    cluster_sizes = by_cluster(target.clusters, target.weights).values
+    merged = _first_given(figures, reports[0].figures)
+    for report in reports[1:]:
+        pairs = ((name, getattr(merged, name), getattr(report.figures, name)) for name in _WORST)
+        worst = {k: _WORST[k](a, b) for k, a, b in pairs if a is not None and b is not None}
+        merged = _first_given(merged._replace(**worst), report.figures)
+    cluster_sizes = Grouping(target.clusters).sum(target.weights)
+    effective = float(effective_count(cluster_sizes))
     weights = [
         s * compact_weights(report.weights) for s, report in zip(block.signs, reports, strict=True)
     ]
@@ -134,15 +132,17 @@ def fitted_block(
         cells=block.cells,
         sizes=sizes_of(block),
         estimates=estimates,
-        figures=Figures(
-            trimmed=block.trimmed, effective_treated=float(effective_count(cluster_sizes)), **merged
-        ),
+        figures=merged._replace(trimmed=block.trimmed, effective_treated=effective),
         overlaps=[report.overlap for report in reports if report.overlap],
         lengthscales=lengthscales,
         target_units=target.units,
         comparison_units=[comparison.group.units for comparison in block.comparisons],
         control_weights=None if target.levels is not None else weights,
     )
+
+
+def _first_given(first: Figures, second: Figures) -> Figures:
+    return Figures._make([b if a is None else a for a, b in zip(first, second, strict=True)])
 
 
 def bare_block(block: Block, estimates: Estimates) -> BlockFit:

@@ -20,7 +20,7 @@ def with_past_fit(fit: BlockFit, block: HistoryBlock) -> BlockFit:
     controls, target = np.split(block.history, [len(block.groups[0])])
     mean = block.target.weights @ target / block.target.weights.sum()
     distance = _past_distance(controls - mean, block.resolution)
-    fit = replace(fit, figures=replace(fit.figures, past_distance=distance))
+    fit = replace(fit, figures=fit.figures._replace(past_distance=distance))
     if fit.control_weights is None:  # With state effects, the estimate is no weighted mean.
         return fit
     gaps = mean - fit.control_weights[0].mean(axis=1) @ controls

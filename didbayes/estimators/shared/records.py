@@ -20,8 +20,7 @@ SCORE_BINS = np.linspace(0, 1, 41)
 Figure = float | str | np.ndarray | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Figures:
+class Figures(NamedTuple):
     """The columns of `diagnostics` that follow the sizes; docs/troubleshooting.md explains them."""
 
     effective_treated: Figure = None

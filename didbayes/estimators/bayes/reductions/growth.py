@@ -84,7 +84,7 @@ class GrowthReduction(Reduction):
         variance = estimates.variance.times(planned.sign * mean_size * correction)
         return replace(
             fit,
-            estimates=replace(estimates, values=values, variance=variance, parts=variance.parts()),
+            estimates=replace(estimates.with_variance(variance), values=values),
             moments=fit.moments and self._moments_in_levels(fit.moments, cells),
             sizes=sizes_of(planned),
             target_units=target.units,

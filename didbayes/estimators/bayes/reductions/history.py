@@ -12,6 +12,7 @@ from didbayes.estimators.bayes.reductions.base import Pilot, Reduction
 from didbayes.estimators.bayes.robust import RobustEstimates
 from didbayes.estimators.shared.past_fit import with_past_fit
 from didbayes.estimators.shared.records import BlockFit
+from didbayes.joint.estimates import pooled_part
 from didbayes.patterns import fit_patterns
 from didbayes.solvers import symmetric_eigen
 from didbayes.variance.components import fit_components
@@ -48,10 +49,14 @@ class HistoryReduction(Reduction):
         estimates = fit.estimates
         assert isinstance(estimates, RobustEstimates)
         variance = estimates.variance.times(self._stretch[0])
-        variance = replace(variance, inflation=variance.inflation * self._stretch[0], floored=True)
-        estimates = replace(estimates, variance=variance, parts=variance.parts())
+        variance = variance._replace(
+            inflation=variance.inflation * self._stretch[0], totals=variance.totals.with_floor(True)
+        )
+        estimates = estimates.with_variance(variance)
+        figures = fit.figures._replace(degrees_of_freedom=pooled_part(estimates.parts).dof)
         moments = fit.moments and replace(fit.moments, stretch=self._stretch[1:])
-        return with_past_fit(replace(fit, estimates=estimates, moments=moments), self._planned)
+        fit = replace(fit, estimates=estimates, figures=figures, moments=moments)
+        return with_past_fit(fit, self._planned)
 
 
 def _given_history(block: HistoryBlock, pair: Pair) -> tuple[Block, Floats]:
