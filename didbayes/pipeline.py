@@ -95,7 +95,7 @@ def _estimate(plan: Plan, estimator: CellEstimator, workers: Workers) -> list[Co
 
 def _tasks(plan: Plan) -> list[list[Membership]]:
     """Each cohort's blocks. With nothing to learn, small cohorts are not worth a task each."""
-    learns = bool(plan.data.column_names) or isinstance(plan.trends, Synthetic)
+    learns = bool(plan.data.column_names) or plan.trends.learns_from_past
     tasks = list[list[Membership]]()
     room = 0
     for memberships in filter(None, plan.memberships):

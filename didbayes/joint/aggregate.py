@@ -1,9 +1,9 @@
 """Averages of cells, whose cohort shares are uncertain too."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from didbayes.arrays import Flags, Floats, Ints
 from didbayes.data.periods.clock import event_time
@@ -83,19 +83,18 @@ def average_cells(
     by = {"event": cells.event_times, "cohort": cells.cohorts, "calendar": cells.times}
     keys, row = np.unique(by.get(kind, np.zeros(len(cells.times)))[used], return_inverse=True)
     counted = keys >= 0 if kind == "event" else np.ones(len(keys), dtype=bool)
-    shape = (len(cells.times), len(keys))
-    membership = sparse.csc_array((np.ones(len(used)), (used, row)), shape=shape)
+    members: tuple[Any, ...] = used, row, np.ones(len(used))
     combinations = np.eye(len(keys))
     if kind == "cohort":  # In the overall effect a cohort counts once, however many cells it has.
         spans = np.bincount(
             np.unique(np.column_stack([row, cells.times[used]]), axis=0)[:, 0].astype(int)
         )
-        once = membership @ (1 / spans[:, None])
-        membership = sparse.hstack([membership, sparse.csc_array(once)])
+        once = used, np.full(len(used), len(keys)), 1 / spans[row]
+        members = tuple(map(np.append, members, once))
         combinations = np.eye(len(keys) + 1)
     elif counted.any():
         combinations = np.column_stack([combinations, counted / counted.sum()])
-    joint, scale = Weighing(cells, membership).effects(sparse.csr_array(combinations))
+    joint, scale = Weighing(cells, *members).effects(combinations)
     return Averages(
         kind=kind,
         keys=keys,

@@ -21,6 +21,7 @@ from didbayes.joint.estimates import (
 from didbayes.joint.inference import Inference, Layout
 from didbayes.joint.means import DeferredErrors, MeanErrors
 from didbayes.joint.scale import Scale
+from didbayes.joint.weights import stack_weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,12 +64,12 @@ class Cells(CellIndex):
     def errors(self, kind: int, on_cells: Any, on_means: Any, on_joint: Any = None) -> Joint:
         """The errors of combinations of the cells' means of one `kind`, and of `joint`'s columns.
 
-        They belong to averages with the weights `on_cells`. All weights are sparse. The kinds are
-        numbered as in `means`, or from the end.
+        They belong to averages with the weights `on_cells`. The kinds are numbered
+        as in `means`, or from the end.
         """
         blocks = [sparse.csr_array(on_means.shape)] * (len(self.means.kept) // len(self.times))
         blocks[kind] = on_means
-        errors = self.means.averaged(sparse.vstack(blocks), on_cells)
+        errors = self.means.averaged(stack_weights(blocks), on_cells)
         if on_joint is None:
             return errors
         errors = errors.plus(self.joint.averaged(on_joint, on_cells))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import starmap, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,11 @@ from didbayes.arrays import Floats, Ints, as_slice, chunks, ratio
 from didbayes.joint.distribution import Joint, times
 from didbayes.joint.estimates import Placed
 from didbayes.joint.influence import Influence
+from didbayes.joint.weights import FEW_WEIGHTS
 from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000
-# Up to this many, dense weights are quicker to index than sparse ones.
-_FEW_WEIGHTS = 20_000
 
 
 class Factor(NamedTuple):
@@ -25,6 +25,9 @@ class Factor(NamedTuple):
 
     columns: Ints
     loadings: Floats
+
+
+NO_FACTOR = Factor(np.zeros(0, dtype=int), np.zeros((0, 0)))
 
 
 def cluster_factor(terms: list[Placed]) -> Factor:
@@ -206,8 +209,18 @@ class FactorDistribution(Joint):
     def scale_dof(self) -> float:
         return np.inf
 
+    def has_normals_of(self, other: "FactorDistribution") -> bool:
+        """Whether factors in the same place have the same normals, and both are read from draws."""
+        if any(part.stored is not None or part.closed_form for part in (self, other)):
+            return False
+        return (self.seed, self.size, self.dof) == (other.seed, other.size, other.dof) and all(
+            len(mine.loadings) == len(theirs.loadings)
+            for mine, theirs in zip(self.factors, other.factors, strict=False)
+            if len(mine.columns) and len(theirs.columns)
+        )
+
     def _combined(self, weights: Any) -> list[Factor]:
-        is_small = weights.shape[0] * weights.shape[1] <= _FEW_WEIGHTS
+        is_small = weights.shape[0] * weights.shape[1] <= FEW_WEIGHTS
         if is_small and sparse.issparse(weights):
             weights = weights.toarray()
         weights = weights if is_small else sparse.csr_array(weights)
@@ -228,14 +241,14 @@ class FactorDistribution(Joint):
         """Each factor has its own stream, so any combination sees the same normals."""
         by_column = np.zeros((width, count))
         for number, (columns, loadings) in enumerate(factors):
-            if len(columns) == 0:
+            if not loadings.any():
                 continue
             rng = np.random.default_rng([self.seed, 4, number])
             for part in chunks(count, 2_000_000 // max(loadings.shape)):
                 normals = rng.standard_normal((part.stop - part.start, len(loadings)))
                 _add_to(by_column, columns, part, loadings.T @ normals.T)
         if np.isfinite(self.dof):
-            by_column *= student_scales(self.dof, self.size, self.seed)[:count]
+            by_column *= student_scales(self.dof, self.size, self.seed, count)
         return by_column.T
 
 
@@ -272,14 +285,35 @@ class DeferredDraws(Joint):
     def exact_sd(self) -> Floats:
         return self._source.exact_sd()[self._columns]
 
+    def plus(self, other: Joint) -> Joint:
+        """Where the two load on the same normals, those are drawn once."""
+        if not isinstance(other, DeferredDraws) or not self._source.has_normals_of(other._source):
+            return super().plus(other)
+        first, second = (part._source.select(part._columns) for part in (self, other))
+        factors = list(starmap(_added, zip_longest(first.factors, second.factors)))
+        both = replace(first, estimates=first.estimates + second.estimates, factors=factors)
+        influence = self.influence and other.influence and self.influence.plus(other.influence)
+        return Joint(both.estimates, both.draws, None, influence)
 
-def student_scales(dof: float, count: int, seed: int) -> Floats:
+
+def _added(first: Factor | None, second: Factor | None) -> Factor:
+    used = [factor for factor in (first, second) if factor is not None and len(factor.columns)]
+    if len(used) < 2:
+        return used[0] if used else NO_FACTOR
+    columns = np.union1d(used[0].columns, used[1].columns)
+    loadings = np.zeros((len(used[0].loadings), len(columns)))
+    for factor in used:
+        loadings[:, columns.searchsorted(factor.columns)] += factor.loadings
+    return Factor(columns, loadings)
+
+
+def student_scales(dof: float, count: int, seed: int, first: int | None = None) -> Floats:
     """√(d/χ²) at evenly spaced quantiles, in random order; they are interpolated for speed."""
     scores = _normal_scores(count)
     grid = np.linspace(scores[0], scores[-1], 41)
     half = dof / 2
-    log_scales = np.interp(scores, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2)
-    return np.random.default_rng([seed, 7]).permutation(np.exp(log_scales))
+    shuffled = np.random.default_rng([seed, 7]).permutation(scores)[:first]
+    return np.exp(np.interp(shuffled, grid, np.log(half / gammaincinv(half, ndtr(grid))) / 2))
 
 
 @lru_cache(maxsize=2)

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Floats, ratio
+from didbayes.arrays import Floats, Ints, ratio
 from didbayes.joint.cells import Cells
 from didbayes.joint.distribution import Joint, times
 from didbayes.joint.means import DeferredErrors
 from didbayes.joint.scale import Scale
+from didbayes.joint.weights import stack_weights, weight_matrix
 
 _NOISE_DRAWS = 250
 # Where a ratio is near zero, its variance hardly depends on its total, and so cannot set that.
@@ -35,33 +36,32 @@ class _Slopes(NamedTuple):
 
 
 class Weighing:
-    """`membership` holds m (cells × averages, sparse)."""
+    """Cell `cell[k]` counts `multiples[k]` times (m) in the average `average[k]`."""
 
-    def __init__(self, cells: Cells, membership: Any) -> None:
-        entries = sparse.coo_array(membership)
-        cell = entries.row
-        average = entries.col
-        count = membership.shape[1]
+    def __init__(self, cells: Cells, cell: Ints, average: Ints, multiples: Floats) -> None:
+        count = int(average.max()) + 1
         size = cells.size_index[cell]
         sizes = cells.sizes[size]
-        per_size = entries.data / np.bincount(average, entries.data * sizes)[average]
+        per_size = multiples / np.bincount(average, multiples * sizes)[average]
         pairs, pair = np.unique(size * count + average, return_inverse=True)
         self._cells = cells
         self._effects = cells.joint.estimates[: len(cells.times)]
-        self._on_cells = sparse.csr_array((per_size * sizes, (cell, average)), membership.shape)
-        self._by_pair = sparse.csr_array((per_size, (cell, pair)), (len(cells.times), len(pairs)))
+        self._on_cells = weight_matrix(per_size * sizes, cell, average, (len(cells.times), count))
+        self._by_pair = weight_matrix(per_size, cell, pair, (len(cells.times), len(pairs)))
         self._pair_masses = np.bincount(pair, per_size)
         self._pair_size, self._pair_average = np.divmod(pairs, count)
 
     def effects(self, combinations: Any) -> tuple[Joint, Scale | None]:
         """The linear distribution and the scale of some `combinations` of the averages."""
         cells = self._cells
+        if sparse.issparse(self._on_cells):
+            combinations = sparse.csr_array(combinations)
         on_cells = self._on_cells @ combinations
         scale = self._scale(on_cells)
         make: Callable[[], Joint]
         if scale is None or scale.link.is_linear:
             on_sizes = self._on_sizes(self._denoised(self._of_effects)) @ combinations
-            joint = cells.joint.averaged(sparse.vstack([on_cells, on_sizes], "csr"), on_cells)
+            joint = cells.joint.averaged(stack_weights([on_cells, on_sizes]), on_cells)
             make = partial(self._errors_of_observed, combinations)
         else:
             joint, make = self._on_assumed_scale(combinations)
@@ -72,7 +72,7 @@ class Weighing:
         """The averages of one `kind` of the cells' doses, given as `values`, and their errors."""
         totals = values @ self._on_cells
         slopes = self._of_divisor(self._slopes(values, self._noise_of_means(kind)), totals)
-        on_joint = sparse.vstack([sparse.csr_array(self._on_cells.shape), self._on_sizes(slopes)])
+        on_joint = stack_weights([sparse.csr_array(self._on_cells.shape), self._on_sizes(slopes)])
         return totals, self._cells.errors(kind, self._on_cells, self._on_cells, on_joint)
 
     def _errors_of_observed(self, combinations: Any) -> Joint:
@@ -102,13 +102,13 @@ class Weighing:
         )
         estimates = self._effects @ on_cells
         shares = cells.link.share_of_observed(estimates, scale.observed)
-        on_joint = sparse.vstack([on_cells, self._on_sizes(of_effects) @ combinations])
+        on_joint = stack_weights([on_cells, self._on_sizes(of_effects) @ combinations])
         # The means' errors matter only as far as the cells' shares truly differ.
         on_means = on_cells * self._cell_shares - observed_on_means * shares
         on_means = on_means * (signal @ combinations)
         on_joint = on_joint - observed_on_joint * shares
         pairs = (on_cells, on_cells), (on_means, observed_on_means), (on_joint, observed_on_joint)
-        errors = cells.errors(0, *(sparse.csr_array(sparse.hstack(pair)) for pair in pairs))
+        errors = cells.errors(0, *(stack_weights([a.T, b.T]).T for a, b in pairs))
         count = len(estimates)
         effects = errors.select(slice(count)).rescaled(estimates, np.ones(count))
         return effects, partial(errors.select, slice(count, None))
@@ -139,7 +139,7 @@ class Weighing:
         against = on_cells * signs - on_cells * self._cells.signs[:, None]
         on_sizes = self._on_sizes(of_counterfactuals) @ combinations
         on_sizes = on_sizes + (self._on_sizes(of_effects) @ combinations) * signs
-        on_joint = sparse.csr_array(sparse.vstack([against, on_sizes]))
+        on_joint = stack_weights([against, on_sizes])
         return on_cells + against * self._cell_shares, on_joint
 
     def _of_divisor(self, divisor: _Slopes, totals: Floats) -> Floats:
@@ -231,4 +231,4 @@ class Weighing:
 
     def _on_sizes(self, slopes: Floats) -> Any:
         shape = (len(self._cells.sizes), self._on_cells.shape[1])
-        return sparse.csr_array((slopes, (self._pair_size, self._pair_average)), shape)
+        return weight_matrix(slopes, self._pair_size, self._pair_average, shape)

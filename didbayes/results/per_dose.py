@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from didbayes.arrays import Ints
 from didbayes.errors import DataError
@@ -42,7 +41,7 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
         raise DataError("Every unit is back at its old treatment in these periods. Lower min_e=.")
 
     terms = len(rows) + 1
-    linear, scale = _weighing(cells, [*rows, later]).effects(sparse.eye(terms, format="csr"))
+    linear, scale = _weighing(cells, [*rows, later]).effects(np.eye(terms))
     of_rows, row_errors = _weighing(cells, list(map(dosed, rows))).doses(_SO_FAR, so_far)
     of_all, overall_errors = _weighing(cells, [later]).doses(_NOW, now)
     places = np.eye(terms)
@@ -55,5 +54,4 @@ def divide_by_doses(averages: Averages, cells: Cells) -> Averages:
 def _weighing(cells: Cells, members: list[Ints]) -> Weighing:
     """One average for each set of cells."""
     average = np.repeat(np.arange(len(members)), [len(each) for each in members])
-    entries = (np.ones(len(average)), (np.concatenate(members), average))
-    return Weighing(cells, sparse.csc_array(entries, shape=(len(cells.times), len(members))))
+    return Weighing(cells, np.concatenate(members), average, np.ones(len(average)))

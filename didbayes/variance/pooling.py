@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from didbayes.arrays import Floats, count_distinct, ratio
 from didbayes.joint.estimates import ByCluster, Placed, TreatedMeans, add_up
-from didbayes.joint.factors import Factor, cluster_factor, factors_beside
+from didbayes.joint.factors import NO_FACTOR, Factor, cluster_factor, factors_beside
 from didbayes.joint.influence import OWN, REMAINDER, ErrorTerms, Kind, Normals
 from didbayes.variance.borrowing import Borrowing, Source
 
@@ -47,9 +47,8 @@ class Pooled:
     ) -> list[Factor]:
         """The errors of each source's `means`: first on the normals of `factors`, then on more."""
         on_shared, on_new = self._terms_of_means(means)
-        nothing = Factor(np.zeros(0, dtype=int), np.zeros((0, 0)))
         pairs = [
-            factors_beside(placed, on_shared[key]) if key in on_shared else (nothing, nothing)
+            factors_beside(placed, on_shared[key]) if key in on_shared else (NO_FACTOR, NO_FACTOR)
             for key, placed in self._terms(others).items()
         ]
         shared, rest = zip(*pairs, strict=True)

@@ -100,9 +100,12 @@ class Absorbing(Timing):
         weights = np.zeros(len(data.cohorts))
         for stratum in self.strata:
             members = np.flatnonzero(data.cohorts == stratum.cohort)
-            for rows in data.rows[members, : stratum.reference + 1].T:
+            for column in data.rows.T[: stratum.reference + 1][::-1]:
+                rows = column[members]
                 known = (rows >= 0) & ~np.isnan(data.weights[rows])
                 weights[members[known]] = data.weights[rows[known]]
+                if len(members := members[~known]) == 0:
+                    break
         return weights
 
     def _controls(self, times: Ints, base: int, units: Ints | slice = slice(None)) -> Flags:
@@ -164,7 +167,8 @@ class PanelAdoption(Absorbing):
         for target in targets:
             in_any[target.units] = True
             in_post[target.units] |= target.has_effect
-        return in_post | (in_any & ~np.isin(cohorts, cohorts[in_post]))
+        with_effect = {target.stratum.cohort for target in targets if target.has_effect}
+        return in_post | (in_any & ~np.isin(cohorts, list(with_effect)))
 
 
 class SurveyAdoption(Absorbing):

@@ -24,6 +24,8 @@ class Trends(ABC):
     link: ClassVar[Link] = IdentityLink()
     cells_are_separable: ClassVar[bool] = True
     """Whether a block can be fitted a few cells at a time, with the same result."""
+    learns_from_past: ClassVar[bool] = False
+    """Whether a block has a model to fit even without covariates."""
 
     def __init__(self, data: Dataset) -> None:
         self._data = data

@@ -47,6 +47,7 @@ class Synthetic(Trends):
     """Each cell is a forecast from the whole past up to its base."""
 
     cells_are_separable = False
+    learns_from_past = True
 
     def __init__(self, data: Dataset) -> None:
         super().__init__(data)

@@ -42,7 +42,10 @@ _INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
 
 @dataclass(frozen=True)
 class BayesEstimator:
-    """`lengthscales` has the user's value, or NaN, for each design column."""
+    """`lengthscales` has the user's value, or NaN, for each design column.
+
+    With `has_only_levels` the process has no inputs, and nothing but its flat level to learn.
+    """
 
     options: BayesOptions
     inference: BayesInference
@@ -50,6 +53,7 @@ class BayesEstimator:
     reduction: type[Reduction] = Reduction
     shared: SharedProcess | None = None
     diagnoses: bool = True
+    has_only_levels: bool = False
 
     @classmethod
     def for_data(
@@ -58,7 +62,14 @@ class BayesEstimator:
         inference = _INFERENCE[options.inference](options.draws, options.seed)
         if options.gp.kernel is None and options.gp.lengthscales is None:
             options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
-        return cls(options, inference, checks.fixed_lengthscales(data, options.gp), reduction)
+        lengthscales = checks.fixed_lengthscales(data, options.gp)
+        has_only_levels = (
+            inference.flat_level
+            and options.family == "gaussian"
+            and not (data.column_names or reduction.adds_features)
+            and all(given is None for given in (data.scores, options.gp.mean, options.gp.noise_sd))
+        )
+        return cls(options, inference, lengthscales, reduction, has_only_levels=has_only_levels)
 
     def with_seed_of_draws(self, seed: int) -> "BayesEstimator":
         return replace(self, inference=replace(self.inference, seed=seed))
@@ -73,7 +84,12 @@ class BayesEstimator:
     def prepared(self, plan: Plan) -> "BayesEstimator":
         gp = self.options.gp
         cells = sum(len(membership.cells) for membership in plan.all_memberships())
-        if gp.pooling == "cell" or cells == 1 or not self.reduction.shares_kernel:
+        if (
+            gp.pooling == "cell"
+            or cells == 1
+            or self.reduction.adds_features
+            or self.has_only_levels
+        ):
             return self
         clustered = self.inference.knows_clusters
         shared = SharedProcess(plan, gp, self.lengthscales, self._as_searched, clustered=clustered)
@@ -104,20 +120,13 @@ class BayesEstimator:
 
     def _contributions(self, blocks: list[Block], messages: list[str]) -> Iterator[FittedBlock]:
         """Each block is freed once it is done."""
-        if blocks and self._has_only_levels(blocks[0]):
+        if self.has_only_levels:
             for block in (blocks.pop(0) for _ in range(len(blocks))):
                 yield block, compare_means(block, diagnoses=self.diagnoses)
         else:
             yield from fit_comparisons(
                 blocks, self._folds, partial(self._fit_pair, messages=messages)
             )
-
-    def _has_only_levels(self, block: Block) -> bool:
-        """Whether the process has no inputs, and nothing but its flat level to learn."""
-        gp = self.options.gp
-        given = (block.target.features, block.target.scores, gp.mean, gp.noise_sd)
-        is_plain = self.options.family == "gaussian" and all(value is None for value in given)
-        return is_plain and self.inference.flat_level and self.lengthscales.size == 0
 
     def _as_searched(self, block: Block) -> Block:
         return self._centred(self.reduction(block).block)

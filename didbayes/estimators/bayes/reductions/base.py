@@ -18,8 +18,8 @@ class Reduction:
     the `pilot`, where there is one, to refine its block.
     """
 
-    shares_kernel: ClassVar[bool] = True
-    """Whether all blocks have the same inputs, so that one search for length-scales serves them."""
+    adds_features: ClassVar[bool] = False
+    """Whether each block gets inputs of its own, so that none can share a kernel."""
 
     block: Block
 

@@ -34,7 +34,7 @@ _CLEAR_SEASON = 0.25
 class HistoryReduction(Reduction):
     """`block` has the outcomes less their forecasts, and features of the histories as inputs."""
 
-    shares_kernel = False
+    adds_features = True
 
     def __init__(self, planned: Block, pilot: Pilot | None = None) -> None:
         assert isinstance(planned, HistoryBlock)
