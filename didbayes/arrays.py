@@ -14,8 +14,12 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 
+# So many values stay in the processor's cache while they are worked on.
+CACHE_ENTRIES = 50_000
 # Up to this many values, counting beats setting a sparse matrix up.
 _FEW_VALUES = 4_000
+# Up to this many groups, a dense matrix sums them quicker than a sparse one.
+_FEW_GROUPS = 30
 
 
 def chunks(length: int, size: int) -> Iterator[slice]:
@@ -32,9 +36,11 @@ def index_type(size: int) -> type[np.signedinteger[Any]]:
 
 def as_slice(rows: Ints) -> Ints | slice:
     """The same rows; as a slice, which indexes without a copy, if they are consecutive."""
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all():
-        return slice(int(rows[0]), int(rows[-1]) + 1)
-    return rows
+    if len(rows) == 0:
+        return rows
+    start, stop = rows.item(0), rows.item(-1) + 1
+    is_run = stop - start == len(rows) and not np.count_nonzero(rows[1:] <= rows[:-1])
+    return slice(start, stop) if is_run else rows
 
 
 class Grouping:
@@ -63,6 +69,14 @@ class Grouping:
             totals = np.bincount(places, values.ravel()).astype(float, copy=False)
             return totals.reshape(-1, *values.shape[1:])
         return apply(self._summing, values)
+
+    def weighted_sum(self, weights: Floats, values: Floats) -> Floats:
+        """The same for the rows of a finite matrix, each times its weight."""
+        if len(self.distinct) > _FEW_GROUPS:
+            return self.sum(weights[:, None] * values)
+        summing = np.zeros((len(self.distinct), len(weights)))
+        summing[self.position, np.arange(len(weights))] = weights
+        return summing @ values
 
     def totals(self, values: Floats) -> Floats:
         """For each row, the sum of its group's. The result may be `values` itself."""
@@ -96,6 +110,26 @@ def apply(matrix: Any, values: Floats) -> Floats:
     return product.reshape(matrix.shape[0], *values.shape[1:])
 
 
+def add_product(total: Floats, values: Floats, factors: Floats) -> None:
+    """`total += values * factors`, for a factor on each column, with no large array in between."""
+    for part in chunks(len(total), CACHE_ENTRIES // total.shape[1]):
+        total[part] += values[part] * factors
+
+
+def column_sums(values: Floats) -> Floats:
+    """`values.sum(axis=0)`, which NumPy finds slowly where rows are short and many."""
+    is_tall = values.ndim == 2 and len(values) > _FEW_VALUES and values.dtype == float
+    return np.ones(len(values)) @ values if is_tall else values.sum(axis=0, dtype=float)
+
+
+def flat_columns(values: Floats, tolerance: float) -> Flags:
+    """Those that span no more than `tolerance`. Most show at their ends that they do not."""
+    is_flat = np.abs(values[0] - values[-1]) <= tolerance
+    if np.count_nonzero(is_flat):
+        is_flat[is_flat] = np.ptp(values[:, is_flat], axis=0) <= tolerance
+    return is_flat
+
+
 def any_in_row(flags: Flags) -> Flags:
     """`flags.any(axis=1)`, which NumPy finds slowly where rows are short."""
     if flags.shape[1] > 16:
@@ -113,7 +147,7 @@ def columns_of(values: Floats, positions: Ints) -> Floats:
 
 def effective_count(weights: Floats) -> Floats:
     """Kish's effective number of rows, (Σw)²/Σw², for each column."""
-    return ratio(weights.sum(axis=0) ** 2, (weights**2).sum(axis=0))
+    return ratio(column_sums(weights) ** 2, column_sums(weights**2))
 
 
 def ratio(numerator: Any, denominator: Any) -> Floats:
@@ -147,8 +181,11 @@ def number_rows(values: Floats, *, sort: bool = True) -> Ints:
     numbers = np.zeros(len(values), dtype=np.int64)
     for column in values.T:
         codes, distinct = pd.factorize(column, sort=sort, use_na_sentinel=False)
-        joined = numbers * len(distinct) + codes
-        numbers = pd.factorize(joined, sort=sort)[0] if numbers.any() else joined
+        if numbers.any():
+            codes, distinct = pd.factorize(numbers * len(distinct) + codes, sort=sort)
+        numbers = codes.astype(np.int64, copy=False)
+        if len(distinct) == len(values):  # No later column can split them further.
+            break
     return numbers
 
 

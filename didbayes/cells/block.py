@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct
+from didbayes.arrays import Flags, Floats, Grouping, Ints, count_distinct, flat_columns
 
 # An estimator holds a few dozen arrays of a block's units × cells.
 BLOCK_VALUES = 5_000_000
@@ -120,15 +120,18 @@ class Pair(Group):
         return np.bincount(self.clusters if self.only_comparison else clusters)[clusters]
 
     @cached_property
+    def by_cluster(self) -> Grouping:
+        return Grouping(self.clusters)
+
+    @cached_property
     def whole_clusters(self) -> bool:
         """Whether each cluster lies in one arm."""
-        return not Grouping(self.clusters).totals(1.0 * self.treated)[self.controls].any()
+        return not self.by_cluster.totals(1.0 * self.treated)[self.controls].any()
 
     @cached_property
     def flat_controls(self) -> Flags:
         """For each cell, whether all the controls have one outcome."""
-        outcomes = self.outcomes[self.controls]
-        return outcomes.max(axis=0) - outcomes.min(axis=0) <= self.resolution
+        return flat_columns(self.outcomes[self.controls], self.resolution)
 
 
 @dataclass(frozen=True, kw_only=True)

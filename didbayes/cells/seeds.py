@@ -34,8 +34,9 @@ def seed_for_groups(seed: int, groups: Iterable[Floats], resolution: float) -> i
         for values in outcomes.T:
             gaps = values - values.sum() / len(values)
             sd = np.sqrt(gaps @ gaps / len(gaps))
-            bins = _EDGES.searchsorted(ratio(gaps, sd * (sd > 64 * resolution)))
-            counts = np.bincount(bins, minlength=len(_EDGES) + 1).astype("<i8")
+            ordered = np.sort(ratio(gaps, sd * (sd > 64 * resolution)))
+            ends = np.concatenate([[0], ordered.searchsorted(_EDGES, "right"), [len(ordered)]])
+            counts = (ends[1:] - ends[:-1]).astype("<i8")
             fingerprint = zlib.crc32(counts.tobytes(), fingerprint)
     return int(np.random.SeedSequence([seed, fingerprint]).generate_state(1)[0])
 

@@ -21,7 +21,7 @@ def outlier_notices(data: Dataset) -> list[str]:
     """
     is_panel = isinstance(data, PanelData)
     values = np.diff(data.outcomes) if is_panel else data.outcomes
-    treatment = data.paths if isinstance(data, SwitchingData) else 1.0 * data.status[data.rows]
+    treatment = data.paths if isinstance(data, SwitchingData) else data.status.take(data.rows)
     if data.shape is Shape.WIDE:
         affected = treatment[:, 1:] != 0
     else:

@@ -99,7 +99,7 @@ class ExactSolver:
 
     def from_training(self, values: Floats, rows: Ints, at: Ints) -> Floats:
         """R[at, rows] @ values. Padding with zeros is cheaper than copying the block."""
-        padded = _padded(values, rows, self.rank)
+        padded = values if len(rows) == self.rank else _padded(values, rows, self.rank)
         return np.concatenate([self._training @ padded, self._others @ padded])[at]
 
     def to_training(self, values: Floats, at: Ints) -> Floats:
@@ -110,6 +110,8 @@ class ExactSolver:
     def cross(self, at: Ints) -> Floats:
         """R[at, training], for ascending rows."""
         first = at.searchsorted(self.rank)
+        if first == 0:
+            return self._others[as_slice(at - self.rank)]
         return np.concatenate([self._training[at[:first]], self._others[at[first:] - self.rank]])
 
     def _both_parts(self, values: Floats, at: Ints) -> tuple[Floats, Floats]:
@@ -148,13 +150,12 @@ class _ExactSmoother:
         return self.solve(self._solver.to_training(functional, at)[self.rows, None])
 
     def summed_variance(self, groups: Grouping, functional: Floats, at: Ints) -> Floats:
-        prior = sum(
-            functional[part]
-            @ (block * (groups.position[part, None] == groups.position))
-            @ functional
-            for part, block in self._solver.correlations(at)
-        )
-        with_training = groups.sum(functional[:, None] * self._solver.cross(at))
+        prior = 0.0
+        for part, block in self._solver.correlations(at):
+            if len(groups.distinct) > 1:
+                block = block * (groups.position[part, None] == groups.position)
+            prior += float(functional[part] @ block @ functional)
+        with_training = groups.weighted_sum(functional, self._solver.cross(at))
         with_training = with_training[:, as_slice(self.rows)]
         rotated = self._system.rotate(self._row_noise.whiten(with_training.T).T)
         return prior - (rotated**2).sum(axis=0) @ self._system.gains(self._noise)

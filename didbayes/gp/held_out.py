@@ -6,7 +6,7 @@ residuals are D⁻¹P(y - μ) (Rasmussen and Williams, 2006, section 5.4.2).
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints
+from didbayes.arrays import Floats, Grouping, Ints, add_product
 from didbayes.gp.leave_out import DiagonalBlocks
 from didbayes.gp.model import Linearisation
 from didbayes.gp.posterior import Prior
@@ -36,16 +36,18 @@ class GaussianHeldOut:
         precision = ones.form(ones)
         self._level_precision = np.maximum(precision, floor)
         inside = self._clusters.totals(self._ones * level_residuals)
-        self._per_shift = level_residuals / np.maximum(precision - inside, floor)
+        outside = np.subtract(precision, inside, out=inside)
+        self._per_shift = np.divide(
+            level_residuals, np.maximum(outside, floor, out=outside), out=outside
+        )
         self.residuals = self._solve_blocks(whole.solved)
 
     def linearise(self, functional: Floats) -> Linearisation:
         solved = self._solve_blocks(np.broadcast_to(functional[:, None], self._ones.shape))
         through_level = np.einsum("im,im->m", self._ones, solved) / self._level_precision
-        on_residuals = self._smoother.solve(solved) - self._ones * through_level
-        contrast = np.zeros((self._prior.rows, solved.shape[1]))
-        contrast[: len(solved)] = on_residuals
-        return Linearisation(functional[:, None] - on_residuals, contrast)
+        weights = self._smoother.solve(solved)
+        add_product(weights, self._ones, -through_level)
+        return Linearisation(np.subtract(functional[:, None], weights, out=weights))
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """The residuals of a cluster have covariance ν²D⁻¹, of which σ²Σ is noise."""

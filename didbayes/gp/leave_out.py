@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, Ints, as_slice, chunks
+from didbayes.arrays import CACHE_ENTRIES, Flags, Floats, Ints, as_slice, chunks
 from didbayes.gp.linalg import CHUNK_ENTRIES, cholesky, cholesky_solve
 from didbayes.gp.row_noise import RowNoise
 
@@ -84,14 +84,15 @@ def dense_pieces(
     """For the blocks of identity·I + Φ diag(gains) Φ', where `factor` gives rows of Φ."""
     size = members.shape[1]
     (rank, outcomes) = gains.shape
+    if size == 1:
+        for part in chunks(len(members), max(CACHE_ENTRIES // rank, rank)):
+            diagonal = np.maximum(identity + factor(members[part, 0]) ** 2 @ gains, 1e-14)
+            yield Piece(as_slice(members[part, 0]), partial(np.multiply, 1 / diagonal))
+        return
     for part in chunks(len(members), CHUNK_ENTRIES // (size * max(rank, size * outcomes))):
         rows = members[part]
         real = rows >= 0
         features = factor(rows[real])
-        if size == 1:
-            diagonal = np.maximum(identity + features**2 @ gains, 1e-14)
-            yield Piece(as_slice(rows[:, 0]), partial(np.multiply, 1 / diagonal))
-            continue
         if size > _BATCHED_SIZE:
             for cluster_rows, block in zip(
                 rows, features.reshape(len(rows), size, rank), strict=True

@@ -26,8 +26,9 @@ class Linearisation(NamedTuple):
 
     weights: Floats
     """How each training outcome enters it."""
-    contrast: Floats
-    """How the latent function at each row enters its error."""
+    contrast: Floats | None = None
+    """How the latent function at each row enters its error, unless that is the sum's own weights
+    less the outcomes', as it is under a Gaussian likelihood."""
 
 
 class Posterior(Protocol):

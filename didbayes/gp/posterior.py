@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, as_slice
+from didbayes.arrays import Floats, Grouping, Ints, add_product, as_slice
 from didbayes.gp.model import Linearisation
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.solver import Prediction, Smoother
@@ -79,10 +79,7 @@ class GaussianPosterior:
         if len(on_fold) < len(self._model.row_noise):
             weights = np.zeros_like(self._model.residuals)
             weights[self._rows] = on_fold
-        contrast = np.zeros((self._model.rows, weights.shape[1]))
-        contrast[as_slice(self._at)] = functional[:, None]
-        contrast[: len(weights)] -= weights
-        return Linearisation(weights, contrast)
+        return Linearisation(weights)
 
     @property
     def has_shocks(self) -> bool:
@@ -101,7 +98,10 @@ class GaussianPosterior:
     def variance(self, functional: Floats) -> Floats:
         """ℓ'Vℓ, as the squared error of the linear predictor: a sum of non-negative terms."""
         model = self._model
-        weights, contrast = self.linearise(functional)
+        weights = self.linearise(functional).weights
+        contrast = np.zeros((model.rows, weights.shape[1]))
+        contrast[as_slice(self._at)] = functional[:, None]
+        contrast[: len(weights)] -= weights
         variance = model.noise * model.row_noise.variance(weights)
         if self._direction is not None:
             direction, scale = self._direction
@@ -136,5 +136,5 @@ class GaussianPosterior:
         if columns:
             coefficients = np.einsum("mab,bm->am", self._basis_covariance, moments)
             for column, coefficient in zip(columns, coefficients, strict=True):
-                total += column * coefficient
+                add_product(total, column, coefficient)
         return total

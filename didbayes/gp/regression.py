@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, as_slice
+from didbayes.arrays import Floats, Ints, add_product, as_slice
 from didbayes.gp.held_out import GaussianHeldOut
 from didbayes.gp.leave_out import DiagonalBlocks
 from didbayes.gp.likelihood import profile
@@ -72,7 +72,7 @@ class GaussianRegression:
         centred -= fitted.level
         self.residuals: Floats = centred
         for values, of_ones in zip(of_outcomes, ones, strict=True):
-            values -= fitted.level * of_ones
+            add_product(values, of_ones, -fitted.level)
         self._whole = (
             of_outcomes._replace(rest=of_outcomes.rest[:0].copy()),
             ones,

@@ -105,10 +105,12 @@ class Rows:
         terms = (coefficients * self.residuals[:, None]).reshape(len(self.residuals), -1)
         return self.by_cluster.sum(terms)
 
-    def split(self, values: Floats, kept: Flags) -> list[ByCluster]:
-        """From a row for each cluster, each block's terms of the clusters that are `kept`."""
+    def split(self, values: Floats, kept: Flags, factors: Floats | None = None) -> list[ByCluster]:
+        """From a row for each cluster, each block's terms of those `kept`, times its `factors`."""
         runs = Runs.of_lengths(self.cluster_blocks.sum(kept))
         numbers, values = self.cluster_numbers[kept], values.compress(kept, axis=0)
+        if factors is not None:
+            values *= runs.spread(factors)
         return [ByCluster(numbers[run], values[run]) for run in runs.slices]
 
     def side_by_side(self, values: Floats) -> Floats:

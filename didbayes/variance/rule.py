@@ -53,7 +53,7 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     """
     covariance = models[0].covariance
     blocks = rows.cluster_blocks
-    coefficients = rows.coefficients.sum(axis=2) / rows.coefficients.shape[2]
+    coefficients = np.einsum("ikm->ik", rows.coefficients) / rows.coefficients.shape[2]
     estimands, outcomes = imbalance.shape[1:]
     influence = rows.influence(rows.coefficients)
     treated = rows.treated_clusters
@@ -72,10 +72,9 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
 
     _, inflation, direct_dof = direct_estimate(treated)
     of_controls, stretch, controls_dof = direct_estimate(~treated)
-    direct = rows.split(influence * blocks.spread(inflation), treated)
-    direct_squares = blocks.sum(influence**2 * treated[:, None]) * inflation**2
+    direct = rows.split(influence, treated, inflation)
     influence[treated] = 0.0
-    squares = blocks.sum(influence**2) * stretch**2
+    squares = blocks.dot(influence, influence) * stretch**2
     # The controls have their own estimate wherever they have any: under heavy weights the model's
     # would be too low.
     scales = np.array([model.scale.squares() for model in models])
@@ -83,8 +82,7 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     variance = np.where(controls_dof > 0, squares, modelled)
     # Comparisons that share clusters can each take off more than is left of their sum.
     variance = np.maximum(variance + imbalance.reshape(len(models), -1), variance / 2)
-    influence *= blocks.spread(stretch * np.sqrt(ratio(variance, squares)))
-    controls = rows.split(influence, ~treated)
+    controls = rows.split(influence, ~treated, stretch * np.sqrt(ratio(variance, squares)))
     remainders = [ByCluster(np.zeros(0, dtype=int), np.zeros((0, influence.shape[1])))] * len(
         models
     )
@@ -103,7 +101,7 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     trusted = (independent[:, None] > 0) | ((direct_dof < 1) & (rows.halves is not None))
     worth = np.where(trusted, np.minimum(MODEL_DOF, model_dof), 1e-6)
     totals = Totals(
-        direct=direct_squares,
+        direct=np.array([term.squares() for term in direct]),
         borrowed=np.array([term.squares() for term in borrowed]),
         controls=variance,
         direct_dof=direct_dof,

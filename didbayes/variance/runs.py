@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, column_sums
 
 # On runs with fewer items, a call for each costs more than its arithmetic.
 _SHORT = 1_000
@@ -36,7 +36,7 @@ class Runs:
     def sum(self, values: Any) -> Floats:
         """Within each run, along the first axis."""
         if len(self.starts) == 1:
-            return values.sum(axis=0, keepdims=True, dtype=float)
+            return column_sums(values)[None]
         return np.add.reduceat(values, self.starts, axis=0, dtype=float)
 
     def spread(self, by_run: Any) -> Any:
@@ -45,6 +45,12 @@ class Runs:
 
     def totals(self, values: Any) -> Floats:
         return self.spread(self.sum(values))
+
+    def dot(self, left: Floats, right: Floats) -> Floats:
+        """The `sum` of the two arrays' product."""
+        if self._are_short:
+            return self.sum(left * right)
+        return np.array([np.einsum("im,im->m", left[run], right[run]) for run in self.slices])
 
     def products(self, left: Floats, right: Floats) -> Floats:
         """left'right, within each run."""

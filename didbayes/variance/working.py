@@ -229,7 +229,7 @@ def skewness_of(values: Floats, runs: Runs) -> Floats:
     """Of each column in each run, about zero."""
     squares = values * values
     counts = runs.lengths[:, None]
-    return ratio(runs.sum(squares * values) / counts, (runs.sum(squares) / counts) ** 1.5)
+    return ratio(runs.dot(squares, values) / counts, (runs.sum(squares) / counts) ** 1.5)
 
 
 def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floats:

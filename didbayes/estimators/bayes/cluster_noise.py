@@ -56,7 +56,7 @@ def find_copies(inputs: Floats, outcomes: Floats, clusters: Ints) -> Grouping | 
 
     Such rows would show a noise of zero, and short length-scales would then take on the real noise.
     """
-    alike = number_rows(np.column_stack([clusters, inputs]), sort=False)
+    alike = number_rows(np.column_stack([inputs, clusters]), sort=False)
     repeats = len(alike) - alike.max() - 1
     if repeats == 0:
         return None
@@ -99,7 +99,8 @@ class LevelKept:
     def linearise(self, functional: Floats) -> Linearisation:
         direct = self._shares * self._summed(functional[:, None])
         weights, contrast = self._held_out.linearise(functional - direct[:, 0])
-        return Linearisation(weights + direct, contrast)
+        weights += direct
+        return Linearisation(weights, contrast)
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """As the variance rule sees them, once it has restored what the level hides."""

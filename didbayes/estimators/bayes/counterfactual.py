@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, as_slice
 from didbayes.cells.block import Pair
 from didbayes.estimators.bayes.weighting import Fold, Weighting
 from didbayes.estimators.learners import Learner
@@ -16,19 +16,20 @@ from didbayes.gp.posterior import GaussianPosterior
 class Linear(NamedTuple):
     """An estimate of a weighted mean of m. Axes are estimands, any rows, and cells.
 
-    `weights` are those of the controls' outcomes in it. `imbalance` says how the latent function
-    at each of the pair's units enters its error.
+    `weights` are those of the controls' outcomes in it. `contrast` is that of a `Linearisation`,
+    for all of the pair's units.
     """
 
     values: Floats
     weights: Floats
-    imbalance: Floats
+    contrast: Floats | None = None
 
     def plus(self, *others: "Linear") -> "Linear":
         """In the memory of this one, which must be as wide as the others."""
         for other in others:
             for total, part in zip(self, other, strict=True):
-                total += part
+                if total is not None and part is not None:
+                    total += part
         return self
 
 
@@ -51,7 +52,7 @@ class Counterfactual:
     pilot_shift
         What a pilot other than the process added to its values.
     posterior_mean, pilot_mean
-        m̄ and the process's m̂ at each unit, from its own fold's fits.
+        m̄ and the process's m̂ at each of the target's units, from its own fold's fits.
     held_out
         Each control's prediction from outside its cluster.
     """
@@ -67,6 +68,16 @@ class Counterfactual:
     model: Regression
     folds: list[FoldPosterior]
 
+    def imbalance(self, estimand: int) -> Floats:
+        """Units × cells: how the latent function enters the error of the estimate."""
+        _, weights, contrast = self.estimate
+        if contrast is not None:
+            return contrast[estimand]
+        imbalance = np.empty((len(self.pair), weights.shape[2]))
+        np.negative(weights[estimand], out=imbalance[self.pair.controls])
+        imbalance[self.pair.target] = self.weighting.shares[self.pair.target, estimand, None]
+        return imbalance
+
 
 def cross_fit(
     pair: Pair,
@@ -80,24 +91,20 @@ def cross_fit(
     corrected = weighting.folds[0].riesz is not None
     first, *others = (_posterior_term(pair, model, fold, corrected=corrected) for fold in folds)
     through_posterior = first.plus(*others)
-    posterior_mean = folds[0].posterior.mean
-    if others:
-        posterior_mean = np.empty(pair.outcomes.shape)
-        for fold in folds:
-            posterior_mean[fold.members] = fold.posterior.mean
-    filled_by_fold = corrected and not weighting.by_cluster
-    pilot_mean = posterior_mean.copy() if filled_by_fold else posterior_mean
+    posterior_mean = _on_target(pair, [(fold.members, fold.posterior.mean) for fold in folds])
+    pilot_means: list[tuple[Ints, Floats]] = []
     pilot_terms = []
     shift = np.zeros_like(first.values)
     for weighted_fold in weighting.folds if corrected else []:
         assert weighted_fold.riesz is not None
         if weighting.by_cluster:
-            term, pilot_mean = _held_out_term(pair, model, held_out, weighted_fold.riesz)
+            term, on_target = _held_out_term(pair, model, held_out, weighted_fold.riesz)
+            pilot_means.append((np.arange(pair.n_control, len(pair)), on_target))
         else:
             controls = _controls_of(pair, weighting, weighted_fold)
             outside = model.posterior(weighted_fold.members, controls, outside=True)
             term = _linear(pair, outside, outside.mean, weighted_fold.riesz)
-            pilot_mean[weighted_fold.members] = outside.mean
+            pilot_means.append((weighted_fold.members, outside.mean))
             if pilot.choice != "gp":
                 shift += weighted_fold.riesz.T @ (
                     _learnt(pair, pilot, controls, weighted_fold.members) - outside.mean
@@ -111,13 +118,22 @@ def cross_fit(
         posterior_weights=through_posterior.weights,
         pilot_shift=shift,
         posterior_mean=posterior_mean,
-        pilot_mean=pilot_mean,
+        pilot_mean=_on_target(pair, pilot_means) if corrected else posterior_mean,
         held_out=held_out,
         pair=pair,
         weighting=weighting,
         model=model,
         folds=folds,
     )
+
+
+def _on_target(pair: Pair, parts: list[tuple[Ints, Floats]]) -> Floats:
+    """From the values at some ascending units of the pair, and at others, those of the target."""
+    gathered = np.empty((len(pair) - pair.n_control, pair.outcomes.shape[1]))
+    for members, values in parts:
+        first = members.searchsorted(pair.n_control)
+        gathered[as_slice(members[first:] - pair.n_control)] = values[first:]
+    return gathered
 
 
 def _controls_of(pair: Pair, weighting: Weighting, fold: Fold) -> Ints | None:
@@ -148,28 +164,26 @@ def _posterior_term(
         on_outcomes[1:, controls] = functional[: len(controls), 1:].T
         smoothed[: len(controls), 1:] = 0
         values = on_outcomes @ pair.outcomes[pair.controls]
-        terms.append(Linear(values, on_outcomes[..., None], np.zeros(1)))
+        terms.append(Linear(values, on_outcomes[..., None]))
     if isinstance(posterior, GaussianPosterior) and posterior.has_shocks:
         # A control's m̄ holds its cluster's shock, and a target unit's the controls' mean shock.
         on_shocks = np.outer(pair.control_weights, smoothed[len(controls) :].sum(axis=0))
         on_shocks /= pair.n_control
         on_shocks[controls] += smoothed[: len(controls)]
         values, weights = map(np.array, zip(*map(posterior.shocks, on_shocks.T), strict=True))
-        imbalance = np.zeros((len(weights), len(pair), weights.shape[2]))
-        imbalance[:, pair.controls] = -weights
-        terms.append(Linear(values, weights, imbalance))
+        terms.append(Linear(values, weights))
     return _linear(pair, posterior, posterior.mean, smoothed).plus(*terms)
 
 
 def _held_out_term(
     pair: Pair, model: Regression, held_out: HeldOut, riesz: Floats
 ) -> tuple[Linear, Floats]:
-    """g'm̂ and m̂, where each control is predicted from outside its cluster."""
+    """g'm̂, where each control is predicted from outside its cluster; and m̂ on the target."""
     on_target = model.posterior(np.arange(len(pair))[pair.target])
     on_controls = pair.outcomes[pair.controls] - held_out.residuals
     term = _linear(pair, on_target, on_target.mean, riesz[pair.target])
     term = term.plus(_linear(pair, held_out, on_controls, riesz[pair.controls]))
-    return term, np.concatenate([on_controls, on_target.mean])
+    return term, on_target.mean
 
 
 def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
@@ -184,7 +198,8 @@ def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floa
             whole[estimand] = part
         return whole
 
-    return Linear(functional.T @ mean, *map(stacked, zip(*answers, strict=True)))
+    given = (parts for parts in zip(*answers, strict=True) if parts[0] is not None)
+    return Linear(functional.T @ mean, *map(stacked, given))
 
 
 def _learnt(pair: Pair, pilot: Learner, left_out: Ints | None, at: Ints) -> Floats:

@@ -20,7 +20,7 @@ def imbalance_variance(fit: Counterfactual, estimand: int) -> Floats:
     weights = fit.estimate.weights[estimand]
     if len(fit.model.description.lengthscales) == 0:
         return np.zeros(weights.shape[1])
-    error = fit.model.prior_variance(fit.estimate.imbalance[estimand])
+    error = fit.model.prior_variance(fit.imbalance(estimand))
     in_residuals, noise = fit.held_out.expected_squares(weights)
     if np.any(np.maximum(error, in_residuals) > _NEGLIGIBLE * noise):
         on_target = fit.model.posterior(np.arange(len(pair))[pair.target])

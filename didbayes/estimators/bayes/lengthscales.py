@@ -70,7 +70,8 @@ class Controls(NamedTuple):
 def settled_outcomes(pair: Pair) -> Floats:
     """The controls' outcomes; one that varies by rounding alone is made exactly constant."""
     outcomes = pair.outcomes[pair.controls]
-    return np.where(pair.flat_controls, outcomes[0], outcomes)
+    is_flat = pair.flat_controls
+    return np.where(is_flat, outcomes[0], outcomes) if is_flat.any() else outcomes
 
 
 def signal_strength(covariates: Floats, outcomes: Floats) -> Floats:

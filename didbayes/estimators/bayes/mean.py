@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didbayes.arrays import Flags, Floats, ratio
+from didbayes.arrays import Flags, Floats, flat_columns, ratio
 from didbayes.cells.block import Block
 from didbayes.estimators.bayes.contribution import Contribution, Terms
 from didbayes.estimators.shared.figures import PairReport
@@ -21,7 +21,7 @@ def compare_means(block: Block, *, diagnoses: bool) -> list[Contribution]:
     contributions = []
     for position, (_, group) in enumerate(block.comparisons):
         outcomes = group.outcomes
-        is_flat = outcomes.max(axis=0) - outcomes.min(axis=0) <= block.resolution
+        is_flat = flat_columns(outcomes, block.resolution)
         weights = group.weights / group.weights.sum()
         # Going by way of the first row makes the level of a constant outcome exact.
         residuals = outcomes - outcomes[0]

@@ -13,6 +13,7 @@ from didbayes.estimators.shared.propensity import RIDGE
 
 # The prior s.d. of the log odds along a pair's features, all together.
 _FEATURE_SLOPE_SD = 1.5
+_ROWS_FOR_START = 20_000
 
 
 class Scores(NamedTuple):
@@ -59,7 +60,7 @@ def averaged_logits(pair: Pair, inputs: Floats) -> Scores:
 
 def _independent_units(pair: Pair) -> float:
     """What the likelihood is worth: a cluster that is treated as a whole is one observation."""
-    sizes = Grouping(pair.clusters).sum(pair.weights) if pair.whole_clusters else pair.weights
+    sizes = pair.by_cluster.sum(pair.weights) if pair.whole_clusters else pair.weights
     return float(effective_count(sizes))
 
 
@@ -68,7 +69,9 @@ def _overstatement(pair: Pair, inputs: Floats, units: float) -> Floats:
 
     Where clusters hold both arms, a covariate of the cluster still has one value in each.
     """
-    arms = Grouping(2 * pair.clusters + pair.treated)
+    if len(pair.by_cluster.distinct) == len(pair):
+        return np.ones(inputs.shape[1])
+    arms = Grouping(2 * pair.by_cluster.position + pair.treated)
     if len(arms.distinct) == len(pair):
         return np.ones(inputs.shape[1])
     shares = pair.weights / len(pair)
@@ -86,6 +89,9 @@ def _fit(
 ) -> tuple[Floats, float, Floats]:
     """The scores, Laplace's approximation to the log marginal likelihood, and the coefficients."""
     regressors = np.concatenate([np.ones((1, len(inputs))), inputs.T]).T
+    if (step := len(inputs) // _ROWS_FOR_START) > 2:  # Saves half of the steps on all the rows.
+        some = logit_loss(treated[::step]), regressors[::step], step * weights[None, ::step]
+        start = newton(*some, ridge, start)[0][0]
     loss = logit_loss(treated)
     (coefficients,), _ = newton(loss, regressors, weights[None], ridge, start)
     index = regressors @ coefficients

@@ -94,7 +94,7 @@ class ModelInference(BayesInference):
             weights,
             fit.pilot_shift,
             fit.held_out.residuals,
-            fit.posterior_mean[fit.pair.target],
+            fit.posterior_mean,
             variance,
             fit.posterior_weights[0],
             np.sum(deviations, axis=0) if deviations else None,

@@ -65,8 +65,9 @@ class RobustInference(BayesInference):
         imbalance = np.zeros_like(values)
         for estimand in np.flatnonzero(fit.weighting.shares.any(axis=0)).tolist():
             imbalance[estimand] = imbalance_variance(fit, estimand)
-        at_target = fit.pilot_mean[fit.pair.target].copy()
-        return Terms(values, weights, fit.pilot_shift, fit.held_out.residuals, at_target, imbalance)
+        return Terms(
+            values, weights, fit.pilot_shift, fit.held_out.residuals, fit.pilot_mean, imbalance
+        )
 
     def answer(self, parts: list[FittedBlock]) -> list[Answers]:
         """Blocks of one shape share the work of the variance rule."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, columns_of, effective_count, ratio
+from didbayes.arrays import Floats, Grouping, Ints, column_sums, columns_of, effective_count, ratio
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.sizes import sizes_of
 from didbayes.estimators.shared.columns import Columns
@@ -94,7 +94,7 @@ def _overlap(
     pooled_sd = np.sqrt((treated_variance + control_variance) / 2)
     pooled_sd[columns.constant] = 0.0
     weighted_totals = control_weights.T @ pair.covariates[pair.controls]
-    weighted_mean = ratio(weighted_totals, control_weights.sum(axis=0)[:, None])
+    weighted_mean = ratio(weighted_totals, column_sums(control_weights)[:, None])
     slopes = _clear_slopes(pair)
     return Overlap(
         name=name,
@@ -159,7 +159,10 @@ def bare_block(block: Block, estimates: Estimates) -> BlockFit:
 def compact_weights(weights: Floats) -> Floats:
     """A fit keeps these, so they must take little room."""
     first = weights[:, :1]
-    if weights.shape[1] == 1 or np.abs(weights - first).max() <= 1e-9 * np.abs(first).max():
+    if weights.shape[1] == 1:
+        return first
+    rounding = 1e-9 * np.abs(first).max()
+    if all(np.abs(column - first[:, 0]).max() <= rounding for column in weights.T[1:]):
         return first
     return weights.astype(np.float32) if weights.size > _DOUBLE_PRECISION else weights
 
@@ -174,7 +177,7 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
     outcomes = pair.outcomes[pair.controls]
     weights = pair.weights[pair.controls]
     centred = outcomes - weights @ outcomes / weights.sum()
-    share = 1 - ratio(weights @ control_residuals**2, weights @ centred**2)
+    share = 1 - ratio(weights @ control_residuals**2, weights @ np.square(centred, out=centred))
     return np.where(pair.flat_controls, np.nan, share)
 
 

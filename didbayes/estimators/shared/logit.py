@@ -24,9 +24,11 @@ def weighted_grams(regressors: Floats, weights: Floats) -> Floats:
 
 def solve_each(matrices: Floats, vectors: Floats) -> Floats:
     """Solve a stack of systems, with a trace of ridge for those that separation made singular."""
-    size = np.einsum("kii->k", matrices)[:, None, None] / matrices.shape[1]
-    ridge = (1e-13 * size + 1e-300) * np.eye(matrices.shape[1])
-    return np.linalg.solve(matrices + ridge, vectors[..., None])[..., 0]
+    count, size, _ = matrices.shape
+    ridged = matrices.copy()
+    diagonals = ridged.reshape(count, -1)[:, :: size + 1]
+    diagonals += 1e-13 / size * diagonals.sum(axis=1, keepdims=True) + 1e-300
+    return np.linalg.solve(ridged, vectors[..., None])[..., 0]
 
 
 def logit_loss(treated: Floats) -> Loss:
