@@ -34,6 +34,11 @@ def index_type(size: int) -> type[np.signedinteger[Any]]:
     return np.int32 if size < 2**31 else np.int64
 
 
+def marked(values: Any, flags: Flags) -> Any:
+    """`values[flags]`, or the very array if all are marked, as a frame's rows often are."""
+    return values if flags.all() else values[flags]
+
+
 def as_slice(rows: Ints) -> Ints | slice:
     """The same rows; as a slice, which indexes without a copy, if they are consecutive."""
     if len(rows) == 0:

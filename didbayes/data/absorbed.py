@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags, Floats, Ints, any_in_row, count_distinct
+from didbayes.arrays import Flags, Floats, Ints, any_in_row, marked
 from didbayes.data.units import nests
 from didbayes.errors import listing
 
@@ -68,7 +68,7 @@ def _factors(
     """The terms that are factors, with their columns and levels; and the clusters' own dummies."""
     known = kept & ~any_in_row(np.isnan(covariates))
     dummies = []
-    sizes = np.bincount(clusters[known])
+    sizes = np.bincount(marked(clusters, known))
     for term in (term for term in dict.fromkeys(terms) if term not in exempt and known.any()):
         columns = np.flatnonzero(np.array(terms) == term)
         if not all(
@@ -82,8 +82,6 @@ def _factors(
             dummies += [columns[0]] * int(
                 np.ptp(members) == 0 and len(members) == sizes[members[0]]
             )
-    if len(dummies) >= max(
-        count_distinct(clusters[known]) - 1, 2
-    ):  # Made by hand, less a reference.
+    if len(dummies) >= max(int(np.count_nonzero(sizes)) - 1, 2):  # Made by hand, less a reference.
         name = f"{terms[dummies[0]]} to {terms[dummies[-1]]}"
         yield name, np.array(dummies), np.where(known, clusters, -1)

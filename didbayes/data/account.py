@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didbayes.arrays import Flags, Ints, index_type
+from didbayes.arrays import Flags, Ints, index_type, marked
 from didbayes.errors import count
 
 
@@ -41,7 +41,7 @@ class Account:
 
         `advice` of None makes no warning.
         """
-        dropped = int((rows & self.kept).sum())
+        dropped = int(np.count_nonzero(rows & self.kept))
         if dropped == 0:
             return False
         before = self._count_units()
@@ -63,5 +63,5 @@ class Account:
         return f" Dropped: {'; '.join(reasons)}.{self.hint}"
 
     def _count_units(self) -> int:
-        units = self._units[self.kept]
-        return int(np.count_nonzero(np.bincount(units[units >= 0])))
+        units = marked(self._units, self.kept)
+        return int(np.count_nonzero(np.bincount(marked(units, units >= 0))))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags, Floats, Grouping, Ints, index_type
+from didbayes.arrays import CACHE_ENTRIES, Flags, Floats, Grouping, Ints, chunks, index_type, marked
 from didbayes.data.absorbed import Absorbed, all_have_controls, find_group_effects
 from didbayes.data.account import Account
 from didbayes.data.dataset import Dataset, PanelData, SurveyData, SwitchingData
@@ -163,14 +163,17 @@ def _find_fixed_effects(parsed: ParsedData, paths: Ints | None) -> Absorbed | No
 
 def _panel_rows(index: RowIndex, periods: Floats) -> Ints:
     """Units × periods: the kept row, or -1."""
-    kept = np.flatnonzero(index.account.kept)
+    kept = index.account.kept
+    row_type = index_type(len(kept))
+    numbers = marked(np.arange(len(kept), dtype=row_type), kept)
     if index.shape is Shape.WIDE:
-        return np.column_stack([kept, kept])
-    units = Grouping(index.units[kept])
+        return np.column_stack([numbers, numbers])
+    units = Grouping(marked(index.units, kept))
     require_room(len(units.distinct), len(periods))
-    rows = np.full((len(units.distinct), len(periods)), -1, dtype=index_type(len(index.units)))
-    period, times = pd.factorize(index.times[kept])
-    rows.put(units.position * len(periods) + periods.searchsorted(times)[period], kept)
+    rows = np.full((len(units.distinct), len(periods)), -1, dtype=row_type)
+    times = marked(index.times, kept)
+    for part in chunks(len(numbers), CACHE_ENTRIES):
+        rows[units.position[part], periods.searchsorted(times[part])] = numbers[part]
     return rows
 
 
@@ -182,7 +185,8 @@ def _arrange_outcomes(
     `after_gap` is given for first differences, and marks the periods that follow an absent one.
     """
     differenced = after_gap is not None
-    outcomes = np.where(rows >= 0, outcome[rows], np.nan)
+    outcomes = outcome[rows]
+    outcomes[rows < 0] = np.nan
     if shape is Shape.WIDE or differenced:
         outcomes[:, 0] = 0.0
     if after_gap is None:
@@ -230,9 +234,9 @@ def _treatment_map(parsed: ParsedData) -> TreatmentMap | None:
         labels = [period_name(index.labels[g]) if g < np.inf else "Never" for g in cohorts]
         noun = "cohort"
     return TreatmentMap(
-        units=units[kept].astype(np.int32),
-        times=index.times[kept],
-        values=values[kept].astype(np.float32),
+        units=marked(units, kept).astype(np.int32),
+        times=marked(index.times, kept),
+        values=marked(values, kept).astype(np.float32),
         labels=labels,
         noun=noun,
         name=str(spec.dose or spec.treat or "Treatment"),

@@ -145,7 +145,7 @@ class Evaluator:
             if use.column in needed:
                 rows = rows & columns[alias].notna().to_numpy()
         kept = {alias: _settled(column[rows]) for alias, column in columns.items()}
-        return pd.DataFrame(kept)
+        return pd.DataFrame(kept, copy=False)
 
     def _read(self, use: ColumnUse, term: Term) -> pd.Series:
         column = self._table.column(use.column)

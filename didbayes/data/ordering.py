@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Floats, Ints, any_in_row, index_type, number_rows
+from didbayes.arrays import Floats, Ints, any_in_row, index_type, marked, number_rows
 
 
 def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tuple[Ints, Ints]:
@@ -16,7 +16,8 @@ def canonical_order(keys: Iterable[tuple[Floats, float]], clusters: Ints) -> tup
     """
     rank = np.zeros(len(clusters), dtype=np.int64)
     for values, tolerance in keys:
-        order = np.lexsort((values, rank))
+        order = np.argsort(values)  # As lexsort, whose stable sort of floats is slow.
+        order = order[rank.astype(np.min_scalar_type(rank.max()))[order].argsort(kind="stable")]
         ranks, values = rank[order], values[order]
         new = (ranks[1:] > ranks[:-1]) | (values[1:] - values[:-1] > tolerance)
         rank[order[1:]] = new.cumsum()
@@ -35,12 +36,13 @@ def number_points(covariates: Floats, rows: Ints) -> Ints:
     # Most rows repeat the last, and they are compared in the frame's order, which is quicker.
     changed = np.append(True, any_in_row(covariates[1:] != covariates[:-1]))
     numbers = number_rows(covariates.compress(changed, axis=0), sort=False)
-    points = numbers.take(np.cumsum(changed) - 1)
-    in_order = points.take(rows[rows >= 0])
+    lengths = np.diff(np.flatnonzero(changed), append=len(changed))
+    points = numbers.astype(index_type(len(numbers))).repeat(lengths)
+    in_order = points[marked(rows.ravel(), rows.ravel() >= 0)]
     first = pd.unique(in_order[np.append(True, in_order[1:] != in_order[:-1])])
     renumbered = np.zeros(len(numbers), dtype=index_type(len(numbers)))
     renumbered[first] = np.arange(len(first))
-    return renumbered.take(points)
+    return renumbered.take(numbers).repeat(lengths)
 
 
 def label_free(covariates: Floats) -> list[Floats]:

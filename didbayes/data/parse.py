@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from didbayes import limits
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, marked
 from didbayes.data.cohorts import per_unit
 from didbayes.data.counts import read_exposure
 from didbayes.data.design import Shape
@@ -352,7 +352,7 @@ def _drop_missing_outcomes(
     if missing.sum() == account.kept.sum():
         account.drop(missing, f"missing or infinite {name!r}")
         raise DataError(f"No row is left.{account.blame(np.ones_like(missing))}")
-    first = account.kept & (index.times == index.times[account.kept].min())
+    first = account.kept & (index.times == marked(index.times, account.kept).min())
     if spec.differenced:
         # The row stays: it can still be a base period. The first period has no difference anyway.
         if later := int((missing & ~first).sum()):

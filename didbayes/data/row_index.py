@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags, Floats, Ints
+from didbayes.arrays import Flags, Floats, Ints, marked
 from didbayes.data.account import Account
 from didbayes.data.cohorts import NEVER, check_agreement, derive_cohorts, per_unit, read_cohorts
 from didbayes.data.design import Shape
@@ -98,9 +98,11 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
     account.drop(empty, "empty rows", advice=None)
     account.drop(owners < 0, f"missing {getattr(ids, 'name', None)!r}")
     account.drop(np.isnan(times), f"missing {spec.time!r}")
-    _require_two_periods(len(pd.unique(times[account.kept])), spec)
+    _require_two_periods(len(pd.unique(marked(times, account.kept))), spec)
     if ids is not None and spec.panel:
-        require_one_row_each(units[account.kept], times[account.kept], names, clock, ids.name, spec)
+        require_one_row_each(
+            marked(units, account.kept), marked(times, account.kept), names, clock, ids.name, spec
+        )
     if spec.carryover is not None:
         amounts = read_amounts(table.column(spec.treat, "treat"), notices)
         account.drop(np.isnan(amounts), f"missing {spec.treat!r}")
@@ -134,21 +136,30 @@ def read_long(table: Table, spec: Spec, notices: list[str]) -> RowIndex:
         kept = account.kept
         status = times >= cohorts
         if spec.panel or spec.unit is not None:
-            per_unit(cohorts[kept], owners[kept], names, f"The cohort {spec.cohort!r}")
+            per_unit(
+                marked(cohorts, kept), marked(owners, kept), names, f"The cohort {spec.cohort!r}"
+            )
         if treatment is not None and kept.any():
             both = f"The treatment {spec.treat!r} and the cohort {spec.cohort!r}"
-            check_agreement(treatment[kept], cohorts[kept], units[kept], times[kept], labels, both)
+            check_agreement(
+                treatment[kept],
+                marked(cohorts, kept),
+                marked(units, kept),
+                marked(times, kept),
+                labels,
+                both,
+            )
     else:
         assert treatment is not None
         account.drop(np.isnan(treatment), f"missing {spec.treat!r}")
         kept = account.kept
         blank = np.zeros(table.rows, dtype=bool)
         on = treatment[kept]
-        periods = times[kept]
-        if spec.panel or (ids is not None and _is_shared(on, owners[kept], periods)):
-            first = derive_cohorts(on, owners[kept], periods, names, spec)
+        periods = marked(times, kept)
+        if spec.panel or (ids is not None and _is_shared(on, marked(owners, kept), periods)):
+            first = derive_cohorts(on, marked(owners, kept), periods, names, spec)
             cohorts = np.where(kept, first[owners], np.nan)
-            from_status = bool(np.any(np.isfinite(cohorts[kept]) & (on == 0)))
+            from_status = bool(np.any(np.isfinite(marked(cohorts, kept)) & (on == 0)))
         else:
             _require_group_flag(on, periods, spec, None if ids is None else ids.name)
             cohorts = np.where(treatment == 1, periods.max(), NEVER)
@@ -184,8 +195,8 @@ def _read_status(table: Table, spec: Spec) -> Floats:
 
 def first_changes(amounts: Floats, units: Ints, times: Floats, kept: Flags, spec: Spec) -> Floats:
     """For each row, the period in which its unit's treatment first changes."""
-    _require_two_periods(len(pd.unique(times[kept])), spec)
-    require_room(int(units.max()) + 1, len(pd.unique(times[kept])))
+    _require_two_periods(len(pd.unique(marked(times, kept))), spec)
+    require_room(int(units.max()) + 1, len(pd.unique(marked(times, kept))))
     paths, periods = lay_out(amounts, units, times, kept)
     changes = changes_in(paths)
     if not changes.any():

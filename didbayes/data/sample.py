@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from didbayes.arrays import Flags, Floats
+from didbayes.arrays import Flags, Floats, marked
 from didbayes.data.cohorts import NEVER
 from didbayes.data.periods.clock import period_name, spacing_notices
 from didbayes.data.row_index import RowIndex
@@ -52,7 +52,7 @@ def _comparable_sample(index: RowIndex, spec: Spec, notices: list[str]) -> tuple
         seen_untreated = np.zeros(len(index.unit_labels), dtype=bool)
         seen_untreated[index.units[account.kept & (times + anticipation < cohorts)]] = True
         advice = "They are never observed before their treatment."
-        rows_per_unit = np.bincount(index.units[account.kept])
+        rows_per_unit = np.bincount(marked(index.units, account.kept))
         if (rows_per_unit == 1).sum() > (rows_per_unit > 1).sum():
             advice += f" Most units are seen once.{survey_advice(spec)}"
             account.hint += survey_advice(spec)
@@ -63,7 +63,8 @@ def _comparable_sample(index: RowIndex, spec: Spec, notices: list[str]) -> tuple
         account.drop(~seen, "groups that enter already treated", advice)
     _require_rows(index, np.isfinite(cohorts), "treated units")
     never_in_data = cohorts > np.nanmax(times) + anticipation
-    cohorts = np.where(cohorts > times[account.kept].max() + anticipation, NEVER, cohorts)
+    is_late = (cohorts > marked(times, account.kept).max() + anticipation) & (cohorts != NEVER)
+    cohorts = np.where(is_late, NEVER, cohorts) if is_late.any() else cohorts
     if not (account.kept & (cohorts == NEVER)).any():
         if never_in_data.any() and spec.control_group == "never_treated":
             _require_rows(index, never_in_data, "controls")
@@ -73,7 +74,7 @@ def _comparable_sample(index: RowIndex, spec: Spec, notices: list[str]) -> tuple
             "There are no treated units: no unit is observed in or after its first treated period."
             + account.blame(times >= cohorts)
         )
-    periods = np.sort(pd.unique(times[account.kept]))
+    periods = np.sort(pd.unique(marked(times, account.kept)))
     if len(periods) > 1:
         notices += spacing_notices(index.clock, periods, spec.time)
         if 0 < anticipation < np.diff(periods).min():
@@ -97,14 +98,14 @@ def _whole_sample(index: RowIndex) -> tuple[Floats, Floats]:
 def _first_period(index: RowIndex, anticipation: int) -> float:
     """The first period in which some unit is untreated."""
     untreated = index.account.kept & (index.times + anticipation < index.cohorts)
-    return float(index.times[untreated].min(initial=np.finfo(float).max))
+    return float(index.times.min(where=untreated, initial=np.finfo(float).max))
 
 
 def _use_last_cohort(
     index: RowIndex, cohorts: Floats, anticipation: int, notices: list[str]
 ) -> Floats:
     account = index.account
-    present = np.unique(cohorts[account.kept])
+    present = np.unique(marked(cohorts, account.kept))
     if len(present) < 2:
         raise DataError(
             "There are no controls: every unit is first treated in the same period."

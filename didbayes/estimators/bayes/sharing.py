@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints
+from didbayes.arrays import Floats, Ints, column_sums
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.comparison_uses import Use, comparison_uses, outcomes_in
 from didbayes.cells.plan import Plan
@@ -137,7 +137,7 @@ class _Points:
         covariates, points = plan.covariates.distinct(plan.rows_read())
         self.number = np.zeros(points.max() + 1, dtype=int)
         self.number[points] = np.arange(len(points))
-        self.centre = covariates.mean(axis=0)
+        self.centre = column_sums(covariates) / len(covariates)
         self.sizes = plan.largest_pair()
         self.covariates = covariates - self.centre
 

@@ -5,7 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from didbayes.arrays import Floats, Grouping, Ints, column_sums, columns_of, effective_count, ratio
+from didbayes.arrays import (
+    CACHE_ENTRIES,
+    Floats,
+    Grouping,
+    Ints,
+    chunks,
+    column_sums,
+    columns_of,
+    effective_count,
+    ratio,
+)
 from didbayes.cells.block import Block, Pair
 from didbayes.cells.sizes import sizes_of
 from didbayes.estimators.shared.columns import Columns
@@ -176,8 +186,12 @@ def explained_share(pair: Pair, control_residuals: Floats) -> Floats:
     """R² of the controls' outcomes, given held-out residuals."""
     outcomes = pair.outcomes[pair.controls]
     weights = pair.weights[pair.controls]
-    centred = outcomes - weights @ outcomes / weights.sum()
-    share = 1 - ratio(weights @ control_residuals**2, weights @ np.square(centred, out=centred))
+    mean = weights @ outcomes / weights.sum()
+    unexplained, total = np.zeros((2, len(mean)))
+    for part in chunks(len(weights), CACHE_ENTRIES // len(mean)):
+        unexplained += weights[part] @ control_residuals[part] ** 2
+        total += weights[part] @ (outcomes[part] - mean) ** 2
+    share = 1 - ratio(unexplained, total)
     return np.where(pair.flat_controls, np.nan, share)
 
 
