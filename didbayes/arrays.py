@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,13 @@ def as_slice(rows: Ints) -> Ints | slice:
     start, stop = rows.item(0), rows.item(-1) + 1
     is_run = stop - start == len(rows) and not np.count_nonzero(rows[1:] <= rows[:-1])
     return slice(start, stop) if is_run else rows
+
+
+def consecutive_runs(numbers: Ints) -> list[tuple[slice, slice]]:
+    """For each run of consecutive numbers, its positions and those numbers."""
+    ends = np.flatnonzero(numbers[1:] - numbers[:-1] != 1) + 1
+    limits = pairwise([0, *ends.tolist(), len(numbers)])
+    return [(slice(a, b), slice(numbers[a], numbers[a] + b - a)) for a, b in limits]
 
 
 class Grouping:

@@ -4,12 +4,11 @@ Rows of data refer to points by number, so rows with equal covariates cost no mo
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from didbayes.arrays import Floats, Grouping, Ints, apply, chunks
+from didbayes.arrays import Floats, Grouping, Ints, apply, chunks, consecutive_runs
 from didbayes.gp.kernels import Kernel
 from didbayes.gp.linalg import CHUNK_ENTRIES, gram_matrix, lower_inverse, times_lower_transposed
 from didbayes.gp.pivots import independent_pivots
@@ -156,13 +155,9 @@ def _runs(points: Ints) -> list[tuple[slice, slice]] | None:
 
     A cohort with distinct covariates that do not change over time is a single run.
     """
-    if len(points) < _LONG_RUN:
+    if (1 + np.count_nonzero(points[1:] - points[:-1] != 1)) * _LONG_RUN > len(points):
         return None
-    ends = np.flatnonzero(points[1:] - points[:-1] != 1) + 1
-    if len(ends) * _LONG_RUN >= len(points):
-        return None
-    limits = [0, *ends.tolist(), len(points)]
-    return [(slice(a, b), slice(points[a], points[a] + b - a)) for a, b in pairwise(limits)]
+    return consecutive_runs(points)
 
 
 def _multiply(matrix: Floats, columns: Floats, out: Floats) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv, ndtr, ndtri
 
-from didbayes.arrays import Floats, Ints, as_slice, chunks, ratio
+from didbayes.arrays import CACHE_ENTRIES, Floats, Ints, as_slice, chunks, consecutive_runs, ratio
 from didbayes.joint.distribution import Joint, times
 from didbayes.joint.estimates import Placed
 from didbayes.joint.influence import Influence
@@ -18,6 +18,8 @@ from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000
+# With fewer at a time, reading the loadings would cost more than multiplying by them.
+_FEWEST_DRAWS = 500
 
 
 class Factor(NamedTuple):
@@ -94,19 +96,14 @@ def stack(terms: list[Placed], clusters: Ints, columns: Ints) -> Floats:
         if len(term_clusters) and (term_clusters[0] < first or term_clusters[-1] > last):
             run = slice(*term_clusters.searchsorted([first, last + 1]))
             term_clusters, values = term_clusters[run], values[run]
-        _add_to(stacked, place_of[term_columns], row_of[term_clusters], values.T)
+        rows = as_slice(row_of[term_clusters])
+        places = place_of[term_columns]
+        if len(places) > 1 and isinstance(run_of_places := as_slice(places), slice):
+            stacked[run_of_places, rows] += values.T
+            continue
+        for column, loadings in zip(places.tolist(), values.T, strict=True):
+            stacked[column][rows] += loadings
     return stacked.T
-
-
-def _add_to(matrix: Floats, rows: Ints, columns: Ints | slice, values: Floats) -> None:
-    """The columns ascend. Runs of rows or columns are changed in place, which is far quicker."""
-    if not isinstance(columns, slice) and len(columns) and columns[-1] - columns[0] < len(columns):
-        columns = slice(columns[0], columns[-1] + 1)
-    if len(rows) > 1 and isinstance(run := as_slice(rows), slice):
-        matrix[run, columns] += values
-        return
-    for row, added in zip(rows.tolist(), values, strict=True):
-        matrix[row][columns] += added
 
 
 def independent_factors(columns: Ints, variances: Floats | float) -> list[Factor]:
@@ -244,9 +241,12 @@ class FactorDistribution(Joint):
             if not loadings.any():
                 continue
             rng = np.random.default_rng([self.seed, 4, number])
-            for part in chunks(count, 2_000_000 // max(loadings.shape)):
-                normals = rng.standard_normal((part.stop - part.start, len(loadings)))
-                _add_to(by_column, columns, part, loadings.T @ normals.T)
+            runs = consecutive_runs(columns)
+            by_row = np.ascontiguousarray(loadings.T)
+            for part in chunks(count, max(CACHE_ENTRIES // max(loadings.shape), _FEWEST_DRAWS)):
+                drawn = by_row @ rng.standard_normal((part.stop - part.start, len(loadings))).T
+                for places, run in runs:
+                    by_column[run, part] += drawn[places]
         if np.isfinite(self.dof):
             by_column *= student_scales(self.dof, self.size, self.seed, count)
         return by_column.T

@@ -39,8 +39,7 @@ class Pooled:
 
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
-        factors = map(cluster_factor, self._terms(others).values())
-        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+        return _stretched(list(map(cluster_factor, self._terms(others).values())), stretch)
 
     def factors_of_means(
         self, others: list[Placed], means: list[TreatedMeans], stretch: float = 1.0
@@ -52,8 +51,7 @@ class Pooled:
             for key, placed in self._terms(others).items()
         ]
         shared, rest = zip(*pairs, strict=True)
-        factors = [*shared, *rest, *map(cluster_factor, on_new.values())]
-        return [Factor(columns, stretch * loadings) for columns, loadings in factors]
+        return _stretched([*shared, *rest, *map(cluster_factor, on_new.values())], stretch)
 
     def influence(self, others: list[Placed], width: int = 1) -> ErrorTerms:
         """The terms behind `factors`. Each source has `width` estimands."""
@@ -181,6 +179,12 @@ def student_tails(dof: float) -> tuple[float, float]:
     """The degrees of freedom to draw with, and a stretch that restores the 95% quantile."""
     drawn = max(dof, _LEAST_DOF)
     return drawn, float(stdtrit(dof, 0.975) / stdtrit(drawn, 0.975))
+
+
+def _stretched(factors: list[Factor], stretch: float) -> list[Factor]:
+    if stretch == 1:
+        return factors
+    return [Factor(columns, stretch * loadings) for columns, loadings in factors]
 
 
 def _one_kind(source: Source, means: TreatedMeans, kind: int) -> Placed:
