@@ -48,3 +48,40 @@ def test_rows_with_missing_values_are_numbered_like_any_other():
     values = np.array([[2, np.nan], [1, 0], [2, np.nan], [np.nan, 0], [1, np.nan], [2, 0]])
     assert arrays.number_rows(values, sort=False).tolist() == [0, 1, 0, 2, 3, 4]
     assert arrays.number_rows(values).tolist() == [3, 0, 3, 4, 1, 2]
+
+
+def test_rows_that_an_early_column_tells_apart_keep_their_sorted_order():
+    values = np.array([[1, 5, 9], [0, 7, 0], [1, 2, 3], [0, 8, 0]])
+    assert arrays.number_rows(values).tolist() == [3, 0, 2, 1]
+    assert arrays.number_rows(values, sort=False).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("groups", [3, 100])
+def test_weighted_sums_by_group_are_those_of_pandas(groups):
+    rng = np.random.default_rng(0)
+    codes, weights, values = rng.integers(groups, size=300), rng.random(300), rng.random((300, 4))
+    expected = pd.DataFrame(weights[:, None] * values).groupby(codes).sum()
+    np.testing.assert_allclose(Grouping(codes).weighted_sum(weights, values), expected)
+
+
+@pytest.mark.parametrize("rows", [5, 40_000])
+def test_sums_and_products_of_tall_arrays_are_those_of_numpy(rows):
+    total, values = np.random.default_rng(0).random((2, rows, 3))
+    np.testing.assert_allclose(arrays.column_sums(values), values.sum(axis=0))
+    expected = total + values * [1, -2, 3]
+    arrays.add_product(total, values, np.array([1, -2, 3]))
+    np.testing.assert_array_equal(total, expected)
+
+
+def test_a_column_with_equal_ends_need_not_be_flat():
+    values = np.array([[1, 1, 1, 1], [1, 5, 1.1, 1], [1, 1, 1, 2]])
+    assert arrays.flat_columns(values, 0.2).tolist() == [True, False, True, False]
+
+
+def test_runs_of_consecutive_numbers():
+    runs = arrays.consecutive_runs(np.array([2, 3, 4, 9, 5, 6]))
+    assert runs == [
+        (slice(0, 3), slice(2, 5)),
+        (slice(3, 4), slice(9, 10)),
+        (slice(4, 6), slice(5, 7)),
+    ]

@@ -126,7 +126,7 @@ class Plan:
         """The data of a membership's cells."""
         cells = membership.cells
         stratum = self.stratum(cells[0])
-        with_levels = bool(self.data.absorbed and self.supported_levels(membership).all())
+        with_levels = bool(self.supported_levels(membership).all())
         block = Block(
             cells=cells,
             forecasts=self.times[cells] > stratum.reference,

@@ -36,10 +36,7 @@ class GaussianHeldOut:
         precision = ones.form(ones)
         self._level_precision = np.maximum(precision, floor)
         inside = self._clusters.totals(self._ones * level_residuals)
-        outside = np.subtract(precision, inside, out=inside)
-        self._per_shift = np.divide(
-            level_residuals, np.maximum(outside, floor, out=outside), out=outside
-        )
+        self._per_shift = level_residuals / np.maximum(precision - inside, floor)
         self.residuals = self._solve_blocks(whole.solved)
 
     def linearise(self, functional: Floats) -> Linearisation:

@@ -85,7 +85,8 @@ def best_noise(
     # The tilt settles a flat likelihood, which rounding would otherwise decide.
     loss = profile(forms, noise, distinct, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
     best = _lowest_point(grid, loss) if mean_below is None else grid @ softmax(-loss, axis=0)
-    ratios = np.exp(np.where(flat_columns(centred, 0.0) & (centred[0] == 0), high, best))
+    is_zero = flat_columns(centred, 0.0) & (centred[0] == 0)
+    ratios = np.exp(np.where(is_zero & (gp.signal_sd is None), high, best))
     return NoiseRatios(ratios, loss.min(axis=0), solver)
 
 

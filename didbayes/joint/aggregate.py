@@ -1,7 +1,6 @@
 """Averages of cells, whose cohort shares are uncertain too."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -83,18 +82,19 @@ def average_cells(
     by = {"event": cells.event_times, "cohort": cells.cohorts, "calendar": cells.times}
     keys, row = np.unique(by.get(kind, np.zeros(len(cells.times)))[used], return_inverse=True)
     counted = keys >= 0 if kind == "event" else np.ones(len(keys), dtype=bool)
-    members: tuple[Any, ...] = used, row, np.ones(len(used))
+    cell, average, multiples = used, row, np.ones(len(used))
     combinations = np.eye(len(keys))
     if kind == "cohort":  # In the overall effect a cohort counts once, however many cells it has.
         spans = np.bincount(
             np.unique(np.column_stack([row, cells.times[used]]), axis=0)[:, 0].astype(int)
         )
-        once = used, np.full(len(used), len(keys)), 1 / spans[row]
-        members = tuple(map(np.append, members, once))
+        cell = np.append(cell, used)
+        average = np.append(average, np.full(len(used), len(keys)))
+        multiples = np.append(multiples, 1 / spans[row])
         combinations = np.eye(len(keys) + 1)
     elif counted.any():
         combinations = np.column_stack([combinations, counted / counted.sum()])
-    joint, scale = Weighing(cells, *members).effects(combinations)
+    joint, scale = Weighing(cells, cell, average, multiples).effects(combinations)
     return Averages(
         kind=kind,
         keys=keys,

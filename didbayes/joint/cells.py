@@ -64,8 +64,8 @@ class Cells(CellIndex):
     def errors(self, kind: int, on_cells: Any, on_means: Any, on_joint: Any = None) -> Joint:
         """The errors of combinations of the cells' means of one `kind`, and of `joint`'s columns.
 
-        They belong to averages with the weights `on_cells`. The kinds are numbered
-        as in `means`, or from the end.
+        They belong to averages with the weights `on_cells`. The kinds are numbered as in `means`,
+        or from the end.
         """
         blocks = [sparse.csr_array(on_means.shape)] * (len(self.means.kept) // len(self.times))
         blocks[kind] = on_means
@@ -127,8 +127,8 @@ class Cells(CellIndex):
             noise_kinds=self.noise_kinds[kept],
             targets=[self.targets[cell] for cell in kept],
             observed=None if self.observed is None else self.observed[kept],
-            target=VariancePart(*(field[kept] for field in self.target)),
-            comparisons=VariancePart(*(field[kept] for field in self.comparisons)),
+            target=self.target.only(kept),
+            comparisons=self.comparisons.only(kept),
         )
 
 

@@ -80,6 +80,9 @@ class VariancePart(NamedTuple):
     variance: Floats
     dof: Floats
 
+    def only(self, cells: Ints | slice) -> "VariancePart":
+        return VariancePart(self.variance[cells], self.dof[cells])
+
 
 def pooled_part(parts: list[VariancePart]) -> VariancePart:
     """The sum of independent parts, with Satterthwaite's degrees of freedom."""

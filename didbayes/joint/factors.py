@@ -18,8 +18,6 @@ from didbayes.solvers import covariance_root
 
 # Past this many columns, a covariance matrix costs more than the clusters that it replaces.
 _MOST_COMPRESSED = 2_000
-# With fewer at a time, reading the loadings would cost more than multiplying by them.
-_FEWEST_DRAWS = 500
 
 
 class Factor(NamedTuple):
@@ -242,14 +240,18 @@ class FactorDistribution(Joint):
                 continue
             rng = np.random.default_rng([self.seed, 4, number])
             runs = consecutive_runs(columns)
-            by_row = np.ascontiguousarray(loadings.T)
-            for part in chunks(count, max(CACHE_ENTRIES // max(loadings.shape), _FEWEST_DRAWS)):
-                drawn = by_row @ rng.standard_normal((part.stop - part.start, len(loadings))).T
+            for part in chunks(count, _draws_at_once(max(loadings.shape))):
+                drawn = loadings.T @ rng.standard_normal((part.stop - part.start, len(loadings))).T
                 for places, run in runs:
                     by_column[run, part] += drawn[places]
         if np.isfinite(self.dof):
             by_column *= student_scales(self.dof, self.size, self.seed, count)
         return by_column.T
+
+
+def _draws_at_once(length: int) -> int:
+    """Those that fit in the cache, or enough to be worth a pass over the loadings."""
+    return max(CACHE_ENTRIES // length, min(2_000_000 // length, 500))
 
 
 class DeferredDraws(Joint):

@@ -21,6 +21,7 @@ from didbayes.results.per_dose import divide_by_doses
 from didbayes.results.plots import estimates as plots
 from didbayes.results.relaxed import RelaxedEventStudy, relax_event_study
 from didbayes.results.sensitivity import BoundedEffect, Sensitivity, analyse_sensitivity
+from didbayes.results.terms import read_weights
 from didbayes.results.text.grid import Grid
 
 if TYPE_CHECKING:
@@ -202,14 +203,14 @@ class Aggregate(Effects):
             term = "ATT"
         if not isinstance(term, str):
             name = "the contrast"
-            target = self._combination(term)
+            target = read_weights(self._terms, term)
         elif term == "ATT":
-            counted = self._combination(1.0 * (self._keys >= 0))
+            counted = read_weights(self._terms, 1.0 * (self._keys >= 0))
             name = "the overall effect"
             target = counted / counted.sum()
         else:
             name = term
-            target = self._combination({term: 1.0})
+            target = read_weights(self._terms, {term: 1.0})
         if target[path.steps < 0].any():
             raise ValueError("term= must concern the periods after the reference, and no lead.")
         is_ratio = self._about.relative or not path.cells.link.is_linear

@@ -1,15 +1,13 @@
 """The interface that a fit, an aggregate and a contrast share."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from didbayes.arrays import Floats
-from didbayes.errors import is_number, listing, nearest, warn
+from didbayes.errors import is_number, listing, warn
 from didbayes.joint.distribution import Joint
 from didbayes.joint.hypotheses import WaldTest, step_down, wald
 from didbayes.joint.power import detectable_effect, power_at
@@ -20,6 +18,7 @@ from didbayes.results import shares
 from didbayes.results.about import About, Model
 from didbayes.results.plots import estimates as plots
 from didbayes.results.saveable import Saveable
+from didbayes.results.terms import read_per_term, read_restrictions, read_weights
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.markup import Document, printable
 from didbayes.results.text.printing import effect_grid, summarise
@@ -206,7 +205,7 @@ class Effects(Saveable):
         WaldTest
             With ``statistic``, ``df`` and ``pvalue``, which allows for there being few clusters.
         """
-        restricted = self._joint.linear(self._restrictions(terms)).tangent
+        restricted = self._joint.linear(read_restrictions(self._terms, terms)).tangent
         targets = np.asarray(values, dtype=float)
         count = len(restricted.estimates)
         if targets.shape not in ((), (count,)) or not np.isfinite(targets).all():
@@ -239,7 +238,9 @@ class Effects(Saveable):
         """
         check_alpha(alpha)
         self._warn_of_prior()
-        return self._series(power_at(self._joint, self._per_term("effect", effect), alpha))
+        return self._series(
+            power_at(self._joint, read_per_term(self._terms, "effect", effect), alpha)
+        )
 
     @shows_progress
     def minimum_detectable_effect(self, power: float = 0.8, alpha: float = 0.05) -> pd.Series:
@@ -365,7 +366,7 @@ class Effects(Saveable):
         Effects
             A result with that one term.
         """
-        vector = self._combination(weights)
+        vector = read_weights(self._terms, weights)
         parts = " ".join(f"{w:+g} {term}" for w, term in zip(vector, self._terms, strict=True) if w)
         joint = self._joint.linear(vector[:, None])
         about = self._about.with_feature("contrast")
@@ -502,48 +503,12 @@ class Effects(Saveable):
         """Itself, after its overall effect if that is not among its terms."""
         return [self]
 
-    def _restrictions(self, terms: Any) -> Any:
-        """Terms × restrictions."""
-        if terms is None:
-            return sparse.eye(len(self._terms), format="csc")
-        if isinstance(terms, pd.DataFrame):
-            terms = terms.to_dict("records")
-        is_one = isinstance(terms, str | Mapping | pd.Series) or not isinstance(terms, Iterable)
-        rows = [terms] if is_one else list(terms)
-        if not rows:
-            raise ValueError("terms= is empty.")
-        if all(map(is_number, rows)):
-            rows = [rows]
-        return np.column_stack(
-            [self._combination({row: 1.0} if isinstance(row, str) else row) for row in rows]
-        )
-
-    def _combination(self, weights: Any) -> Floats:
-        if isinstance(weights, Mapping | pd.Series):
-            for term in dict(weights):
-                if term not in self._terms:
-                    raise ValueError(f"There is no term {term!r}. {nearest(term, self._terms)}")
-            weights = [weights.get(term, 0.0) for term in self._terms]
-        vector = np.asarray(weights, dtype=float)
-        if vector.shape != (len(self._terms),) or not np.isfinite(vector).all() or not vector.any():
-            raise ValueError(f"A contrast needs {len(self._terms)} finite weights, not all zero.")
-        return vector
-
     def _warn_of_prior(self) -> None:
         if self._about.has_prior:
             warn(
                 "A prior pulls an estimate away from a true effect, so this overstates the power. "
                 "Ask it of the result without the prior."
             )
-
-    def _per_term(self, name: str, given: Any) -> Floats:
-        """One finite number for all the terms, or one for each: in order, or by name."""
-        if isinstance(given, Mapping | pd.Series):
-            given = [given.get(term, np.nan) for term in self._terms]
-        values = np.atleast_1d(np.array(given, dtype=object))
-        if values.shape not in ((1,), (len(self._terms),)) or not all(map(is_number, values)):
-            raise ValueError(f"{name}= must be a finite number, or one for each of the terms.")
-        return np.broadcast_to(values.astype(float), len(self._terms))
 
     def _series(self, values: Any) -> pd.Series:
         return pd.Series(np.array(values), index=self._terms)

@@ -22,6 +22,7 @@ from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import estimates as plots
 from didbayes.results.plots.paths import draw_paths
 from didbayes.results.refitted_effects import RefittedEffects
+from didbayes.results.terms import read_weights
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.switching import window_notices
 from didbayes.results.two_way_events import label_two_way_events
@@ -312,7 +313,7 @@ class Fit(RefittedEffects):
         assert known is not None
         shares = known.cells.cell_sizes * (known.cells.event_times >= 0)
         if term not in (None, "ATT"):
-            shares = self._combination({term: 1.0})
+            shares = read_weights(self._terms, {term: 1.0})
         if not known.has_weights(shares):
             self._about.with_feature("indirect_weights").require_support(method)
         return known.control_weights(shares / shares.sum())

@@ -16,6 +16,7 @@ from didbayes.results.about import About
 from didbayes.results.cumulative import CumulativeEffects, accumulate
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import priors as plots
+from didbayes.results.terms import read_weights
 from didbayes.results.text.grid import Grid
 from didbayes.results.text.printing import number_format
 
@@ -161,7 +162,7 @@ def _chosen(result: Effects, terms: Sequence[str] | None, *, is_path: bool) -> I
     index = result._index
     if terms is not None:
         names = [terms] if isinstance(terms, str) else list(terms)
-        flags = result._combination(dict.fromkeys(names, 1.0)) != 0
+        flags = read_weights(result._terms, dict.fromkeys(names, 1.0)) != 0
     elif is_path:
         flags = (index["event_time"] >= 0).to_numpy()
     elif "result" in index:

@@ -13,6 +13,7 @@ from didbayes.joint.joining import side_by_side
 from didbayes.questions.normal_prior import update
 from didbayes.results.effects import Effects, check_alpha
 from didbayes.results.plots import priors as plots
+from didbayes.results.terms import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +81,7 @@ def add_prior(result: Effects, mean: float, sd: float, term: str | None) -> Effe
         )
     joint = side_by_side([part._joint for part in parts])
     term = index.index[0] if term is None else term
-    position = int(Effects(joint, index, about, "", [])._combination({term: 1.0}).argmax())
+    position = int(read_weights(list(index.index), {term: 1.0}).argmax())
     without = joint.select(slice(position, position + 1))
     if not without.sd().all():
         raise DataError(f"{term} has no sampling variation, so no prior can move it.")

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from didbayes.arrays import Floats, Ints, ratio
+from didbayes.arrays import Floats, Ints
 from didbayes.cells.block import SMALL_VALUES, Block, Pair
 from didbayes.cells.group_effects import with_clusters_as_levels, without_group_effects
 from didbayes.cells.plan import Plan
@@ -14,13 +14,14 @@ from didbayes.data.dataset import Dataset
 from didbayes.estimators.bayes import checks
 from didbayes.estimators.bayes.cluster_noise import LevelKept, clusters_to_leave_out
 from didbayes.estimators.bayes.comparisons import Piece, fit_comparisons
-from didbayes.estimators.bayes.contribution import Contribution, signed
+from didbayes.estimators.bayes.contribution import Contribution, Terms, signed
 from didbayes.estimators.bayes.counterfactual import Counterfactual, cross_fit
 from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedBlock
-from didbayes.estimators.bayes.mean import compare_means
+from didbayes.estimators.bayes.mean import Mean, compare_means
 from didbayes.estimators.bayes.odds import logit_inputs
 from didbayes.estimators.bayes.outcome_model import fit_outcome_model
 from didbayes.estimators.bayes.paper import ModelInference
+from didbayes.estimators.bayes.process_figures import describe_process
 from didbayes.estimators.bayes.reductions.base import Reduction
 from didbayes.estimators.bayes.robust import RobustInference
 from didbayes.estimators.bayes.sharing import SharedKernel, SharedProcess
@@ -33,7 +34,6 @@ from didbayes.estimators.shared.folds import assign_folds, fold_obstacle
 from didbayes.estimators.shared.options import BayesOptions
 from didbayes.estimators.shared.propensity import learner_for
 from didbayes.estimators.shared.records import BlockFit, CohortFit, Figures
-from didbayes.gp.families import FAMILIES
 from didbayes.gp.model import HeldOut, Regression
 from didbayes.gp.regression import GaussianRegression
 
@@ -42,10 +42,7 @@ _INFERENCE = {kind.name: kind for kind in (RobustInference, ModelInference)}
 
 @dataclass(frozen=True)
 class BayesEstimator:
-    """`lengthscales` has the user's value, or NaN, for each design column.
-
-    With `has_only_levels` the process has no inputs, and nothing but its flat level to learn.
-    """
+    """`lengthscales` has the user's value, or NaN, for each design column."""
 
     options: BayesOptions
     inference: BayesInference
@@ -53,7 +50,6 @@ class BayesEstimator:
     reduction: type[Reduction] = Reduction
     shared: SharedProcess | None = None
     diagnoses: bool = True
-    has_only_levels: bool = False
 
     @classmethod
     def for_data(
@@ -62,14 +58,7 @@ class BayesEstimator:
         inference = _INFERENCE[options.inference](options.draws, options.seed)
         if options.gp.kernel is None and options.gp.lengthscales is None:
             options = replace(options, gp=replace(options.gp, kernel=inference.kernel))
-        lengthscales = checks.fixed_lengthscales(data, options.gp)
-        has_only_levels = (
-            inference.flat_level
-            and options.family == "gaussian"
-            and not (data.column_names or reduction.adds_features)
-            and all(given is None for given in (data.scores, options.gp.mean, options.gp.noise_sd))
-        )
-        return cls(options, inference, lengthscales, reduction, has_only_levels=has_only_levels)
+        return cls(options, inference, checks.fixed_lengthscales(data, options.gp), reduction)
 
     def with_seed_of_draws(self, seed: int) -> "BayesEstimator":
         return replace(self, inference=replace(self.inference, seed=seed))
@@ -84,12 +73,8 @@ class BayesEstimator:
     def prepared(self, plan: Plan) -> "BayesEstimator":
         gp = self.options.gp
         cells = sum(len(membership.cells) for membership in plan.all_memberships())
-        if (
-            gp.pooling == "cell"
-            or cells == 1
-            or self.reduction.adds_features
-            or self.has_only_levels
-        ):
+        shares_kernel = not (self.reduction.adds_features or self._compares_means)
+        if gp.pooling == "cell" or cells == 1 or not shares_kernel:
             return self
         clustered = self.inference.knows_clusters
         shared = SharedProcess(plan, gp, self.lengthscales, self._as_searched, clustered=clustered)
@@ -120,13 +105,25 @@ class BayesEstimator:
 
     def _contributions(self, blocks: list[Block], messages: list[str]) -> Iterator[FittedBlock]:
         """Each block is freed once it is done."""
-        if self.has_only_levels:
+        if self._compares_means:
             for block in (blocks.pop(0) for _ in range(len(blocks))):
                 yield block, compare_means(block, diagnoses=self.diagnoses)
         else:
             yield from fit_comparisons(
                 blocks, self._folds, partial(self._fit_pair, messages=messages)
             )
+
+    @property
+    def _level_is_a_mean(self) -> bool:
+        """Whether the process, where it has no inputs, comes down to a weighted mean."""
+        gp = self.options.gp
+        is_free = gp.mean is None and gp.signal_sd is None and gp.noise_sd is None
+        return is_free and self.inference.flat_level and self.options.family == "gaussian"
+
+    @property
+    def _compares_means(self) -> bool:
+        has_inputs = self.lengthscales.size > 0 or self.reduction.adds_features
+        return self._level_is_a_mean and not has_inputs
 
     def _as_searched(self, block: Block) -> Block:
         return self._centred(self.reduction(block).block)
@@ -199,23 +196,34 @@ class BayesEstimator:
             options.gp.adjustment if options.method == "dr" and _learns(pair, columns) else None,
             by_cluster=self._by_cluster,
         )
-        pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
         name = block.comparisons[position].role.name
+        shares = weighting.shares[pair.target]
 
-        def contribution(cells: Ints, kernel: SharedKernel | None) -> Contribution:
-            fit = self._counterfactual(pair.only(cells), columns, weighting, kernel, pilot)
+        def contribution(
+            part: Pair, terms: Terms, of_model: Figures | None, found: Floats
+        ) -> Contribution:
             lengthscales = np.full(len(self.lengthscales), np.nan)
-            found = fit.model.description.lengthscales[: len(columns.scales)]
-            lengthscales[columns.learnable] = found * columns.scales
-            return Contribution(
-                terms=self.inference.terms(fit, position),
-                shares=weighting.shares[pair.target],
-                folds=folds[pair.target],
-                report=self._report(name, fit, columns) if self.diagnoses else None,
-                lengthscales=lengthscales,
+            lengthscales[columns.learnable] = found[: len(columns.scales)] * columns.scales
+            capped = weighting.folds[0].riesz is not None
+            report = of_model and figures.report_pair(
+                name, part, columns, weighting.scores, terms.weights[0], of_model, capped=capped
             )
+            return Contribution(terms, shares, folds[pair.target], report, lengthscales)
 
-        return [(division[0], contribution(*division)) for division in self._divide(pair, columns)]
+        if self._level_is_a_mean and len(weighting.folds) == 1 and not _learns(pair, columns):
+            mean = Mean.of(pair.outcomes[pair.controls], pair.control_weights, pair.resolution)
+            of_model = mean.figures() if self.diagnoses else None
+            whole = contribution(pair, mean.terms(shares), of_model, np.zeros(0))
+            return [(cells, whole.only(cells)) for cells, _ in self._divide(pair, columns)]
+        pilot = learner_for(pair, options.pilot, columns.inputs, options.seed, messages)
+
+        def fit_process(cells: Ints, kernel: SharedKernel | None) -> Contribution:
+            fit = self._counterfactual(pair.only(cells), columns, weighting, kernel, pilot)
+            terms = self.inference.terms(fit, position)
+            of_model = describe_process(fit, options.family) if self.diagnoses else None
+            return contribution(fit.pair, terms, of_model, fit.model.description.lengthscales)
+
+        return [(division[0], fit_process(*division)) for division in self._divide(pair, columns)]
 
     def _divide(self, pair: Pair, columns: Columns) -> Sequence[tuple[Ints, SharedKernel | None]]:
         """The cells that are fitted together, and their kernel. Given None, they search for one."""
@@ -252,33 +260,6 @@ class BayesEstimator:
             with_shift = fitted.figures._replace(pilot_shift=shift)
             fitted = replace(fitted, figures=with_shift, control_weights=None)
         return fitted if moments is None else replace(fitted, moments=moments)
-
-    def _report(self, name: str, fit: Counterfactual, columns: Columns) -> figures.PairReport:
-        pair = fit.pair
-        fitted = fit.model.description
-        has_covariates = len(fitted.lengthscales) > 0
-        dispersion = None
-        if self.options.family != "gaussian":
-            means = pair.outcomes[pair.controls] - fit.held_out.residuals
-            variances = FAMILIES[self.options.family].variance(means)
-            dispersion = ratio((fit.held_out.residuals**2).sum(axis=0), variances.sum(axis=0))
-        of_model = Figures(
-            folds=len(fit.folds),
-            held_out_r2=figures.explained_share(pair, fit.held_out.residuals),
-            solver=fitted.solver if has_covariates else "none",
-            rank=fitted.rank * has_covariates,
-            rank_limited=fitted.rank_limited,
-            converged=fitted.converged,
-            evaluations=fitted.evaluations,
-            dispersion=dispersion,
-            mean=fitted.mean,
-            signal_sd=fitted.signal_sd * has_covariates,
-            noise_sd=fitted.noise_sd,
-        )
-        scores = fit.weighting.scores
-        capped = fit.weighting.folds[0].riesz is not None
-        weights = fit.estimate.weights[0]
-        return figures.report_pair(name, pair, columns, scores, weights, of_model, capped=capped)
 
 
 def _in_batches(parts: Iterable[FittedBlock]) -> Iterator[list[FittedBlock]]:

@@ -55,7 +55,9 @@ def fit_outcome_model(
         _, first, points = np.unique(pair.points, return_index=True, return_inverse=True)
         inputs = columns.inputs[first] / found.lengthscales
         space = Space(inputs, found.noise, gp, pair.n_control, len(pair), shared=False)
-    searched_here = len(learnable) == 0 or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
+    # Without inputs the search gives no signal at all, which a given `signal_sd` rules out.
+    is_all_noise = len(learnable) == 0 and gp.signal_sd is None
+    searched_here = is_all_noise or (outcomes.shape[1] == 1 and found.rows == pair.n_control)
 
     def train() -> GaussianRegression:
         training = points[pair.controls], outcomes, controls.row_noise()

@@ -15,7 +15,7 @@ from didbayes.estimators.bayes.inference import Answers, BayesInference, FittedB
 from didbayes.estimators.bayes.linear import LinearEstimates, as_linear, stack_rows
 from didbayes.estimators.shared.records import Figures
 from didbayes.joint.distribution import Joint
-from didbayes.joint.estimates import Estimates, VariancePart, pooled_part
+from didbayes.joint.estimates import Estimates, pooled_part
 from didbayes.joint.factors import Factor, FactorDistribution
 from didbayes.joint.inference import Layout
 from didbayes.joint.influence import ErrorTerms, Influence
@@ -117,26 +117,21 @@ def _answer_together(linear: list[LinearEstimates]) -> list[Answers]:
     variances = estimate_variances(rows, models, np.array([one.imbalance[:1] for one in linear]))
     scales = [model.scale.values for model in models]
     skewness = skewness_of(np.concatenate(scales), Runs.of_lengths(list(map(len, scales))))
-    treated, controls = parts = Totals.side_by_side(
-        variance.totals for variance in variances
-    ).parts()
-    figures = (*treated, *controls, pooled_part(parts).dof)
-    by_block = zip(*(values.reshape(len(linear), -1) for values in figures), strict=True)
-    return [
-        Answers(
-            RobustEstimates(
-                cells=one.block.cells,
-                values=one.values[0],
-                parts=[VariancePart(*found[:2]), VariancePart(*found[2:4])],
-                variance=variance,
-            ),
-            Figures(noise_skewness=skew, degrees_of_freedom=found[4]),
-            _moments(one, model),
+    totals = Totals.side_by_side(variance.totals for variance in variances)
+    treated, controls = totals.parts()
+    dof = pooled_part([treated, controls]).dof
+    runs = Runs.of_lengths([len(one.block.cells) for one in linear])
+    answers = []
+    for number, (one, run) in enumerate(zip(linear, runs.slices, strict=True)):
+        estimates = RobustEstimates(
+            cells=one.block.cells,
+            values=one.values[0],
+            parts=[treated.only(run), controls.only(run)],
+            variance=variances[number],
         )
-        for one, model, variance, skew, found in zip(
-            linear, models, variances, skewness, by_block, strict=True
-        )
-    ]
+        figures = Figures(noise_skewness=skewness[number], degrees_of_freedom=dof[run])
+        answers.append(Answers(estimates, figures, _moments(one, models[number])))
+    return answers
 
 
 def _moments(linear: LinearEstimates, model: WorkingModel) -> Moments | None:

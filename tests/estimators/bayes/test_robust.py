@@ -140,3 +140,24 @@ def test_far_from_every_control_the_effect_is_as_uncertain_as_the_prior():
         fit = did_bayes("y ~ x", data, treat="treat", method="or", gp=gp)
     # Hardly any control has weight, so the tails are the heaviest allowed: Student's with 5.
     assert fit.bse.item() == pytest.approx(2.0 * stats.t(5).std(), rel=0.05)
+
+
+@pytest.mark.parametrize("noise_sd", [None, 0.7])
+def test_a_given_signal_leaves_the_noise_its_own_size_where_no_covariate_varies(noise_sd):
+    data = simulate.smooth(400).assign(constant=1.0)
+    gp = GP(signal_sd=1.0, noise_sd=noise_sd)
+    fit = quietly(did_bayes, "dy ~ constant", data, treat="treat", gp=gp, inference="model")
+    controls, treated = (arm["dy"] for _, arm in data.groupby("treat"))
+    noise = noise_sd or controls.std()
+    assert fit.diagnostics["noise_sd"].item() == pytest.approx(noise, rel=0.01)
+    variance = noise**2 / len(controls) + treated.var() / len(treated)
+    assert fit.bse.item() == pytest.approx(np.sqrt(variance), rel=0.04)
+
+
+@pytest.mark.parametrize("inference", ["robust", "model"])
+def test_a_given_signal_adds_no_noise_to_controls_that_have_none(inference):
+    data = simulate.smooth(400)
+    data["dy"] *= data["treat"]
+    fit = fit_design(data, gp=GP(signal_sd=0.1), inference=inference)
+    assert fit.diagnostics["noise_sd"].item() < 1e-4
+    assert fit.bse.item() == pytest.approx(data.query("treat == 1")["dy"].sem(), rel=0.04)
