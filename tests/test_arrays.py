@@ -78,6 +78,14 @@ def test_a_column_with_equal_ends_need_not_be_flat():
     assert arrays.flat_columns(values, 0.2).tolist() == [True, False, True, False]
 
 
+def test_distinct_values_are_ranked_as_numpy_ranks_them():
+    values = np.random.default_rng(0).integers(-5, 5, 40) / 3
+    for found, expected in zip(
+        arrays.rank_distinct(values), np.unique(values, return_inverse=True), strict=True
+    ):
+        np.testing.assert_array_equal(found, expected)
+
+
 def test_runs_of_consecutive_numbers():
     runs = arrays.consecutive_runs(np.array([2, 3, 4, 9, 5, 6]))
     assert runs == [

@@ -11,6 +11,7 @@ from helpers import LONG, assert_same, factor_panel, quietly
 from scipy.linalg import eigh
 
 from didbayes import did_bayes, did_classic
+from didbayes.estimators.shared.logit import solve_each
 
 DATA = factor_panel(30, 10, {8: 5})
 
@@ -48,3 +49,12 @@ def test_a_bar_that_the_environment_disables():
     environment = os.environ | {"TQDM_DISABLE": "1"}
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize("matrices", [1, 4])
+def test_each_system_is_solved_with_its_own_matrix_or_the_only_one(matrices):
+    rng = np.random.default_rng(0)
+    roots, vectors = rng.normal(size=(matrices, 3, 5)), rng.normal(size=(4, 3))
+    grams = roots @ roots.transpose(0, 2, 1)
+    solved = solve_each(grams, vectors)
+    np.testing.assert_allclose((grams @ solved[..., None])[..., 0], vectors, atol=1e-9)

@@ -25,7 +25,9 @@ class GaussianHeldOut:
         blocks: DiagonalBlocks,
         clusters: Ints,
     ) -> None:
-        self._prior = prior
+        self._noise = prior.noise
+        self._row_noise = prior.row_noise
+        self._signal_variance = prior.signal_variance
         self._smoother = smoother
         self._blocks = blocks
         self._clusters = Grouping(clusters)
@@ -48,10 +50,9 @@ class GaussianHeldOut:
 
     def expected_squares(self, weights: Floats) -> tuple[Floats, Floats]:
         """The residuals of a cluster have covariance ν²D⁻¹, of which σ²Σ is noise."""
-        prior = self._prior
         total = np.einsum("im,im->m", weights, self._solve_blocks(weights))
-        noise = prior.noise * prior.row_noise.variance(weights)
-        return prior.signal_variance * np.maximum(total - noise, 0.0), prior.signal_variance * noise
+        noise = self._noise * self._row_noise.variance(weights)
+        return self._signal_variance * np.maximum(total - noise, 0.0), self._signal_variance * noise
 
     def _solve_blocks(self, values: Floats) -> Floats:
         """D⁻¹ values. The level is estimated again without the cluster: a rank-one update."""

@@ -98,16 +98,22 @@ def _distance_and_decay(left: Floats, right: Floats, factor: float) -> tuple[Flo
     """s = √factor × r, and exp(-s)."""
     distance = _minus_half_squares(left, right)
     distance *= -2 * factor
-    np.sqrt(np.clip(distance, 0.0, _LOWEST_EXPONENT**2, out=distance), out=distance)
+    np.sqrt(distance.clip(0.0, _LOWEST_EXPONENT**2, out=distance), out=distance)
     decay = np.negative(distance)
     return distance, np.exp(decay, out=decay)
 
 
 def _minus_half_squares(left: Floats, right: Floats) -> Floats:
     """-r²/2, as a single matrix product."""
-    left = np.column_stack([left, -0.5 * (left**2).sum(axis=1), np.ones(len(left))])
-    right = np.column_stack([right, np.ones(len(right)), -0.5 * (right**2).sum(axis=1)])
-    return left @ right.T
+    return _with_square(left, -2) @ _with_square(right, -1).T
+
+
+def _with_square(inputs: Floats, place: int) -> Floats:
+    """With two more columns: minus half the squared length in this `place`, and ones."""
+    extended = np.ones((len(inputs), inputs.shape[1] + 2))
+    extended[:, :-2] = inputs
+    extended[:, place] = -0.5 * np.einsum("ik,ik->i", inputs, inputs)
+    return extended
 
 
 def derivative_sums(product: Floats, left: Floats, right: Floats) -> Floats:

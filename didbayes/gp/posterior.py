@@ -68,7 +68,7 @@ class GaussianPosterior:
         if model.flat_level:
             # 1'C⁻¹1 is at least about 1/(1 + λ); only rounding can take it lower.
             precision[:, 0, 0] = np.maximum(precision[:, 0, 0], 1e-3 / (1 + model.noise))
-        self._basis_covariance = np.linalg.inv(precision)
+        self._basis_covariance = 1 / precision if len(basis) == 1 else np.linalg.inv(precision)
         moments = [fit.form(outcome) for fit in smoothed]
         self.mean = self._plus_basis(model.level + outcome.fitted, self._unfitted_basis, moments)
 

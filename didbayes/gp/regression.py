@@ -6,7 +6,6 @@ import numpy as np
 
 from didbayes.arrays import Floats, Ints, add_product, as_slice
 from didbayes.gp.held_out import GaussianHeldOut
-from didbayes.gp.leave_out import DiagonalBlocks
 from didbayes.gp.likelihood import profile
 from didbayes.gp.model import Description
 from didbayes.gp.noise import at_max_rank, fit_noise, too_coarse
@@ -77,7 +76,8 @@ class GaussianRegression:
             of_outcomes._replace(rest=of_outcomes.rest[:0].copy()),
             ones,
         )  # No form starts with it again.
-        self._blocks: dict[bytes, DiagonalBlocks] = {}
+        self._on_training = self._smoother
+        self._held_out: dict[bytes, GaussianHeldOut] = {}  # Shared with what it is followed by.
         self.entries = self.solver.entries + 50 * outcomes.size
         self.description = Description(
             lengthscales=found.lengthscales,
@@ -124,9 +124,11 @@ class GaussianRegression:
         return GaussianPosterior(self, smoother, at, adjusted, known[: 1 + self.flat_level])
 
     def held_out(self, clusters: Ints) -> GaussianHeldOut:
-        if (key := clusters.tobytes()) not in self._blocks:
-            self._blocks[key] = self.solver.diagonal_blocks(self.noise, clusters)
-        return GaussianHeldOut(self, self._smoother, *self._whole, self._blocks[key], clusters)
+        if (key := clusters.tobytes()) not in self._held_out:
+            blocks = self.solver.diagonal_blocks(self.noise, clusters)
+            fits = self._on_training, *self._whole
+            self._held_out[key] = GaussianHeldOut(self, *fits, blocks, clusters)
+        return self._held_out[key]
 
     def prior_variance(self, contrast: Floats) -> Floats:
         variance = self.solver.prior_variance(contrast, np.arange(self.rows))

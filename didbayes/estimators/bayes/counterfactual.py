@@ -55,6 +55,8 @@ class Counterfactual:
         m̄ and the process's m̂ at each of the target's units, from its own fold's fits.
     held_out
         Each control's prediction from outside its cluster.
+    on_target
+        The posterior there given all the controls, if the pilot needed it.
     """
 
     estimate: Linear
@@ -63,6 +65,7 @@ class Counterfactual:
     posterior_mean: Floats
     pilot_mean: Floats
     held_out: HeldOut
+    on_target: Posterior | None
     pair: Pair
     weighting: Weighting
     model: Regression
@@ -94,12 +97,15 @@ def cross_fit(
     posterior_mean = _on_target(pair, [(fold.members, fold.posterior.mean) for fold in folds])
     pilot_means: list[tuple[Ints, Floats]] = []
     pilot_terms = []
+    on_target = None
     shift = np.zeros_like(first.values)
     for weighted_fold in weighting.folds if corrected else []:
         assert weighted_fold.riesz is not None
         if weighting.by_cluster:
-            term, on_target = _held_out_term(pair, model, held_out, weighted_fold.riesz)
-            pilot_means.append((np.arange(pair.n_control, len(pair)), on_target))
+            target = np.arange(pair.n_control, len(pair))
+            on_target = model.posterior(target)
+            term = _held_out_term(pair, on_target, held_out, weighted_fold.riesz)
+            pilot_means.append((target, on_target.mean))
         else:
             controls = _controls_of(pair, weighting, weighted_fold)
             outside = model.posterior(weighted_fold.members, controls, outside=True)
@@ -120,6 +126,7 @@ def cross_fit(
         posterior_mean=posterior_mean,
         pilot_mean=_on_target(pair, pilot_means) if corrected else posterior_mean,
         held_out=held_out,
+        on_target=on_target,
         pair=pair,
         weighting=weighting,
         model=model,
@@ -175,31 +182,28 @@ def _posterior_term(
     return _linear(pair, posterior, posterior.mean, smoothed).plus(*terms)
 
 
-def _held_out_term(
-    pair: Pair, model: Regression, held_out: HeldOut, riesz: Floats
-) -> tuple[Linear, Floats]:
-    """g'm̂, where each control is predicted from outside its cluster; and m̂ on the target."""
-    on_target = model.posterior(np.arange(len(pair))[pair.target])
+def _held_out_term(pair: Pair, on_target: Posterior, held_out: HeldOut, riesz: Floats) -> Linear:
+    """g'm̂, where each control is predicted from outside its cluster."""
     on_controls = pair.outcomes[pair.controls] - held_out.residuals
     term = _linear(pair, on_target, on_target.mean, riesz[pair.target])
-    term = term.plus(_linear(pair, held_out, on_controls, riesz[pair.controls]))
-    return term, on_target.mean
+    return term.plus(_linear(pair, held_out, on_controls, riesz[pair.controls]))
 
 
 def _linear(pair: Pair, fit: Posterior | HeldOut, mean: Floats, functional: Floats) -> Linear:
+    if functional.shape[1] == 1:
+        given = (part[None] for part in fit.linearise(functional[:, 0]) if part is not None)
+        return Linear(functional.T @ mean, *given)
     asked = np.flatnonzero(functional.any(axis=0)).tolist() or [0]
     answers = [fit.linearise(functional[:, estimand]) for estimand in asked]
 
     def stacked(parts: tuple[Floats, ...]) -> Floats:
-        if functional.shape[1] == 1:
-            return parts[0][None]
         whole = np.zeros((functional.shape[1], *parts[0].shape))
         for estimand, part in zip(asked, parts, strict=True):
             whole[estimand] = part
         return whole
 
-    given = (parts for parts in zip(*answers, strict=True) if parts[0] is not None)
-    return Linear(functional.T @ mean, *map(stacked, given))
+    by_kind = (parts for parts in zip(*answers, strict=True) if parts[0] is not None)
+    return Linear(functional.T @ mean, *map(stacked, by_kind))
 
 
 def _learnt(pair: Pair, pilot: Learner, left_out: Ints | None, at: Ints) -> Floats:

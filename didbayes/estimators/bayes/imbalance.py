@@ -22,14 +22,14 @@ def imbalance_variance(fit: Counterfactual, estimand: int) -> Floats:
         return np.zeros(weights.shape[1])
     error = fit.model.prior_variance(fit.imbalance(estimand))
     in_residuals, noise = fit.held_out.expected_squares(weights)
-    if np.any(np.maximum(error, in_residuals) > _NEGLIGIBLE * noise):
-        on_target = fit.model.posterior(np.arange(len(pair))[pair.target])
+    if (np.maximum(error, in_residuals) > _NEGLIGIBLE * noise).any():
+        on_target = fit.on_target or fit.model.posterior(np.arange(pair.n_control, len(pair)))
         shares = fit.weighting.shares[pair.target, estimand]
         in_residuals = in_residuals + on_target.spread(shares, pair.clusters[pair.target])
     squares = by_cluster(pair.clusters[pair.controls], weights * fit.held_out.residuals).squares()
-    surplus = np.clip(in_residuals - error, 0.0, _MOST_SURPLUS * squares)
+    surplus = np.minimum(np.maximum(in_residuals - error, 0.0), _MOST_SURPLUS * squares)
     # Under wrong odds the error is a bias, which does not show in the residuals at all.
-    signal = np.clip(np.nan_to_num(explained_share(pair, fit.held_out.residuals)), 0.0, 1.0)
+    signal = np.fmax(explained_share(pair, fit.held_out.residuals), 0.0)
     wrong_odds = fit.weighting.misspecification * signal
     bias = np.minimum(np.minimum(error, in_residuals), squares)
     variance = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtri
 
-from didbayes.arrays import Floats, Grouping, Ints, effective_count, ratio
+from didbayes.arrays import Floats, Grouping, Ints, effective_count, rank_distinct, ratio
 from didbayes.cells.block import Pair
 from didbayes.estimators.shared.logit import logit_loss, newton, weighted_grams
 from didbayes.estimators.shared.propensity import RIDGE
@@ -107,9 +107,9 @@ def _normal_scores(points: Floats, counts: Ints) -> Floats:
     scores = np.empty_like(points)
     units = counts.sum()
     for column, values in enumerate(points.T):
-        level = np.unique(values, return_inverse=True)[1]
+        level = rank_distinct(values)[1]
         sizes = np.bincount(level, counts)
-        normal = ndtri((np.cumsum(sizes) - sizes / 2) / units)
+        normal = ndtri((sizes.cumsum() - sizes / 2) / units)
         normal -= sizes @ normal / units
         scores[:, column] = ratio(normal, np.sqrt(sizes @ normal**2 / units))[level]
     return scores

@@ -62,9 +62,10 @@ def make_weighting(
     scores = np.empty(len(pair))
     folds = []
     misspecification = 0.0 if pair.scores is not None and adjustment is not None else 1.0
-    for number in range(labels.max() + 1):
+    count = int(labels.max()) + 1
+    for number in range(count):
         members = np.flatnonzero(labels == number)
-        train = members if labels.max() == 0 else np.flatnonzero(labels != number)
+        train = members if count == 1 else np.flatnonzero(labels != number)
         if by_cluster and learner.choice == "logit" and adjustment is not None:
             scores, misspecification = averaged_logits(pair, learner.inputs)
         elif by_cluster:
@@ -86,5 +87,6 @@ def _prior_direction(pair: Pair, members: Ints, odds: Floats, adjustment: float)
     controls = is_control.sum()
     size = adjustment * np.log(controls) / np.sqrt(controls)
     direction = np.zeros(len(pair))
-    direction[members] = size * odds / np.average(odds, weights=pair.weights[members] * is_control)
+    weights = pair.weights[members] * is_control
+    direction[members] = odds * (size * weights.sum() / (weights @ odds))
     return direction if size > 0 else None

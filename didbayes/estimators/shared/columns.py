@@ -65,9 +65,11 @@ def sort_columns(pair: Pair) -> Columns:
     first = ~np.tril(correlation > 1 - 1e-11, -1).any(axis=1)
     varying = candidates[first]
     learnable = varying[in_controls[varying]]
-    scales = controls[:, learnable].std(axis=0)
-    inputs = (covariates[:, learnable] - controls[:, learnable].mean(axis=0)) / scales
-    ends = np.round(np.array([0.05, 0.95]) * (pair.n_control - 1)).astype(int)
+    inputs = covariates[:, learnable]
+    inputs -= inputs[pair.controls].sum(axis=0) / pair.n_control
+    scales = np.sqrt((inputs[pair.controls] ** 2).sum(axis=0) / pair.n_control)
+    inputs /= scales
+    ends = [round(share * (pair.n_control - 1)) for share in (0.05, 0.95)]
     low, high = np.partition(inputs[: pair.n_control], ends, axis=0)[ends]
     return Columns(
         varying=varying,

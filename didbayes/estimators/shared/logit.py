@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import expit
 
 from didbayes.arrays import Floats
@@ -23,11 +24,18 @@ def weighted_grams(regressors: Floats, weights: Floats) -> Floats:
 
 
 def solve_each(matrices: Floats, vectors: Floats) -> Floats:
-    """Solve a stack of systems, with a trace of ridge for those that separation made singular."""
+    """Solve for each row of `vectors`, with its own matrix or with the only one.
+
+    A trace of ridge serves those that separation made singular.
+    """
     count, size, _ = matrices.shape
     ridged = matrices.copy()
     diagonals = ridged.reshape(count, -1)[:, :: size + 1]
     diagonals += 1e-13 / size * diagonals.sum(axis=1, keepdims=True) + 1e-300
+    if count == 1:  # LAPACK's own call has a fifth of the overhead.
+        *_, solution, status = lapack.dgesv(ridged[0], vectors.T)
+        if status == 0:
+            return np.asarray(solution.T)
     return np.linalg.solve(ridged, vectors[..., None])[..., 0]
 
 
