@@ -260,11 +260,8 @@ def _by_past(rows: Rows, variances: Floats, donors: Flags, sums: Floats) -> Floa
 
 def power_of_past(logs: Floats, squares: Floats, runs: Runs) -> Floats:
     """In each run, the posterior mean of κ in [0, 1], if `squares` go with exp(κ logs)."""
-    terms = np.empty((len(_POWER_GRID), len(logs)))
-    terms[0] = squares
-    step = np.exp(-_POWER_GRID[1] * logs)
-    for power in range(1, len(terms)):
-        np.multiply(terms[power - 1], step, out=terms[power])
+    terms = np.exp(np.outer(-_POWER_GRID, logs))
+    terms *= squares
     misfit = runs.lengths[:, None] * np.log(runs.sum(terms.T) + 1e-300)
     misfit += _POWER_GRID * runs.sum(logs)[:, None]
     mass = np.exp((misfit.min(axis=1, keepdims=True) - misfit) / 2)
