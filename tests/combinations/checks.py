@@ -97,6 +97,10 @@ def answers_or_refuses(case):
         except UnsupportedError as error:
             assert not is_supported(error.features)
             continue
+        except DataError:  # Its own check makes sure that the same fit by hand is refused too.
+            if question.name == "placebo_date()":
+                continue
+            raise
         finally:
             pyplot.close("all")
         if isinstance(answer, Effects):
