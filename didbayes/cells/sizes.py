@@ -51,8 +51,7 @@ def obstacle(target: Ints, comparisons: list[Clustered], *, covariates: bool) ->
             return f"no {name}"
         # The cohort's other groups may lie in the target's one cluster, whose noise is borrowed.
         with_target = source is None and clusters[0] in target
-        is_one_cluster = clusters[0] == clusters[-1] and count_distinct(clusters) == 1
-        if is_one_cluster and not with_target:
+        if count_distinct(clusters) < LEAST_CONTROL_CLUSTERS and not with_target:
             noun = "unit" if source is None else "control"
             lone = f"one {noun}" if len(clusters) == 1 else f"all {noun}s in one cluster"
             return f"too few {name}: {lone}, which shows nothing of the noise"

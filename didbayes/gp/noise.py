@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from didbayes.arrays import Floats, Ints, flat_columns
+from didbayes.arrays import Floats, Ints
 from didbayes.gp.likelihood import profile
 from didbayes.gp.row_noise import RowNoise
 from didbayes.gp.search import noise_bounds
@@ -85,7 +85,7 @@ def best_noise(
     # The tilt settles a flat likelihood, which rounding would otherwise decide.
     loss = profile(forms, noise, distinct, gp).loss + (determinant / 2 - 1e-4 * grid)[:, None]
     best = _lowest_point(grid, loss) if mean_below is None else grid @ softmax(-loss, axis=0)
-    is_zero = flat_columns(centred, 0.0) & (centred[0] == 0)
+    is_zero = ~centred.any(axis=0)
     ratios = np.exp(np.where(is_zero & (gp.signal_sd is None), high, best))
     return NoiseRatios(ratios, loss.min(axis=0), solver)
 

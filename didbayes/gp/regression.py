@@ -77,7 +77,7 @@ class GaussianRegression:
             ones,
         )  # No form starts with it again.
         self._on_training = self._smoother
-        self._held_out: dict[bytes, GaussianHeldOut] = {}  # Shared with what it is followed by.
+        self._held_out: dict[bytes, GaussianHeldOut] = {}  # Copies by `followed_by` share it.
         self.entries = self.solver.entries + 50 * outcomes.size
         self.description = Description(
             lengthscales=found.lengthscales,

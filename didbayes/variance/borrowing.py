@@ -45,7 +45,7 @@ class MeanTerms(NamedTuple):
 
 
 class Borrowing:
-    """`totals`, and every other array, run over the columns of one source after another's.
+    """How much noise each column borrows. Arrays have the columns of each source in turn.
 
     Attributes
     ----------
@@ -129,8 +129,7 @@ def _plausible(totals: Totals, noisier: Floats) -> Floats:
     if np.all(noisier <= 1):
         return noisier
     dof = totals.direct_dof
-    distinct, position = np.unique(dof, return_inverse=True)  # The quantile is slow to find.
-    least = np.where(dof > 0, chdtri(np.maximum(distinct, 1e-3), 1 - _RULED_OUT)[position], 0.0)
+    least = np.where(dof > 0, chdtri(np.maximum(dof, 1e-3), 1 - _RULED_OUT), 0.0)
     own = ratio(totals.direct, totals.borrowed)
     is_ruled_out = noisier * least > own * dof
     most = np.maximum(ratio(own * dof, least * is_ruled_out), 1.0)

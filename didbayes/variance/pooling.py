@@ -1,6 +1,6 @@
 """Join the variances of several blocks: their shared normals, and one Student scale."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 from scipy.special import stdtrit
@@ -39,7 +39,7 @@ class Pooled:
 
     def factors(self, others: list[Placed], stretch: float = 1.0) -> list[Factor]:
         """Independent factors; `others` are more terms on the clusters' own normals."""
-        return _stretched(list(map(cluster_factor, self._terms(others).values())), stretch)
+        return _stretched(map(cluster_factor, self._terms(others).values()), stretch)
 
     def factors_of_means(
         self, others: list[Placed], means: list[TreatedMeans], stretch: float = 1.0
@@ -127,8 +127,6 @@ class Pooled:
 
     def _owners_of_noise(self, source: Source) -> dict[Hashable, float]:
         """What a cluster borrows in several cohorts is one noise. The rest is the cohort's own."""
-        if self._recurring.isdisjoint(source.variance.borrowers):
-            return {source.cohort: 1.0}
         shares: dict[Hashable, float] = {
             key: share
             for key, share in source.variance.borrowers.items()
@@ -181,9 +179,7 @@ def student_tails(dof: float) -> tuple[float, float]:
     return drawn, float(stdtrit(dof, 0.975) / stdtrit(drawn, 0.975))
 
 
-def _stretched(factors: list[Factor], stretch: float) -> list[Factor]:
-    if stretch == 1:
-        return factors
+def _stretched(factors: Iterable[Factor], stretch: float) -> list[Factor]:
     return [Factor(columns, stretch * loadings) for columns, loadings in factors]
 
 

@@ -21,7 +21,7 @@ class Variance(NamedTuple):
     Attributes
     ----------
     direct, borrowed, controls
-        Their squares add up to the `totals` of the same names.
+        Their squares add up to the `totals` of the same names, the last with `remainder`.
     remainder
         What is left of the controls' total where they have no residuals to carry it, on normals of
         its own.
@@ -83,9 +83,8 @@ def estimate_variances(rows: Rows, models: list[WorkingModel], imbalance: Floats
     # Comparisons that share clusters can each take off more than is left of their sum.
     variance = np.maximum(variance + imbalance.reshape(len(models), -1), variance / 2)
     controls = rows.split(influence, ~treated, stretch * np.sqrt(ratio(variance, squares)))
-    remainders = [ByCluster(np.zeros(0, dtype=int), np.zeros((0, influence.shape[1])))] * len(
-        models
-    )
+    no_remainder = ByCluster(np.zeros(0, dtype=int), np.zeros((0, influence.shape[1])))
+    remainders = [no_remainder] * len(models)
     if (left := np.where(squares > 0, 0.0, variance)).any():
         for block, (clusters, pattern) in enumerate(modelled_loadings(rows, models, coefficients)):
             if left[block].any():

@@ -97,8 +97,12 @@ def answers_or_refuses(case):
         except UnsupportedError as error:
             assert not is_supported(error.features)
             continue
-        except DataError:  # Its own check makes sure that the same fit by hand is refused too.
-            if question.name == "placebo_date()":
+        except DataError:
+            # Two periods leave no earlier date. Otherwise its own check refits it by hand.
+            is_checked = "two periods" in case.traits or is_supported(
+                case.features | {question.name}
+            )
+            if question.name == "placebo_date()" and is_checked:
                 continue
             raise
         finally:

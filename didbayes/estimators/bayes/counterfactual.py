@@ -135,7 +135,7 @@ def cross_fit(
 
 
 def _on_target(pair: Pair, parts: list[tuple[Ints, Floats]]) -> Floats:
-    """From the values at some ascending units of the pair, and at others, those of the target."""
+    """The target's rows. Each part has some of the pair's units, ascending, and their values."""
     gathered = np.empty((len(pair) - pair.n_control, pair.outcomes.shape[1]))
     for members, values in parts:
         first = members.searchsorted(pair.n_control)

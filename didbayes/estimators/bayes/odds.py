@@ -13,6 +13,7 @@ from didbayes.estimators.shared.propensity import RIDGE
 
 # The prior s.d. of the log odds along a pair's features, all together.
 _FEATURE_SLOPE_SD = 1.5
+# A much larger logit starts from its fit to about this many rows.
 _ROWS_FOR_START = 20_000
 
 
